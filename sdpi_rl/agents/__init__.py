@@ -1,0 +1,1 @@
+"""Policies: SDPI, the grid solver and the baselines."""

@@ -1,0 +1,16 @@
+"""Sizes above which a request is refused at once, instead of exhausting memory later."""
+
+MAX_DIM = 1_000_000  # states of a problem with a declared structure
+MAX_DENSE_DIM = 4_096  # states or controls of a problem without one
+MAX_FINITE_CONTROLS = 4_096
+MAX_STEPS = 1_000_000  # steps in one episode
+MAX_ROLLOUT_VALUES = 1_000_000_000  # numbers in one recorded rollout (8 GB)
+MAX_PARAMETERS = 20_000  # for Gauss-Newton, whose Jacobian is dense
+MAX_AGENT_BYTES = 1 << 30  # a saved agent, unpacked
+MAX_RUN_FILE_BYTES = 1 << 20
+
+
+def require_at_most(what: str, value: float, limit: float, remedy: str) -> None:
+    """Refuse a `value` above `limit`, saying what to do instead."""
+    if value > limit:
+        raise ValueError(f"{what} is {value:,.0f}, above the limit of {limit:,.0f}. {remedy}")

@@ -1,0 +1,177 @@
+"""Sets of controls and states. Each keeps its numbers in float64 and answers on its argument's device."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdpi_rl import limits
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Uniform float64 numbers in [0, 1), on the generator's device."""
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Standard normal float64 numbers, on the generator's device."""
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def choose(size: int, count: int, generator: torch.Generator) -> Tensor:
+    """`count` indices below `size`, drawn with replacement on the generator's device."""
+    return torch.randint(size, (count,), generator=generator, device=generator.device)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a float, refused unless it is finite and above zero."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, got {value!r}.")
+    return float(value)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, refused unless it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def _numbers(name: str, values: Any) -> Tensor:
+    try:
+        array = np.array(values.detach().tolist() if isinstance(values, Tensor) else values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a regular array of numbers, got {values!r}.") from error
+    if array.size == 0 or np.isnan(array).any():
+        raise ValueError(f"{name} must hold at least one number and no NaN, got {values!r}.")
+    return torch.from_numpy(np.atleast_1d(array))
+
+
+class Box:
+    """The points with `low <= z <= high` in every coordinate. Only `state_limits` may be infinite."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = _numbers("Box low", low), _numbers("Box high", high)
+        if self.low.ndim != 1 or self.low.shape != self.high.shape:
+            raise ValueError(
+                "Box low and high must be flat lists of one length, got shapes "
+                f"{tuple(self.low.shape)} and {tuple(self.high.shape)}."
+            )
+        if (self.low > self.high).any():
+            i = int((self.low > self.high).nonzero()[0])
+            raise ValueError(
+                f"Box low is above high in coordinate {i}: {self.low[i]:g} > {self.high[i]:g}. Swap them."
+            )
+        self.dim = len(self.low)
+        self.center = (self.low + self.high) / 2
+        self.half_width = (self.high - self.low) / 2
+
+    @property
+    def bounds(self) -> Box:
+        """The smallest box that holds the set."""
+        return self
+
+    def project(self, z: Tensor) -> Tensor:
+        """The nearest point of the set: (..., n) -> (..., n)."""
+        return z.clamp(self.low.to(z), self.high.to(z))
+
+    def contains(self, z: Tensor) -> Tensor:
+        """(..., n) -> (...) booleans."""
+        return ((z >= self.low.to(z)) & (z <= self.high.to(z))).all(-1)
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Uniform points, (count, n)."""
+        unit = uniform((count, self.dim), generator)
+        return self.low.to(unit) + 2 * self.half_width.to(unit) * unit
+
+    def _saturated(self, u: Tensor) -> Tensor:
+        """Which coordinates sit on a limit: (..., m) -> (..., m) booleans."""
+        return (u - self.center.to(u)).abs() >= self.half_width.to(u) * (1 - 1e-6)
+
+    def _from_action(self, action: Tensor) -> Tensor:
+        return self.project(self.center.to(action) + self.half_width.to(action) * action)
+
+    def _to_action(self, u: Tensor) -> Tensor:
+        return ((u - self.center.to(u)) / self.half_width.to(u).clamp(min=1e-300)).clamp(-1, 1)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=12):
+            low, high = (np.array2string(end.numpy(), separator=", ") for end in (self.low, self.high))
+        return f"Box({low}, {high})"
+
+
+class Ball:
+    """The controls of Euclidean norm at most `radius`, in `dim` dimensions."""
+
+    def __init__(self, radius: float, dim: int) -> None:
+        self.radius = positive_number("Ball radius", radius)
+        self.dim = whole_number("Ball dim", dim)
+        limits.require_at_most("Ball dim", self.dim, limits.MAX_DIM, "Use fewer controls.")
+        self.bounds = Box([-self.radius] * self.dim, [self.radius] * self.dim)
+
+    def project(self, z: Tensor) -> Tensor:
+        """The nearest point of the set: (..., m) -> (..., m)."""
+        squared = (z * z).sum(-1, keepdim=True)
+        return z * (self.radius / squared.clamp(min=self.radius**2).sqrt())
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Uniform points, (count, m)."""
+        direction = torch.nn.functional.normalize(normal((count, self.dim), generator), dim=1)
+        return self.radius * direction * uniform((count, 1), generator) ** (1 / self.dim)
+
+    def _saturated(self, u: Tensor) -> Tensor:
+        return (u.norm(dim=-1, keepdim=True) >= self.radius * (1 - 1e-6)).expand(u.shape)
+
+    def _from_action(self, action: Tensor) -> Tensor:
+        return self.project(self.radius * action.clamp(-1, 1))
+
+    def _to_action(self, u: Tensor) -> Tensor:
+        return (u / self.radius).clamp(-1, 1)
+
+    def __repr__(self) -> str:
+        return f"Ball({self.radius:g}, {self.dim})"
+
+
+class Finite:
+    """A list of controls, one row each. A flat list means scalar controls."""
+
+    def __init__(self, points: Any) -> None:
+        rows = _numbers("Finite points", points)
+        self.points = rows[:, None] if rows.ndim == 1 else rows
+        if self.points.ndim != 2 or not self.points.isfinite().all():
+            raise ValueError(f"Finite needs one row of finite numbers per control, got {points!r}.")
+        limits.require_at_most(
+            "The number of Finite controls", len(self.points), limits.MAX_FINITE_CONTROLS, "Use a Box."
+        )
+        self.dim = self.points.shape[1]
+        self.bounds = Box(self.points.amin(0), self.points.amax(0))
+
+    def project(self, z: Tensor) -> Tensor:
+        """The nearest point of the set: (..., m) -> (..., m)."""
+        return self._from_action(self._to_action(z)).to(z)
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Uniform points, (count, m)."""
+        return self._from_action(choose(len(self.points), count, generator))
+
+    def _saturated(self, u: Tensor) -> Tensor:
+        return self.bounds._saturated(u)
+
+    def _from_action(self, action: Tensor) -> Tensor:
+        return self.points.to(action.device)[action]
+
+    def _to_action(self, u: Tensor) -> Tensor:
+        return (u[..., None, :] - self.points.to(u)).square().sum(-1).argmin(-1)
+
+    def __repr__(self) -> str:
+        return f"Finite({self.points.tolist()})"
+
+
+ControlSet = Box | Ball | Finite
