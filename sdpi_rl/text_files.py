@@ -1,0 +1,79 @@
+"""Text files as editors and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import warnings
+from pathlib import Path
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"PAR1": "a Parquet file",
+}
+
+
+def declared_encoding(raw: bytes) -> str | None:
+    """The Unicode encoding that the bytes themselves show, or None for a legacy code page."""
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    # Without a mark, UTF-16 shows in the zero high bytes of digits, punctuation and line ends.
+    even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
+    if max(even, odd) > len(raw[:4096]) / 8 and min(even, odd) < max(even, odd) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def decode(raw: bytes, encoding: str, name: str) -> str:
+    """The text of the file called `name`, with no byte-order mark and with "\\n" ending each line."""
+    for start, kind in _NOT_TEXT.items():
+        if raw.startswith(start):
+            raise ValueError(f"{name} is {kind}, not text. Save it as plain text first.")
+    try:
+        text = raw.decode(encoding)
+    except LookupError as error:
+        raise ValueError(f'Unknown encoding {encoding!r}. Examples: "utf-8", "cp1252".') from error
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise ValueError(
+            f"{name}, line {line}: byte 0x{raw[error.start]:02x} is not {encoding} text. Save it as UTF-8."
+        ) from error
+    text = text.rstrip("\x00\x1a")  # padding left by an interrupted write, and the DOS end-of-file mark
+    if "\x00" in text:
+        raise ValueError(f"{name} holds zero bytes, so it is not {encoding} text. Save it as UTF-8.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    Bytes do not say which legacy code page they are in. Unless `encoding` names it, such a file is read as
+    Western European, with a warning that shows the first line this affects.
+    """
+    raw = Path(path).read_bytes()
+    if known := encoding or declared_encoding(raw):
+        return decode(raw, known, str(path))
+    guess = "latin-1" if "\ufffd" in raw.decode("cp1252", "replace") else "cp1252"
+    text = decode(raw, guess, str(path))
+    number, line = next((k, line) for k, line in enumerate(text.split("\n"), 1) if not line.isascii())
+    warnings.warn(
+        f"{path} is not UTF-8, so it was read as {guess}: line {number} became {line[:80]!r}. "
+        "If that is wrong, save the file as UTF-8.",
+        stacklevel=2,
+    )
+    return text
