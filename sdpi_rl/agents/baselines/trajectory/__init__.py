@@ -1,0 +1,1 @@
+"""Open-loop trajectory optimisation, batched over initial states."""
