@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sdpi_rl import limits
 from sdpi_rl.problem.functions import BatchedFunction
+from sdpi_rl.problem.graph import Graph
 from sdpi_rl.problem.locality import check_layout, check_locality
 from sdpi_rl.problem.sets import Box, ControlSet, normal, positive_number, uniform, whole_number
 from sdpi_rl.problem.structure import Chain
@@ -70,6 +71,8 @@ class Problem:
         self._frequency = torch.where(self._is_periodic, 1 / self._period, 0.0)
         # The env id and arguments of a built-in problem, which a saved agent names instead of tracing.
         self._origin: tuple[str, dict[str, Any]] | None = None
+        # Recorded functions know one length only, so a loaded chain cannot be shortened.
+        self._resizable = not isinstance(getattr(dynamics, "function", dynamics), Graph)
         if structure is not None:
             check_layout(self)
 
@@ -80,7 +83,7 @@ class Problem:
         self.running_cost = BatchedFunction("running_cost", running_cost, None, self._admit, probe)
         final = _no_cost if terminal_cost is None else terminal_cost
         self.terminal_cost = BatchedFunction("terminal_cost", final, None, self._admit, probe[1:2])
-        if structure is not None:
+        if structure is not None and self._resizable:
             check_locality(self)
 
     def _check_sets(self) -> None:
@@ -120,6 +123,13 @@ class Problem:
         """States wrapped, and clamped to the state limits."""
         x = self._wrap(x)
         return x if self.state_limits is None else self.state_limits.project(x)
+
+    def _confine(self, low: Tensor, high: Tensor) -> Box:
+        """The box from `low` to `high`, cut to the state limits, with one whole period where a coordinate wraps."""
+        if self.state_limits is not None:
+            low, high = self.state_limits.project(low), self.state_limits.project(high)
+        periodic = self._is_periodic
+        return Box(torch.where(periodic, self.domain.low, low.cpu()), torch.where(periodic, self.domain.high, high.cpu()))
 
     def _probe(self, count: int, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """Uniform (t, x, u) with x in `region`."""

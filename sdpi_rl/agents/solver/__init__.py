@@ -1,0 +1,1 @@
+"""The SDPI solver. It knows nothing of Gymnasium, files or TensorBoard."""

@@ -1,0 +1,94 @@
+"""A semi-discrete equation, a value model for it, and the feedback law they define."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem.envelope import extension_shift, scheme_drift
+from sdpi_rl.problem.integration import Policy
+from sdpi_rl.problem.minimisers import Minimiser
+from sdpi_rl.values.base import ValueModel
+from sdpi_rl.values.stencil import Differences, Stencil
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Shifts h (d,) and envelope N (d,). Coordinate i jumps by +-h_i at rates (N_i +- f_i / 2) / h_i."""
+
+    h: Tensor
+    N: Tensor
+    extends: bool = True
+    """Whether |f_i| may exceed 2 N_i where the equation is used, so that the bounded extension must be applied."""
+
+
+@dataclass(frozen=True)
+class FrozenEquation:
+    """The policy-evaluation equation at B points. With the controls fixed, its residual is linear in V."""
+
+    coefficients: Differences
+    cost: Tensor
+
+    @staticmethod
+    def of(drift: Tensor, cost: Tensor, h: Tensor, N: Tensor) -> FrozenEquation:
+        """dV/dtau - sum_i [rate_i^+ (V(x + h e_i) - V) + rate_i^- (V(x - h e_i) - V)] - L."""
+        up, down = (N + drift / 2) / h, (N - drift / 2) / h
+        return FrozenEquation(Differences(torch.zeros_like(cost), torch.ones_like(cost), -up, -down), cost)
+
+    def residual(self, stencil: Stencil) -> Tensor:
+        """(B,)."""
+        jumps = self.coefficients.up * stencil.up + self.coefficients.down * stencil.down
+        return stencil.rate + jumps.sum(1) - self.cost
+
+    def seeds(self, weights: Tensor) -> Differences:
+        """The coefficients of `weights * residual`."""
+        value, rate, up, down = self.coefficients
+        return Differences(weights * value, weights * rate, weights[:, None] * up, weights[:, None] * down)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What training produces. `region` is where the equation was fitted."""
+
+    problem: Problem
+    model: ValueModel
+    scheme: Scheme
+    region: Box
+    minimiser: Minimiser
+
+    def greedy(self, tau: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """The control (B, m) that minimises f . gradient + L."""
+        return self.minimiser(self.problem, self.problem.horizon - tau, x, gradient)
+
+    def control(self, t: Tensor, x: Tensor) -> Tensor:
+        """The feedback law at physical time t (B,) and x (B, d)."""
+        return self.minimiser(self.problem, t, x, self.model.gradient(self.problem.horizon - t, x, self.scheme.h))
+
+    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """f (B, d) with the bounded extension, so that |f_i| <= 2 N_i."""
+        drift = self.problem.dynamics(t, x, u)
+        if self.scheme.extends:
+            drift = drift + extension_shift(self.problem, t, x, self.scheme.N)
+        return scheme_drift(self.problem, x, drift, self.scheme.N)
+
+    def freeze(self, tau: Tensor, x: Tensor, u: Tensor, viscous: bool = True) -> FrozenEquation:
+        """The equation of the policy that takes controls u (B, m) at these points."""
+        t, scheme = self.problem.horizon - tau, self.scheme
+        cost = self.problem.running_cost(t, x, u)
+        return FrozenEquation.of(self.drift(t, x, u), cost, scheme.h, scheme.N * viscous)
+
+    @torch.no_grad()
+    def bellman_residual(self, tau: Tensor, x: Tensor) -> Tensor:
+        """dV/dtau - sum_i N_i h_i D_ii V - min_u (f . grad V + L), (B,)."""
+        stencil = self.model.stencil(tau, x, self.scheme.h)
+        return self.freeze(tau, x, self.greedy(tau, x, stencil.gradient)).residual(stencil)
+
+
+def localised(policy: Policy, box: Box | None, default: Policy) -> Policy:
+    """`policy` inside `box`, and `default` outside it."""
+    if box is None:
+        return policy
+    return lambda t, x: torch.where(box.contains(x)[:, None], policy(t, x), default(t, x))
