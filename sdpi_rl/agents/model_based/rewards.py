@@ -1,0 +1,92 @@
+"""A running cost learned from rewards, and from where episodes ended early."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdpi_rl.dynamics.choice import compare_models
+from sdpi_rl.dynamics.identification import split
+from sdpi_rl.dynamics.layout import Layout
+from sdpi_rl.dynamics.library import Form
+from sdpi_rl.dynamics.model import Model
+from sdpi_rl.dynamics.samples import Source
+from sdpi_rl.dynamics.sparse_fit import fit_sparse
+from sdpi_rl.dynamics.transitions import Transitions
+
+Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+@torch.no_grad()
+def fit_cost(steps: Transitions, rewards: np.ndarray, layout: Layout, seed: int) -> tuple[Model, str]:
+    """Minus the reward per unit of time as a function of (t, x, u), and its description.
+
+    Environments reward either the state before the step or the one after: the better fit says which.
+    """
+    form, fits = Form(control_degree=2, angle_powers=True), []
+    for states in (steps.states, steps.next_states):
+        data = replace(steps, states=states, next_states=states, rates=-(rewards / steps.dt)[:, None])
+        training, held_out = split(data, layout)
+        first = fit_sparse(training, form)
+        fits.append((float(held_out.samples(None).errors(first).std()), data, first))
+    _, data, first = min(fits, key=lambda fit: fit[0])
+    best = compare_models(*split(data, layout), first, form, "auto", seed)[0]
+    model, text = Model(best, layout, data), best.regressor.describe(layout.variables, ["L"])
+    return model, f"{text}\nRelative held-out error of L: {best.errors.max():.2g}."
+
+
+def depends_on_state(cost: Model, steps: Transitions) -> bool:
+    """Whether the cost changes when each step's state is swapped for another's."""
+    steps = Source(steps, cost._layout).limited(2_000).data
+    others = np.random.default_rng(0).permutation(steps.states)
+    here, there = (cost(steps.times, states, steps.controls) for states in (steps.states, others))
+    return bool(np.abs(here - there).max() > 1e-6 * np.abs(here).max())
+
+
+def _embedded(x: Tensor, angles: int) -> Tensor:
+    return torch.cat([x[:, :angles].cos(), x[:, :angles].sin(), x[:, angles:]], dim=1)
+
+
+@dataclass(frozen=True)
+class Well:
+    """The cost `sum(weights * ((z - centre) / scale) ** power)`, where z is x with angles as cosine and sine.
+
+    An early end is a jump in the value, which gives a smooth solver nothing to follow. A well stands in for it.
+    """
+
+    angles: int
+    centre: Tensor
+    scale: Tensor
+    weights: Tensor
+    power: int
+
+    def __call__(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        distance = (_embedded(x, self.angles) - self.centre.to(x)) / self.scale.to(x)
+        return distance**self.power @ self.weights.to(x)
+
+
+def failure_well(alive: np.ndarray, failed: np.ndarray, angles: int, stake: float, alone: bool) -> Well:
+    """Costs `stake` per unit of time at the edge of the states in which episodes went on.
+
+    When it is `alone` as a cost it is a bowl. Otherwise it is flat inside, and rises only at edges that were crossed.
+    """
+    inside, outside = (_embedded(torch.tensor(x), angles) for x in (alive, failed))
+    low, high = inside.amin(0), inside.amax(0)
+    crossed = ((outside < low) | (outside > high)).double().mean(0) > 0.05
+    walls = (high > low) & (crossed | alone | ~crossed.any())
+    return Well(
+        angles, (low + high) / 2, ((high - low) / 2).where(walls, 1.0), stake * walls.double(), 2 if alone else 8
+    )
+
+
+def goal_well(alive: np.ndarray, reached: np.ndarray, angles: int, stake: float) -> Well:
+    """Costs nothing where episodes ended well and `stake` at a typical state, in the coordinates that differ most."""
+    inside, goals = (_embedded(torch.tensor(x), angles) for x in (alive, reached))
+    scale = inside.std(0).clamp(min=1e-12)
+    apart = ((goals.mean(0) - inside.mean(0)) / scale).square()
+    weights = apart.where(apart >= apart.max() / 2, 0.0)
+    return Well(angles, goals.mean(0), scale, stake * weights / (weights @ (1 + apart)).clamp(min=1e-12), 2)

@@ -1,0 +1,63 @@
+"""The model update inside policy iteration: collect, identify, solve, and collect again under the new policy."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from sdpi_rl.agents.model_based.adapter import Adapter
+from sdpi_rl.agents.model_based.exploration import System, collect
+from sdpi_rl.agents.model_based.foreign_env import ForeignSystem
+from sdpi_rl.agents.model_based.own_env import OwnSystem
+from sdpi_rl.agents.model_based.stepping import Experience, Stepper
+from sdpi_rl.dynamics.screening import UnidentifiableError
+from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.problem import Problem
+from sdpi_rl.problem.integration import Policy
+from sdpi_rl.problem.sets import whole_number
+
+_SHARES = (0.5, 0.75, 1.0)  # of the steps, spent by the end of each round
+_QUICK = 0.15  # the effort of a solve that only guides the next round
+
+
+def _agree(old: Problem, new: Problem) -> bool:
+    """Whether new data left the dynamics and the cost as they were, so that the policy need not change."""
+    point = new._probe(256, new.domain, torch.Generator().manual_seed(0))
+    if (old.dim, old.periodic) != (new.dim, new.periodic):
+        return False
+    pairs = [(getattr(old, name)(*point), getattr(new, name)(*point)) for name in ("dynamics", "running_cost")]
+    return all(bool(((a - b).norm(dim=0) <= 0.02 * b.norm(dim=0)).all()) for a, b in pairs)
+
+
+def learn_from_steps(
+    env: Any, transitions: int, seed: int, train: Callable[[Problem, float, float], Policy]
+) -> tuple[Adapter | None, int]:
+    """Learn a model from at most `transitions` steps of `env`, and have `train(problem, dt, effort)` solve it.
+
+    The last call of `train` has effort 1. Returns the adapter, which only an env with no `Problem` needs, and
+    the number of steps spent. Each copy in a vector env counts.
+    """
+    if isinstance(env, Problem):
+        raise TypeError("Learned dynamics need an environment to step: pass sdpi_rl.ControlEnv(problem).")
+    stepper, known = Stepper(env, seed), find_problem(env)
+    transitions = whole_number("transitions", transitions, max(20, 4 * stepper.count))
+    system: System = ForeignSystem(stepper) if known is None else OwnSystem(*known, stepper)
+    generator = torch.Generator().manual_seed(seed)
+    parts: list[Experience] = []
+    policy, solved = None, None
+    for share in _SHARES:
+        parts.append(collect(stepper, system, policy, int(share * transitions) - stepper.spent, generator))
+        if share == 1:
+            break
+        try:
+            with warnings.catch_warnings(action="ignore"):  # only the last model is the user's concern
+                problem = system.model(Experience.joined(parts), seed)
+        except UnidentifiableError:
+            continue  # explore further
+        if solved is None or not _agree(solved, problem):
+            policy, solved = train(problem, system.dt, _QUICK), problem
+    train(system.model(Experience.joined(parts), seed), system.dt, 1.0)
+    return system.adapter if isinstance(system, ForeignSystem) else None, stepper.spent

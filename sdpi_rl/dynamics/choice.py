@@ -1,0 +1,118 @@
+"""Fit several kinds of model, and keep the one that does best on data held out from all of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdpi_rl.dynamics.ensemble import Ensemble, fit_ensemble
+from sdpi_rl.dynamics.library import Form, SparseSum
+from sdpi_rl.dynamics.noise import averaged
+from sdpi_rl.dynamics.samples import Samples, Source
+from sdpi_rl.dynamics.sparse_fit import fit_sparse
+
+KINDS = ("auto", "sparse", "neural")
+_GOOD_ENOUGH = 1e-3  # a held-out error, relative to the rates, that no other model needs to beat
+_LONGEST_WINDOW = 25
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fitted model, and the root mean square of its held-out error relative to that of each rate."""
+
+    regressor: SparseSum | Ensemble
+    form: Form
+    errors: np.ndarray
+
+    @property
+    def name(self) -> str:
+        family = "sparse library" if isinstance(self.regressor, SparseSum) else "neural ensemble"
+        in_u = {1: "affine", 2: "quadratic", None: "nonlinear"}[self.form.control_degree]
+        return f"{family}, {in_u} in u{', time-varying' * self.form.timed}"
+
+    @property
+    def score(self) -> float:
+        """The log of the error, plus what each complication must gain to be worth having."""
+        handicap = 0.05 * isinstance(self.regressor, Ensemble) + 0.15 * (self.form.control_degree is None)
+        total = np.log(self.errors + _GOOD_ENOUGH).sum() / math.sqrt(len(self.errors))
+        return float(total) + handicap + 0.4 * self.form.timed
+
+
+def noise_window(samples: Samples, regressor: SparseSum | Ensemble) -> int:
+    """How many steps to average an error over, so that it shows the model and not the measurement noise."""
+    errors, window = samples.errors(regressor), 1.0
+    relative = errors.std(1) / (samples.mean_of(regressor).std(1) + 1e-100)
+    for outputs, weighting in samples.weightings(regressor):
+        window = max(window, min(100 * relative[outputs].max(), 1 + 3 * math.sqrt(weighting.ratio)))
+    return min(_LONGEST_WINDOW, int(window))
+
+
+def _leaves_a_pattern(source: Source, regressor: SparseSum | Ensemble) -> bool:
+    """Whether nearby samples have like errors. If not, the errors are noise, which no model can remove."""
+    from scipy.spatial import KDTree
+
+    samples = source.limited(4_000).samples(regressor)
+    errors, z = samples.errors(regressor), samples.middle.numpy()
+    chance = np.full(len(errors), max(0.1, 4.5 / math.sqrt(errors.shape[1])))
+    for outputs, weighting in samples.weightings(regressor):
+        errors[outputs] = weighting(errors[outputs])
+        chance[outputs] += 0.15 * bool(weighting.ratio)  # noise moves a sample and its error together
+    points = ((z - z.mean(1, keepdims=True)) / (z.std(1, keepdims=True) + 1e-100)).T
+    untimed = [variable.kind != "time" for variable in source.layout.variables]
+    for where in (points, points[:, untimed]):
+        nearby = errors[:, KDTree(where).query(where, k=7)[1][:, 1:]].mean(2)
+        size = np.linalg.norm(errors, axis=1) * np.linalg.norm(nearby, axis=1) + 1e-300
+        if ((errors * nearby).sum(1) / size > chance).any():
+            return True
+    return False
+
+
+def compare_models(
+    training: Source, held_out: Source, first: SparseSum, plain: Form, kind: str, seed: int
+) -> list[Candidate]:
+    """The candidates that were worth fitting, best first. `first` is the sparse fit of the `plain` form."""
+    held_out = held_out.limited(50_000)
+    window = noise_window(training.limited(20_000).samples(first), first)
+    candidates: list[Candidate] = []
+
+    def enter(regressor: SparseSum | Ensemble, form: Form) -> None:
+        samples = held_out.samples(regressor)
+        errors, rates = (
+            np.sqrt(np.square(averaged(values, samples.dt, samples.linked, window)).mean(1))
+            for values in (samples.errors(regressor), samples.targets)
+        )
+        candidates.append(Candidate(regressor, form, np.nan_to_num(errors / (rates + 1e-100), nan=np.inf)))
+        candidates.sort(key=lambda candidate: candidate.score)
+        candidates[:] = [
+            c for k, c in enumerate(candidates) if c.name not in [better.name for better in candidates[:k]]
+        ]
+
+    def unsettled() -> bool:
+        best = candidates[0]
+        return best.errors.max() > _GOOD_ENOUGH and _leaves_a_pattern(training, best.regressor)
+
+    enter(first, plain)
+    general, has_clock = replace(plain, control_degree=None), bool(np.ptp(training.data.times) > 0)
+    for form in [general, *[replace(each, timed=True) for each in (plain, general) if has_clock]]:
+        if candidates[0].errors.max() > _GOOD_ENOUGH and (form == general or unsettled()):
+            enter(fit_sparse(training, form, candidates[0].regressor), form)
+    if candidates[0].form != plain:  # the richer form may have won only by starting from a better guide
+        enter(fit_sparse(training, plain, candidates[0].regressor), plain)
+    guide = candidates[0]
+    if kind == "neural":
+        candidates.clear()
+    for form in [] if kind == "sparse" else _network_forms(plain, guide.form, has_clock):
+        # Networks are slow to fit: a richer form needs a hint from the sparse fits, or a large error.
+        hinted = form in (plain, guide.form) or (form == general and plain.control_degree != 1)
+        if not candidates or ((hinted or candidates[0].errors.max() > 0.03) and unsettled()):
+            enter(fit_ensemble(training, form, guide.regressor, seed), form)
+    return candidates
+
+
+def _network_forms(plain: Form, best: Form, has_clock: bool) -> list[Form]:
+    """Simplest first. A network is affine in u or wholly nonlinear, never quadratic."""
+    general = replace(plain, control_degree=None)
+    timed = replace(best if best.control_degree == 1 else general, timed=True)
+    return [plain] * (plain.control_degree == 1) + [general] + [timed] * has_clock

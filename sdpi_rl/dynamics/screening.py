@@ -1,0 +1,63 @@
+"""Data that cannot determine a model, and steps that no model should be bent to fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sdpi_rl.dynamics.layout import Layout
+from sdpi_rl.dynamics.samples import Regressor, Source, stretches
+from sdpi_rl.dynamics.transitions import Transitions
+
+
+class UnidentifiableError(ValueError):
+    """The data do not determine a model. More or richer data may."""
+
+
+def least_transitions(dim: int, control_dim: int) -> int:
+    """The fewest from which a linear model of so many states and controls can be fitted and tested."""
+    return max(20, 4 * (dim + control_dim + 1))
+
+
+def check_identifiable(data: Transitions, layout: Layout) -> None:
+    """Refuse too few data, and controls whose effect cannot be told from the drift."""
+    least = least_transitions(layout.width, layout.control_width)
+    if len(data) < least:
+        raise UnidentifiableError(f"Identification needs at least {least} transitions, got {len(data)}.")
+    names = [v.name for v in layout.variables if v.kind == "control"][layout.reach * layout.control_width :]
+    controls = data.controls.reshape(-1, layout.control_width)
+    for name, values in zip(names, controls.T):
+        if np.ptp(values) <= 1e-12 * np.abs(values).max():
+            raise UnidentifiableError(
+                f"The control {name!r} never varies (it is always {values[0]:g}), so its effect is "
+                "unidentifiable. Record data in which it changes."
+            )
+    if layout.structure is not None:
+        return
+    rows = stretches(len(data), 200_000)
+    table = np.hstack([data.states[rows], controls[rows]])
+    table -= table.mean(0)
+    lengths = np.linalg.norm(table, axis=0)
+    # In R of a QR factorisation, the diagonal is the part of each column that those before it do not explain.
+    unexplained = np.abs(np.linalg.qr(table / np.maximum(lengths, 1e-150), mode="r").diagonal())
+    for name, share, length in zip(names, unexplained[layout.width :], lengths[layout.width :]):
+        if share < 1e-4 and length > 0:
+            raise UnidentifiableError(
+                f"The control {name!r} is a fixed linear function of the states and the other controls, so its "
+                "effect is unidentifiable. Record data with a random signal added to it."
+            )
+
+
+def find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
+    """Which transitions (n,) move far more than the others, in a way that `regressor` does not explain."""
+    data, layout = source.data, source.layout
+    size = max(1, 200_000 * layout.width // data.states.shape[1])
+    errors, rates = [], []
+    for start in range(0, len(data), size):
+        part = data._take(slice(start, start + size))
+        samples = Source(part, layout).samples(None)
+        for store, values in ((errors, samples.errors(regressor)), (rates, samples.targets)):
+            store.append(np.abs(values).reshape(len(values), -1, len(part)).max(1))
+    error, rate = np.hstack(errors), np.hstack(rates)
+    usual_error, usual_rate = (np.quantile(values, 0.9, axis=1, keepdims=True) for values in (error, rate))
+    jumps = (error > 6 * usual_error) & (rate > 4 * usual_rate) & (error > rate / 2) & (usual_rate > 0)
+    return jumps.any(0)
