@@ -1,0 +1,102 @@
+"""Enclosures of a candidate's time derivative and shifted differences over cells of (tau, x)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdpi_rl.theory.certificates.candidate import Equation
+from sdpi_rl.theory.enclosures.functions import stack
+from sdpi_rl.theory.enclosures.interpreter import Enclosure
+from sdpi_rl.theory.enclosures.intervals import ROUNDING, UNDERFLOW, Interval, up
+from sdpi_rl.theory.enclosures.monomials import Monomials, monomials
+from sdpi_rl.theory.enclosures.taylor import Taylor
+
+ORDER = 4
+
+
+@dataclass(frozen=True)
+class Quotient:
+    """A polynomial on each cell's cube, how far a quantity is from it on the cell, and which variables are to blame."""
+
+    coefficients: np.ndarray  # (C, B)
+    error: np.ndarray  # (B,)
+    blame: np.ndarray  # (1 + d, B), in any units
+
+    def on(self, basis: Monomials) -> Taylor:
+        """The quantity as a model on a basis whose first variables are the cube's."""
+        own = monomials(len(self.blame), ORDER, True).powers
+        coefficients, error = np.zeros((len(basis), len(self.error))), np.zeros((1 + basis.variables, len(self.error)))
+        coefficients[[basis.index[(*powers, *(0,) * (basis.variables - len(powers)))] for powers in own]] = (
+            self.coefficients
+        )
+        blame = np.nan_to_num(self.blame, nan=1e100, posinf=1e100) + UNDERFLOW
+        error[0], error[1 : 1 + len(blame)] = self.error, self.error * blame / blame.sum(0)
+        size = up(np.abs(self.coefficients).sum(0) * (1 + ROUNDING) + self.error)
+        return Taylor(basis, coefficients, error, Interval(-size, size), (1 << len(blame)) - 1)
+
+
+def cube(basis: Monomials, low: np.ndarray, high: np.ndarray) -> Taylor:
+    """The coordinates (B, n) that sweep boxes (B, n) as the basis's first n variables run over the cube."""
+    return stack([Taylor.spanning(basis, Interval(low[:, j], high[:, j]), j) for j in range(low.shape[1])])
+
+
+def _quotient(model: Taylor, variable: int, weights: list[np.ndarray], remainder: np.ndarray) -> Quotient:
+    """sum_k weights[k - 1] P^(k) / k! along one variable, give or take `remainder`."""
+    coefficients = model.padded(len(model.basis))
+    terms = [(model.basis.taylor_term(variable, k), weight) for k, weight in enumerate(weights, 1)]
+    size = sum((matrix.sum(0) @ np.abs(coefficients)) * np.abs(weight) for matrix, weight in terms)
+    error = up(remainder + ROUNDING * size) + 0 * model.span.magnitude
+    return Quotient(
+        np.sum([matrix @ coefficients * weight for matrix, weight in terms], axis=0), error, model.error[1:]
+    )
+
+
+def enclose_stencil(
+    equation: Equation, value: Enclosure, low: np.ndarray, high: np.ndarray
+) -> tuple[Interval, Quotient, list[tuple[Quotient, Quotient]]]:
+    """For cells (B, 1 + d): their cubes, dW/dtau, and each coordinate's forward and backward difference quotients.
+
+    A cell wider than the stencil is widened by h, and one model of W serves all its shifts. In a narrower cell the
+    shifted values get their own models, so that the enclosure can resolve what happens within h of a kink.
+    """
+    problem, h = equation.problem, np.concatenate([[0.0], equation.h.cpu().numpy()])
+    wide = high - low >= 2 * h
+    cubes = Interval.outward(low - h * wide, high + h * wide)
+    basis = monomials(len(h), ORDER, True)
+    points = cube(basis, *cubes)
+    radius = cubes.ball()[1].T
+
+    def at(z: Taylor) -> Taylor:
+        return value(z[:, 0], z[:, 1:])
+
+    middle = at(points)
+    rate = _quotient(middle, 0, [1 / radius[0]], middle.error[1] / radius[0])
+    differences = []
+    for j in range(1, len(h)):
+        axis, narrow, pair = np.eye(len(h))[j], np.flatnonzero(~wide[:, j]), []
+        remainder = np.fmin(2 * middle.error[0] / h[j], middle.error[1 + j] / radius[j])
+        for sign in (1, -1):
+            weights = [sign * (sign * h[j] / radius[j]) ** k / h[j] for k in range(1, ORDER + 1)]
+            quotient = _quotient(middle, j, weights, remainder)
+            blame = quotient.blame.copy()
+            if len(narrow):
+                direct = (at(points[narrow] + sign * h[j] * axis) - middle[narrow]) * (sign / h[j])
+                quotient.coefficients[:, narrow], blame[:, narrow] = direct.padded(len(basis)), direct.error[1:]
+                quotient.error[narrow] = direct.error[0] + 0 * direct.span.magnitude
+            if j - 1 in problem.periodic:
+                # A shift across the seam lands a period away, where W need not have the value that was used above.
+                ends = float(problem.domain.low[j - 1]), float(problem.domain.high[j - 1])
+                seam, other = ends[::-1] if sign > 0 else ends
+                crossing = np.flatnonzero(high[:, j] + 2 * h[j] >= seam if sign > 0 else low[:, j] - 2 * h[j] <= seam)
+                if len(crossing):
+                    band = [end[crossing] for end in (low, high)]
+                    band[0][:, j], band[1][:, j] = sorted([0.0, sign * h[j]])
+                    beyond = cube(basis, *band)
+                    mismatch = at(beyond + seam * axis) - at(beyond + other * axis)
+                    quotient.error[crossing] = up(quotient.error[crossing] + mismatch.span.magnitude / h[j])
+                    blame[:, crossing] += mismatch.error[1:] * radius[j, crossing] / h[j]
+            pair.append(Quotient(quotient.coefficients, quotient.error, blame))
+        differences.append((pair[0], pair[1]))
+    return cubes, rate, differences

@@ -1,0 +1,1 @@
+"""Rigorous enclosures of recorded torch functions: intervals, Taylor models, and an interpreter over both."""
