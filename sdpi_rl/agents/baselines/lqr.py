@@ -5,15 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.baselines.equilibrium import find_equilibrium
 from sdpi_rl.agents.baselines.errors import NotApplicable
+from sdpi_rl.agents.baselines.linear import LinearFeedback, Windows
 from sdpi_rl.agents.baselines.trajectory.derivatives import convexified, gradient, hessian, joint_walls
-from sdpi_rl.agents.baselines.trajectory.paths import Transcription, difference
-from sdpi_rl.agents.baselines.windows import Windows
+from sdpi_rl.agents.baselines.trajectory.paths import Transcription
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.integration import step, time_grid
-from sdpi_rl.problem.locality import count_sites
 
 _MAX_GAINS = 50_000_000
 _WIDTH = 1e-2  # of the differences that give the cost's curvature, so that a kink has one
@@ -75,33 +73,19 @@ def _design(problem: Problem, dt: float) -> tuple[Tensor, Tensor, Tensor]:
     return x, u, gains.nan_to_num(0.0, 0.0, 0.0) * grid.u_scale[:, None]
 
 
-class LQR(Agent):
+class LQR(LinearFeedback):
     """Linearise by autograd about the cheapest equilibrium, solve the Riccati equation, and clip.
 
     On a chain the gains are designed on a piece long enough for them to die out, and applied window by window.
     """
 
-    def __init__(self, problem: Problem, dt: float) -> None:
-        self.problem, self._dt = problem, dt
-        self._windows = windows = Windows(problem, 8)
-        self._state, control, self._gains = _design(windows.piece, dt)
-        while windows.is_partial and windows.sites < min(256, count_sites(problem)):
-            size = self._gains[:, :, 1:].abs().amax(0)
-            if size[windows.farthest].max() <= 1e-5 * size.max():
-                break
-            self._windows = windows = Windows(problem, 2 * windows.radius)
-            self._state, control, self._gains = _design(windows.piece, dt)
-        self.resting_control = control[windows.controls]
+    name = "lqr"
 
-    def _control(self, t: Tensor, x: Tensor) -> Tensor:
-        index = (t / self._dt + 1e-6).long().clamp(max=len(self._gains) - 1)
-        u, windows = x.new_empty(len(x), self.problem.controls.dim), self._windows
-        for k in index.unique().tolist():
-            rows, gain = index == k, self._gains[k].to(x)
-            if windows.is_partial:
-                gap = difference(windows.piece, x[rows][:, windows.states.to(x.device)], self._state.to(x))
-                gain = gain[windows.controls]
-                u[rows] = gain[:, 0] + torch.einsum("bmd,md->bm", gap, gain[:, 1:])
-            else:
-                u[rows] = gain[:, 0] + difference(self.problem, x[rows], self._state.to(x)) @ gain[:, 1:].T
-        return self.problem.controls.project(self.resting_control.to(x) + u)
+    def __init__(self, problem: Problem, dt: float) -> None:
+        for radius in (8, 16, 32, 64, 128):
+            windows = Windows(problem, radius)
+            state, control, gains = _design(windows.piece, dt)
+            size = gains[:, :, 1:].abs().amax(0)
+            if not windows.is_partial or size[windows.farthest].max() <= 1e-5 * size.max():
+                break
+        super().__init__(problem, dt, windows, state, control, gains)

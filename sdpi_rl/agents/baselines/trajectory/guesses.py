@@ -50,7 +50,7 @@ def track(grid: Transcription, x: Tensor, source: Transcription, paths: Paths) -
 
     def law(k: int, x: Tensor) -> Tensor:
         j = index[k]
-        share = (grid.times[k] - source.times[j]) / (source.times[j + 1] - source.times[j])
+        share = min(1.0, (grid.times[k] - source.times[j]) / (source.times[j + 1] - source.times[j]))
         place = paths.states[j] + share * difference(grid.problem, paths.states[j + 1], paths.states[j])
         return paths.controls[j] + (gains[j] @ difference(grid.problem, x, place)[:, :, None])[:, :, 0]
 
@@ -80,10 +80,8 @@ def _borrow(grid: Transcription, best: Paths) -> Paths:
 
 def explore(grid: Transcription, x: Tensor, guesses: int, generator: torch.Generator) -> Paths:
     """Sort out the local optima on a coarser grid, and bring the best of them back to `grid`."""
-    problem = grid.problem
-    stride = max(1, int(grid.steps / min(200, max(40, 1.5 * problem.horizon * problem._fastest_rate))))
-    coarse = Transcription(problem, [*grid.times[:-1:stride], grid.times[-1]])
-    regulator = LQR(problem, coarse.times[1])
+    coarse = grid.coarsened(40, 200)
+    regulator = LQR(grid.problem, coarse.dt)
 
     def solve(x: Tensor, count: int) -> tuple[Paths, bool]:
         searched = _searched(coarse, x, regulator.resting_control) if count > 2 else []

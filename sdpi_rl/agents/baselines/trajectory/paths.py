@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -66,9 +67,16 @@ class Transcription:
 
     def __init__(self, problem: Problem, times: list[float]) -> None:
         self.problem, self.times, self.steps = problem, times, len(times) - 1
-        self.substeps = stable_substeps(problem, times[1] - times[0])
+        self.dt = max(then - now for now, then in itertools.pairwise(times))
+        self.substeps = stable_substeps(problem, self.dt)
         half_width = problem.controls.bounds.half_width
         self.x_scale, self.u_scale = state_scale(problem), half_width.where(half_width > 0, 1.0)
+
+    def coarsened(self, least: int, most: int) -> Transcription:
+        """The same span in fewer steps: enough to follow the fastest mode, and about `least` to `most`."""
+        wanted = 1.5 * (self.times[-1] - self.times[0]) * self.problem._fastest_rate
+        stride = max(1, int(self.steps / min(most, max(least, wanted))))
+        return Transcription(self.problem, [*self.times[:-1:stride], self.times[-1]])
 
     def advance(self, k: int, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Step k from x (B, d) under u (B, m): the next state and the cost (B,)."""

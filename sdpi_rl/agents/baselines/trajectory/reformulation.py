@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.agents.baselines.errors import NotApplicable
-from sdpi_rl.agents.baselines.trajectory.paths import Paths
+from sdpi_rl.agents.baselines.trajectory.paths import Paths, Transcription
 from sdpi_rl.problem import Box, Finite, Problem
+from sdpi_rl.problem.integration import stable_substeps
 
 
 def _l1_weights(problem: Problem) -> Tensor:
@@ -31,7 +32,7 @@ class Smoothed:
     """`problem`, with a box around `Finite` controls, and each L1-priced control split into two signed parts."""
 
     def __init__(self, original: Problem) -> None:
-        self.problem, self._split = original, torch.zeros(0, dtype=torch.long)
+        self.problem, self._original, self._split = original, original, torch.zeros(0, dtype=torch.long)
         if isinstance(original.controls, Finite):
             try:
                 self.problem = original.replace(controls=original.controls.bounds)
@@ -53,6 +54,12 @@ class Smoothed:
                 ),
                 structure=None,
             )
+
+    def grid(self, times: list[float]) -> Transcription:
+        """`problem` on `times`, integrated exactly as the original is."""
+        grid = Transcription(self.problem, times)
+        grid.substeps = stable_substeps(self._original, grid.dt)
+        return grid
 
     def _merge(self, parts: Tensor) -> Tensor:
         u, negative = parts.tensor_split([parts.shape[-1] - len(self._split)], -1)

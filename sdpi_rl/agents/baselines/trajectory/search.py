@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sdpi_rl.agents.baselines.lqr import LQR
 from sdpi_rl.agents.baselines.trajectory import beam, ddp, shooting
-from sdpi_rl.agents.baselines.trajectory.guesses import explore, regulated
+from sdpi_rl.agents.baselines.trajectory.guesses import explore, regulated, track
 from sdpi_rl.agents.baselines.trajectory.paths import Paths, Transcription, join
 from sdpi_rl.agents.baselines.trajectory.reformulation import Smoothed
 from sdpi_rl.problem import Finite, Problem
@@ -60,6 +60,16 @@ def admissible(grid: Transcription, smooth: Transcription, paths: Paths) -> Path
     return _cheapest(rounded, [searched])
 
 
+def solve(smooth: Transcription, x: Tensor, warm: Sequence[Paths] = (), guesses: int = 4, seed: int = 0) -> Paths:
+    """The best paths found from x (B, d) on the grid of a smoothed problem."""
+    generator = torch.Generator().manual_seed(seed)
+    if is_small(smooth.problem):
+        paths = descend(smooth, join(explore(smooth, x, guesses, generator), *warm), 60, len(x))
+        return paths[paths.best_rows(len(x))]
+    guess = regulated(smooth, x, LQR(smooth.problem, smooth.dt), 1, generator)
+    return descend(smooth, _cheapest(guess, warm), 60)
+
+
 @torch.no_grad()
 def optimise(
     problem: Problem,
@@ -75,17 +85,26 @@ def optimise(
     one. Small problems also start from beam searches and from `guesses` pushes. The optimum is local.
     """
     times, smoothed = time_grid(problem.horizon, dt), Smoothed(problem)
-    grid, smooth = Transcription(problem, times), Transcription(smoothed.problem, times)
-    smooth.substeps = grid.substeps
+    grid, smooth = Transcription(problem, times), smoothed.grid(times)
     given = [_given(grid, x, start) for start in warm_starts]
     warm = [Paths(paths.states, smoothed.encode(paths.controls), paths.costs) for paths in given]
-    generator = torch.Generator().manual_seed(seed)
-    if is_small(smooth.problem):
-        best_warm = [_cheapest(join(warm[0]), warm[1:])] if warm else []
-        paths = descend(smooth, join(explore(smooth, x, guesses, generator), *best_warm), 60, len(x))
-        paths = paths[paths.best_rows(len(x))]
-    else:
-        paths = descend(smooth, _cheapest(regulated(smooth, x, LQR(smooth.problem, dt), 1, generator), warm), 60)
-    paths = _cheapest(admissible(grid, smooth, smoothed.decode(paths)), given)
+    paths = smoothed.decode(solve(smooth, x, warm, guesses, seed))
+    paths = _cheapest(admissible(grid, smooth, paths), given)
     states = problem._wrap(paths.states)
     return Rollout(x.new_tensor(times), states, paths.controls, paths.costs, ~paths.costs.isfinite())
+
+
+@torch.no_grad()
+def replay(problem: Problem, plan: Rollout, refine: int) -> Tensor:
+    """The costs (B,) of a plan under `refine` times as many Runge-Kutta substeps.
+
+    Where it is affordable, feedback holds the plan on course: an unstable system would leave it by rounding alone.
+    """
+    grid, fine = (Transcription(problem, plan.times.tolist()) for _ in range(2))
+    fine.substeps *= refine
+    costs = fine.simulate(plan.states[0], lambda k, x: plan.controls[k]).costs
+    drifted = ~torch.isclose(costs, plan.costs, rtol=1e-4, atol=0.0) & ~plan.diverged
+    if drifted.any() and is_small(problem) and not isinstance(problem.controls, Finite):
+        paths = Paths(plan.states, plan.controls, plan.costs)[drifted]
+        costs[drifted] = track(fine, paths.states[0], grid, paths).costs
+    return costs

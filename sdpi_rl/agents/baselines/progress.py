@@ -1,0 +1,65 @@
+"""Validation of a baseline while it trains."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from sdpi_rl.problem import Problem
+
+
+def validation_starts(problem: Problem, seed: int) -> Tensor:
+    """Initial states from a stream of their own, so that tuning never sees an audit's. Fewer on long chains."""
+    generator = torch.Generator().manual_seed(seed + 0x5EED_0000)
+    return problem.sample_starts(max(2, min(64, 8192 // problem.dim)), generator)
+
+
+class Checkpoint(NamedTuple):
+    """The mean validation cost after so much training. The times leave the validation out."""
+
+    seconds: float
+    cpu_seconds: float
+    steps: int
+    cost: float
+
+
+class Progress:
+    """Scores `network` with `evaluate`, logs the score as `rollout/cost`, and remembers the best weights."""
+
+    def __init__(
+        self, name: str, network: nn.Module, evaluate: Callable[[], float], folder: str | os.PathLike[str] | None
+    ) -> None:
+        from stable_baselines3.common.utils import configure_logger
+
+        self.logger = configure_logger(0, None if folder is None else os.fspath(folder), name.upper())
+        self.history: list[Checkpoint] = []
+        self._network, self._evaluate = network, evaluate
+        self._best, self._lowest = copy.deepcopy(network.state_dict()), math.inf
+        self._clock, self._cpu_clock = time.perf_counter(), time.process_time()
+
+    @property
+    def seconds(self) -> float:
+        """Wall time spent on training so far."""
+        return time.perf_counter() - self._clock
+
+    def check(self, steps: int) -> None:
+        """Score the network as it is now."""
+        seconds, cpu_seconds, cost = self.seconds, time.process_time() - self._cpu_clock, self._evaluate()
+        self.history.append(Checkpoint(seconds, cpu_seconds, steps, cost))
+        if cost < self._lowest:
+            self._best, self._lowest = copy.deepcopy(self._network.state_dict()), cost
+        self.logger.record("rollout/cost", cost)
+        self.logger.dump(steps)
+        self._clock, self._cpu_clock = time.perf_counter() - seconds, time.process_time() - cpu_seconds
+
+    def finish(self) -> None:
+        """Put the best weights back, and close the log."""
+        self._network.load_state_dict(self._best)
+        self.logger.close()

@@ -1,0 +1,141 @@
+"""PPO, SAC and TD3, trained by Stable-Baselines3. Only the deterministic actor is kept."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import os
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import nn
+
+from sdpi_rl.agents.baselines.episodes import play, single_env
+from sdpi_rl.agents.baselines.errors import NotApplicable
+from sdpi_rl.agents.baselines.neural import Features, GymPolicy, NeuralPolicy
+from sdpi_rl.agents.baselines.progress import Progress, validation_starts
+from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.problem import Problem
+from sdpi_rl.problem.integration import rollout
+from sdpi_rl.problem.sets import positive_number, whole_number
+
+# For a `Problem`. Other settings are the algorithm's own, and keep Stable-Baselines3's defaults.
+_OFF_POLICY = {"n_envs": 32, "batch_size": 256, "learning_rate": 2e-3, "learning_starts": 3200, "n_steps": 8}
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "ppo": {
+        "total_timesteps": 1_000_000,
+        "n_envs": 128,
+        "n_steps": 100,
+        "batch_size": 1600,
+        "n_epochs": 5,
+        "learning_rate": 3e-3,
+        "gae_lambda": 0.8,
+        "log_std_init": -1.0,
+    },
+    "sac": {"total_timesteps": 100_000, **_OFF_POLICY, "gradient_steps": 2, "tau": 0.05, "ent_coef": "auto_0.01"},
+    "td3": {"total_timesteps": 100_000, **_OFF_POLICY, "gradient_steps": 2, "tau": 0.05, "action_noise": 0.3},
+}
+_SHARED = {"gamma": 1.0, "net_arch": [64, 64], "checkpoints": 20}
+# A foreign observation does not hold the time, so gamma = 1 would be wrong for it.
+_FOREIGN = {"total_timesteps": 50_000, "n_envs": 1, "net_arch": [64, 64], "checkpoints": 10}
+_RESERVED = {"self", "policy", "env", "policy_kwargs", "device", "use_sde", "_init_setup_model"}
+
+
+def default_settings(name: str) -> dict[str, Any]:
+    """The settings of "ppo", "sac" or "td3" on a `Problem`, as in configs/."""
+    return DEFAULTS[name] | _SHARED
+
+
+def _actor(model: Any) -> nn.Sequential:
+    """The layers, shared with `model`, that give its deterministic action before clipping."""
+    policy = model.policy
+    if hasattr(policy, "mlp_extractor"):
+        return nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net)
+    if hasattr(policy.actor, "latent_pi"):
+        return nn.Sequential(*policy.actor.latent_pi, policy.actor.mu, nn.Tanh())
+    return nn.Sequential(*policy.actor.mu)
+
+
+def _scaled_env(problem: Problem, dt: float, count: int, seed: int) -> Any:
+    from sdpi_rl.agents.baselines.vec_env import ScaledVecEnv
+
+    # Random actions show the size of the returns, which the critic should see as about one.
+    generator = torch.Generator().manual_seed(seed)
+    starts = validation_starts(problem, seed)
+    costs = rollout(problem, lambda t, x: problem.controls.sample(len(x), generator), starts, dt).costs
+    if not costs.isfinite().all():
+        raise NotApplicable("random actions make the state diverge, so it cannot explore; give state_limits")
+    spread = max(float(costs.std()), 0.1 * float(costs.abs().mean())) or 1.0
+    return ScaledVecEnv(Features(problem), count, dt, float(costs.min()), spread)
+
+
+def _foreign_env(env: gym.Env, count: int) -> Any:
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    actions = env.action_space
+    if isinstance(actions, gym.spaces.Box) and actions.is_bounded():
+        ones = np.ones(actions.shape, actions.dtype)
+        env = gym.wrappers.RescaleAction(env, -ones, ones)
+    elif not (isinstance(actions, gym.spaces.Discrete) and actions.start == 0):
+        raise NotApplicable(f"it needs bounded Box or zero-based Discrete actions, not {actions}")
+    return DummyVecEnv([lambda: gym.wrappers.FlattenObservation(copy.deepcopy(env))] * count)
+
+
+def _build(name: str, vector: Any, seed: int, settings: dict[str, Any]) -> Any:
+    import stable_baselines3
+    from stable_baselines3.common.noise import NormalActionNoise
+
+    algorithm = getattr(stable_baselines3, name.upper())
+    if name != "ppo" and isinstance(vector.action_space, gym.spaces.Discrete):
+        raise NotApplicable("it needs continuous controls")
+    network = {key: settings.pop(key) for key in ("net_arch", "log_std_init") if key in settings}
+    if unknown := set(settings) - (set(inspect.signature(algorithm).parameters) - _RESERVED):
+        raise TypeError(f"{name} has no setting {', '.join(sorted(unknown))}.")
+    if isinstance(noise := settings.get("action_noise"), int | float):
+        ones = np.ones(vector.action_space.shape)
+        settings["action_noise"] = NormalActionNoise(0 * ones, noise * ones)
+    if "learning_rate" in settings and not callable(settings["learning_rate"]):
+        rate = positive_number("learning_rate", settings["learning_rate"])
+        settings["learning_rate"] = lambda remaining: rate * max(remaining, 0.02)
+    return algorithm("MlpPolicy", vector, seed=seed, device="cpu", policy_kwargs=network, **settings)
+
+
+def train_sb3(
+    name: str, env: Any, seed: int = 0, tensorboard_log: str | os.PathLike[str] | None = None, **settings: Any
+) -> NeuralPolicy | GymPolicy:
+    """Train "ppo", "sac" or "td3", and return the checkpoint with the lowest validation cost."""
+    found = find_problem(env)
+    settings = (default_settings(name) if found else _FOREIGN) | settings
+    total, count, checks = (whole_number(k, settings.pop(k)) for k in ("total_timesteps", "n_envs", "checkpoints"))
+    if name != "ppo":
+        settings.setdefault("buffer_size", max(total, count))
+    policy: NeuralPolicy | GymPolicy
+    evaluate: Callable[[], float]
+    if found:
+        problem, dt = found
+        model = _build(name, _scaled_env(problem, dt, count, seed), seed, settings)
+        policy = agent = NeuralPolicy(name, Features(problem), _actor(model))
+        starts = validation_starts(problem, seed)
+        evaluate = lambda: float(rollout(problem, agent._control, starts, dt).costs.mean())  # noqa: E731
+    else:
+        env = single_env(env)
+        model = _build(name, _foreign_env(env, count), seed, settings)
+        policy = GymPolicy(name, env, _actor(model))
+        evaluate = lambda: float(np.mean([play(policy, env, 0x5EED_0000 + i).cost for i in range(5)]))  # noqa: E731
+    progress = Progress(name, policy.network, evaluate, tensorboard_log)
+    model.set_logger(progress.logger)
+
+    def on_step(*_: Any) -> bool:
+        if total > model.num_timesteps >= (len(progress.history) + 1) * total / checks:
+            progress.check(model.num_timesteps)
+        return True
+
+    with torch.enable_grad():
+        model.learn(total, on_step, log_interval=None)
+    progress.check(model.num_timesteps)
+    policy._finish(progress)
+    policy.env_steps = model.num_timesteps
+    return policy

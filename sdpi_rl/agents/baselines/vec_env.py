@@ -1,0 +1,58 @@
+"""A `Problem` as a Stable-Baselines3 vector environment, stepped as one batch and scaled for learning."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.vec_env import VecEnv
+
+from sdpi_rl.agents.baselines.neural import Features
+from sdpi_rl.envs.control_env import ControlVectorEnv
+
+
+class ScaledVecEnv(VecEnv):
+    """`ControlVectorEnv` with `features` for observations, and rewards that sum to `-(J - offset) / scale`."""
+
+    def __init__(self, features: Features, count: int, dt: float, offset: float, scale: float) -> None:
+        self._env, self._features = ControlVectorEnv(features.problem, count, dt), features
+        self._offset, self._scale = offset / (len(self._env._episodes.times) - 1), scale
+        observations = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
+        super().__init__(count, observations, self._env.single_action_space)
+
+    def _observe(self, observations: np.ndarray) -> np.ndarray:
+        seen = torch.from_numpy(observations).double()
+        return self._features(self._env.problem.horizon * (1 - seen[:, -1]), seen[:, :-1])[:, 0].numpy()
+
+    def reset(self) -> np.ndarray:
+        observations, _ = self._env.reset(seed=self._seeds[0])
+        self._reset_seeds()
+        return self._observe(observations)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        observations, rewards, ended, _, _ = self._env.step(self._actions)
+        seen, rewards = self._observe(observations), (rewards + self._offset) / self._scale
+        if not ended[0]:
+            return seen, rewards, ended, [{} for _ in seen]
+        return self.reset(), rewards, ended, [{"terminal_observation": row} for row in seen]
+
+    def close(self) -> None:
+        self._env.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self._env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        setattr(self._env, attr_name, value)
+
+    def env_method(self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any) -> list[Any]:
+        result = getattr(self._env, method_name)(*arguments, **keywords)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

@@ -1,0 +1,83 @@
+"""An audit on disk: JSON, CSV and one HTML page that needs no other file."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import os
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from sdpi_rl.auditing.findings import headline
+from sdpi_rl.auditing.plots import draw_figures
+from sdpi_rl.auditing.tables import tables
+
+if TYPE_CHECKING:
+    from sdpi_rl.auditing.report import Report
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity, so such numbers become the strings that `float` reads back."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _as_csv(report: Report) -> str:
+    # A spreadsheet would run a cell that starts like a formula.
+    names = [
+        f"'{name}" if name.lstrip().startswith(tuple("=+-@")) or name[0].isspace() else name for name in report.costs
+    ]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["episode", *names])
+    writer.writerows([i, *map(float, row)] for i, row in enumerate(zip(*report.costs.values())))
+    return text.getvalue()
+
+
+def _certificate(agent: Any) -> tuple[dict[str, Any] | None, str | None]:
+    """The agent's certificate as data and as text. A failure to certify must not cost the audit."""
+    if not hasattr(agent, "_solution"):
+        return None, None
+    try:
+        from sdpi_rl.theory.certificates import certify
+
+        certificate = certify(agent)
+    except Exception as error:
+        return None, f"No certificate: {type(error).__name__}: {error}"
+    return certificate.to_dict(), str(certificate)
+
+
+def save_report(report: Report, folder: str | os.PathLike[str]) -> None:
+    """Write the three files. An earlier audit in the folder is replaced only once the new one is complete."""
+    target = Path(folder)
+    if target.exists() and not target.is_dir():
+        raise NotADirectoryError(f"An audit is saved as a folder, but {target} is a file. Choose another path.")
+    target.mkdir(parents=True, exist_ok=True)
+    record = report.to_dict()
+    record["certificate"], certificate = _certificate(report._agent)
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    page = (
+        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        .from_string(template)
+        .render(
+            record=record,
+            headline=headline(record),
+            tables=tables(record),
+            figures=draw_figures(report),
+            certificate=certificate,
+            model_report=getattr(report._agent, "model_report", None),
+        )
+    )
+    files = {"index.html": page, "audit.json": json.dumps(_strict(record), indent=1), "costs.csv": _as_csv(report)}
+    for name, text in files.items():
+        (target / f".{name}.part").write_bytes(text.encode("utf-8", "replace"))
+    for name in files:
+        (target / f".{name}.part").replace(target / name)

@@ -1,0 +1,55 @@
+"""An audit's figures, read out in words."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from sdpi_rl.auditing.tables import number, percent
+
+_VALUE_ERROR, _HALVING, _GAP, _DEFEAT = 0.1, 1e-3, 0.05, 5e-3
+
+
+def headline(record: dict[str, Any]) -> list[str]:
+    """What was audited, and how it did."""
+    row, reference = record["policies"][record["audited"]], record["reference"]
+    how = "played through env.step; cost is minus the return" if record["dt"] is None else f"dt = {record['dt']:g}"
+    lines = [f"Audit of {record['audited']} on {record['environment']}: {record['episodes']} episodes, {how}."]
+    if reference and row["gap"] is not None and math.isfinite(row["gap"]):
+        lines.append(f"Its mean cost is {percent(row['gap'])} above {reference}, the best open-loop controls found.")
+    if (value := record["value"]) and math.isfinite(value["relative_error"]):
+        lines.append(
+            f"It predicted a mean cost of {number(value['mean_predicted'])} and realised "
+            f"{number(value['mean_realised'])}; the mean absolute error is {percent(value['relative_error'])}."
+        )
+    return lines + (["Its training converged."] if record["converged"] else [])
+
+
+def list_findings(record: dict[str, Any]) -> list[str]:
+    """Everything that should stop an engineer from using the policy without a closer look."""
+    audited, episodes = record["audited"], record["episodes"]
+    own, findings = record["policies"][audited], []
+    if record["converged"] is False:
+        findings.append(f"Training did not converge. {record['diagnosis']}".strip())
+    if own["gap"] is not None and _GAP < own["gap"] < math.inf:
+        findings.append(f"{audited} costs {percent(own['gap'])} more than the best controls found.")
+    if (value := record["value"]) and value["relative_error"] > _VALUE_ERROR and not own["diverged"]:
+        findings.append(f"The predicted cost misses the realised one by {percent(value['relative_error'])}.")
+    if own["left_region"]:
+        findings.append(f"{own['left_region']} of {episodes} trajectories left the region where {audited} was trained.")
+    for name, row in record["policies"].items():
+        if row["diverged"]:
+            rest = row["mean_cost_of_the_rest"]
+            others = "" if rest is None else f" The others cost {number(rest)} on average."
+            findings.append(f"{name} diverged in {row['diverged']} of {episodes} episodes.{others}")
+        # A baseline far behind may well be chaotic, and its exact cost decides nothing.
+        close = abs(row["mean_cost"] - own["mean_cost"]) <= abs(own["mean_cost"]) or name == audited
+        if close and (row["step_halving"] or 0) > _HALVING:
+            findings.append(
+                f"Halving the integrator's step changes the costs of {name} by {percent(row['step_halving'])}. "
+                "Smaller differences mean nothing; use a smaller dt."
+            )
+        interval = row["paired"] and row["paired"]["difference_interval"]
+        if interval and name != record["reference"] and interval[0] > _DEFEAT * abs(own["mean_cost"]):
+            findings.append(f"{name} costs less than {audited}, by {number(row['paired']['difference'])} on average.")
+    return findings

@@ -1,0 +1,134 @@
+"""The figures of the audit page."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from sdpi_rl.auditing.slices import Slices
+from sdpi_rl.auditing.trials import Trial
+
+if TYPE_CHECKING:
+    from sdpi_rl.auditing.report import Report
+
+_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_MOST_LINES = 16  # with more states than this, trajectories are drawn as maps
+
+
+class Picture(NamedTuple):
+    """A figure, as a PNG in base64."""
+
+    title: str
+    caption: str
+    png: str
+
+
+def _panels(count: int, height: float = 2.9, columns: int = 4) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(min(11, 4.4 * columns), height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def _paired(report: Report) -> Figure | None:
+    ours = report.costs[report.audited]
+    others = [(name, costs) for name, costs in report.costs.items() if name != report.audited]
+    if report.predicted is not None:
+        others.append(("predicted value", report.predicted))
+    if not others:
+        return None
+    figure, panels = _panels(len(others))
+    for index, (axes, (name, theirs)) in enumerate(zip(panels, others), 1):
+        finite = np.isfinite(ours) & np.isfinite(theirs)
+        axes.axhline(0, color="0.6", linewidth=0.8)
+        axes.scatter(ours[finite], theirs[finite] - ours[finite], s=12, color=f"C{index}")
+        title = name if finite.all() else f"{name}\n({(~finite).sum()} diverged, off the chart)"
+        axes.set(title=title, xlabel=f"cost of {report.audited}")
+        axes.ticklabel_format(scilimits=(-3, 5))
+    panels[0].set_ylabel(f"excess over {report.audited}")
+    return figure
+
+
+def _lines(trials: dict[str, Trial], symbols: tuple[str, str, str]) -> Figure:
+    first = next(iter(trials.values()))
+    states, controls = first.states.shape[1], min(first.controls.shape[1], _MOST_LINES)
+    figure, panels = _panels(states + controls, 2.5)
+    for index, trial in enumerate(trials.values()):
+        style = {"color": f"C{index}", "linewidth": 1.1 if index else 2.6, "zorder": 2 + bool(index)}
+        for axes, values in zip(panels, trial.states.T):
+            axes.plot(trial.times, values, **style)
+        for axes, values in zip(panels[states:], trial.controls.T):
+            axes.plot(trial.times, np.append(values, values[-1]), drawstyle="steps-post", **style)
+    for i, axes in enumerate(panels):
+        axes.set(title=f"{symbols[0]}[{i}]" if i < states else f"{symbols[1]}[{i - states}]", xlabel=symbols[2])
+        # A baseline that runs away must not flatten the audited policy's curve.
+        own = np.nan_to_num(axes.lines[0].get_ydata(), posinf=0, neginf=0)
+        if i < states and (reach := 3 * np.ptp(own)) > 0:
+            low, high = axes.get_ylim()
+            axes.set_ylim(max(low, own.min() - reach), min(high, own.max() + reach))
+    figure.legend(panels[0].lines, list(trials), loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def _maps(trials: dict[str, Trial], per_site: int) -> Figure:
+    first = next(iter(trials.values()))
+    figure = Figure(figsize=(11, 0.5 + 1.35 * len(trials)), layout="constrained")
+    grid = figure.subplots(len(trials), 2, sharex="col", sharey=True, squeeze=False)
+    for column, (field, stride, label) in enumerate([("states", per_site, "site"), ("controls", 1, "control")]):
+        own = np.nan_to_num(getattr(first, field)[:, ::stride], posinf=0, neginf=0)
+        low, high = (own.min(), own.max()) if own.min() * own.max() > 0 else (-np.abs(own).max(), np.abs(own).max())
+        for axes, (name, trial) in zip(grid[:, column], trials.items()):
+            values = getattr(trial, field)[:, ::stride]
+            extent = (-0.5, values.shape[1] - 0.5, 0, trial.times[-1])
+            image = axes.imshow(values, "RdBu_r", aspect="auto", origin="lower", extent=extent, vmin=low, vmax=high)
+            axes.set_title(f"{name}: {field}", loc="left", fontsize=9)
+            axes.set_ylabel("" if column else "t")
+        grid[-1, column].set_xlabel(label)
+        figure.colorbar(image, ax=grid[:, column], aspect=40)
+    return figure
+
+
+def _slices(slices: Slices) -> Figure:
+    figure, panels = _panels(len(slices.surfaces), 3.3)
+    labels, points = list(slices.axes), list(slices.axes.values())
+    for axes, (title, values) in zip(panels, slices.surfaces.items()):
+        axes.set(title=title, xlabel=labels[0])
+        if len(points) == 1:
+            axes.plot(points[0], values)
+        else:
+            axes.set_ylabel(labels[1])
+            figure.colorbar(axes.pcolormesh(*points, values.T, cmap="viridis" if title == "value" else "RdBu_r"))
+    return figure
+
+
+def _picture(title: str, caption: str, figure: Figure) -> Picture:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    return Picture(title, caption, base64.b64encode(image.getvalue()).decode())
+
+
+def draw_figures(report: Report) -> list[Picture]:
+    """Paired costs, the costliest episode, and slices of the value and the policy."""
+    pictures, trials = [], report._trials
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such a name in full
+        if (paired := _paired(report)) is not None:
+            caption = f"One point for each initial state. Above the line, {report.audited} costs less."
+            pictures.append(_picture("Paired costs", caption, paired))
+        caption = f"Episode {report._shown}, the costliest for {report.audited}."
+        if trials[report.audited].states.shape[1] > _MOST_LINES:
+            part = " Each site's first state is shown." if report._states_per_site > 1 else ""
+            pictures.append(_picture("Space-time maps", caption + part, _maps(trials, report._states_per_site)))
+        else:
+            symbols = ("observation", "action", "step") if report.starts is None else ("x", "u", "t")
+            pictures.append(_picture("Trajectories and controls", caption, _lines(trials, symbols)))
+        if report._slices is not None:
+            caption = f"{report.audited} at t = 0, with any other states at the centre of the domain."
+            pictures.append(_picture("Slices", caption, _slices(report._slices)))
+    return pictures

@@ -1,0 +1,86 @@
+"""An audit's figures as tables of text, for the terminal and for the page."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+Table = list[list[str]]
+_MISSING = "-"
+
+
+def number(value: float | None) -> str:
+    """Five significant digits."""
+    return _MISSING if value is None else f"{value:.5g}"
+
+
+def percent(share: float | None) -> str:
+    """A share as a percentage, to three significant digits."""
+    if share is None or math.isinf(share):
+        return number(share)
+    if abs(share) < 1e-7:
+        return "0%" if share == 0 else "<1e-5%"
+    return f"{100 * share:,.0f}%" if 1 <= abs(share) < 1e4 else f"{100 * share:.3g}%"
+
+
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return _MISSING
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.1 else f"{seconds:,.1f} s"
+
+
+def _count(value: int | None) -> str:
+    return _MISSING if value is None else f"{value:,}"
+
+
+def _paired(row: dict[str, Any], key: str) -> str:
+    if not row["paired"]:
+        return _MISSING
+    interval = row["paired"][f"{key}_interval"]
+    return number(row["paired"][key]) + (f" [{number(interval[0])}, {number(interval[1])}]" if interval else "")
+
+
+def tables(record: dict[str, Any]) -> dict[str, Table]:
+    """Title -> rows of cells, headings first. A column with nothing in it is left out."""
+    rows, audited = record["policies"], record["audited"]
+    has_ratio = all(
+        row["paired"]["ratio"] is not None
+        for row in rows.values()
+        if row["paired"] and row["paired"]["difference"] is not None
+    )
+    key, sign = ("ratio", "/") if has_ratio else ("difference", "-")
+    layouts: dict[str, dict[str, Callable[[dict[str, Any]], str]]] = {
+        "Cost": {
+            "mean cost": lambda row: number(row["mean_cost"]),
+            "gap": lambda row: percent(row["gap"]),
+            f"{audited} {sign} policy [95%]": lambda row: _paired(row, key),
+            f"{audited} wins": lambda row: percent(row["paired"] and row["paired"]["win_rate"]),
+            "worst cost": lambda row: number(row["worst_cost"]),
+            "worst gap": lambda row: percent(row["worst_gap"]),
+            "diverged": lambda row: _count(row["diverged"]),
+        },
+        "Behaviour and effort": {
+            "saturated": lambda row: percent(row["saturation"]),
+            "left region": lambda row: _count(row["left_region"]),
+            "step halving": lambda row: percent(row["step_halving"]),
+            "per action": lambda row: _duration(row["seconds_per_action"]),
+            "training": lambda row: _duration(row["training_seconds"]),
+            "env steps": lambda row: _count(row["env_steps"]),
+        },
+    }
+    result = {}
+    for title, layout in layouts.items():
+        columns = [[heading, *map(cell, rows.values())] for heading, cell in layout.items()]
+        kept = [column for column in columns if set(column[1:]) != {_MISSING}]
+        result[title] = [list(line) for line in zip(["policy", *rows], *kept)]
+    return result
+
+
+def as_text(table: Table) -> str:
+    """Aligned columns: names to the left, figures to the right."""
+    widths = [max(map(len, column)) for column in zip(*table)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(line[1:], widths[1:]))])
+        for line in table
+    )

@@ -1,0 +1,43 @@
+"""Audit a trained run against baselines, and save the report."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from sdpi_rl.agents.baselines import NAMES
+from sdpi_rl.auditing import audit
+from sdpi_rl.runs import open_run
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of `sdpi audit`."""
+    parser.add_argument("folder", type=Path, help="a folder written by sdpi train")
+    parser.add_argument(
+        "--baselines",
+        nargs="*",
+        default=["zero", "lqr", "optimal"],
+        metavar="NAME",
+        help=f"any of {', '.join(NAMES)}, or the folder of another run (default: zero lqr optimal)",
+    )
+    parser.add_argument("--episodes", type=int, default=64, help="the number of initial states (default: 64)")
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the initial states (default: 0)")
+    parser.add_argument("--out", type=Path, help="where to save the report (default: FOLDER/audit)")
+
+
+def _baseline(word: str) -> Any:
+    """A baseline's name as it is, or the agent in a run's folder."""
+    return open_run(Path(word))[0] if word not in NAMES and Path(word).is_dir() else word
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the report, then save it."""
+    agent, env = open_run(arguments.folder)
+    words = [part for word in arguments.baselines for part in ([word] if Path(word).is_dir() else word.split(","))]
+    report = audit(agent, env, {word: _baseline(word) for word in words if word}, arguments.episodes, arguments.seed)
+    print(report, flush=True)
+    out = arguments.out or arguments.folder / "audit"
+    report.save(out)
+    print(f"\nSaved {out / 'index.html'}, audit.json and costs.csv.")
+    return 0
