@@ -6,6 +6,7 @@ MAX_FINITE_CONTROLS = 4_096
 MAX_STEPS = 1_000_000  # steps in one episode
 MAX_ROLLOUT_VALUES = 1_000_000_000  # numbers in one recorded rollout (8 GB)
 MAX_PARAMETERS = 20_000  # for Gauss-Newton, whose Jacobian is dense
+MAX_WIDTH = 4_096  # units in one layer
 MAX_AGENT_BYTES = 1 << 30  # a saved agent, unpacked
 MAX_RUN_FILE_BYTES = 1 << 20
 

@@ -37,7 +37,7 @@ class Agent(ABC):
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
         """The action, in the env's action space, for one observation `[x, tau / T]` or a batch of them."""
-        problem = self.problem
+        problem = self._trained_problem()
         observed = np.asarray(observation, dtype=np.float64)
         if observed.ndim not in (1, 2) or observed.shape[-1] != problem.dim + 1:
             raise ValueError(
@@ -51,15 +51,20 @@ class Agent(ABC):
         action = self._query(act, problem.horizon * (1 - observed[..., -1]), observed[..., :-1])
         return action.astype(np.int64 if isinstance(problem.controls, Finite) else np.float32), None
 
+    def _trained_problem(self) -> Problem:
+        if not hasattr(self, "problem"):
+            raise RuntimeError("The agent has not been trained: call learn(env) first.")
+        return self.problem
+
     def _inspect(self, x: np.ndarray) -> None:  # noqa: B027
         """A hook that sees the states (B, d) a user asks about, to warn of ones the agent does not know."""
 
     def _query(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Any:
         """Check a user's (t, x), call `function` on them as batches, and answer in the user's own type."""
-        horizon, dim = self.problem.horizon, self.problem.dim
+        problem = self._trained_problem()
+        horizon, dim = problem.horizon, problem.dim
         times, states = (
-            np.asarray(z.detach().cpu().double() if isinstance(z, Tensor) else z, dtype=np.float64)
-            for z in (t, x)
+            np.asarray(z.detach().cpu().double() if isinstance(z, Tensor) else z, dtype=np.float64) for z in (t, x)
         )
         if states.ndim not in (1, 2) or states.shape[-1] != dim:
             raise ValueError(f"x must have shape ({dim},) or (B, {dim}), got {states.shape}.")

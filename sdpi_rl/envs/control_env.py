@@ -16,6 +16,7 @@ from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.integration import default_dt, stable_substeps, step, time_grid
 from sdpi_rl.problem.sets import positive_number, whole_number
 
+_RECODING = ("NormalizeObservation", "VecNormalize", "Rescale", "TransformObservation", "TransformAction")
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 30}
 
 
@@ -39,9 +40,7 @@ class _Episodes:
         self.dtype: Any = np.float64 if far_from_zero.any() else np.float32
         # Gymnasium's checker objects to infinite bounds.
         low, high = (np.append(np.full(problem.dim, 1e30 * sign), end) for sign, end in ((-1, 0), (1, 1)))
-        self.observation_space = gym.spaces.Box(
-            low.astype(self.dtype), high.astype(self.dtype), dtype=self.dtype
-        )
+        self.observation_space = gym.spaces.Box(low.astype(self.dtype), high.astype(self.dtype), dtype=self.dtype)
         self.action_space: gym.Space = (
             gym.spaces.Discrete(len(problem.controls.points))
             if isinstance(problem.controls, Finite)
@@ -61,9 +60,7 @@ class _Episodes:
                 raise ValueError(f'options["state"] must be {problem.dim} finite numbers, got {given!r}.')
             x = torch.from_numpy(start).expand(self.count, -1)
             if problem.state_limits is not None and not problem.state_limits.contains(problem._wrap(x)).all():
-                raise ValueError(
-                    f'options["state"] {given!r} is outside the {problem.state_limits} of limits.'
-                )
+                raise ValueError(f'options["state"] {given!r} is outside the {problem.state_limits} of limits.')
         else:
             x = problem.sample_starts(self.count, torch.Generator().manual_seed(int(random.integers(2**62))))
         self.clock, self.path = 0, [problem._wrap(x)]
@@ -200,4 +197,28 @@ def find_problem(env: Any) -> tuple[Problem, float] | None:
     if isinstance(env, Problem):
         return env, default_dt(env)
     base = find_base_env(env)
+    if isinstance(base, gym.vector.AsyncVectorEnv) or type(base).__name__ == "SubprocVecEnv":
+        # The episodes live in other processes, but a built-in environment can be made again from its spec.
+        spec = base.get_attr("spec")[0]
+        base = gym.make(spec).unwrapped if spec is not None and spec.namespace == "sdpi_rl" else base
     return (base.problem, base.dt) if isinstance(base, ControlEnv | ControlVectorEnv) else None
+
+
+def require_plain_spaces(env: Any) -> None:
+    """Refuse a wrapper that changes what a `ControlEnv`'s observations or actions mean: `predict` would misread them."""
+    base = find_base_env(env)
+    if not isinstance(base, ControlEnv | ControlVectorEnv):
+        return
+    plain, layer = base._episodes, env
+    while layer is not base:
+        name = type(layer).__name__
+        if name.startswith(_RECODING) and getattr(layer, "norm_obs", True):
+            raise ValueError(
+                f"{name} changes the observations or actions, and SDPI acts on the plain [x, tau / T]. "
+                "Remove that wrapper: SDPI scales its inputs itself."
+            )
+        inner = getattr(layer, "env", None) or getattr(layer, "venv", None)
+        layer = inner or (layer.envs[0] if hasattr(layer, "envs") else base)
+    observed = getattr(env, "single_observation_space", env.observation_space)
+    if observed.shape != plain.observation_space.shape:
+        raise ValueError(f"A wrapper changes the observation to {observed}, and SDPI acts on the plain [x, tau / T].")

@@ -35,9 +35,7 @@ class BatchedFunction:
         probe: tuple[Tensor, ...],
     ) -> None:
         self.name, self.width, self.admit = name, width, admit
-        self.function: Callable[..., Any] = (
-            function.function if isinstance(function, BatchedFunction) else function
-        )
+        self.function: Callable[..., Any] = function.function if isinstance(function, BatchedFunction) else function
         self.signature = f"{name}(x)" if len(probe) == 1 else f"{name}(t, x, u)"
         if not callable(function):
             raise TypeError(f"{name} must be a function {self.signature}, got {function!r}.")
@@ -46,10 +44,15 @@ class BatchedFunction:
         self.promoted = not self._plain_call_gives(self._checked(probe), probe)
 
     def __call__(self, *arguments: Tensor) -> Tensor:
-        state = len(arguments) // 2
-        x = self.admit(arguments[state])
-        arguments = (*arguments[:state], x, *arguments[state + 1 :])
-        if self.promoted or x.device.type != "cpu" or x.dtype != torch.float64:
+        if len(arguments) == 1:
+            return self.unwrapped(self.admit(arguments[0]))
+        t, x, u = arguments
+        return self.unwrapped(t, self.admit(x), u)
+
+    def unwrapped(self, *arguments: Tensor) -> Tensor:
+        """The function on states that have been admitted already."""
+        x = arguments[len(arguments) // 2]
+        if self.promoted or not x.is_cpu or x.dtype != torch.float64:
             result = call_promoted(self.function, *arguments)
         else:
             result = self.function(*arguments)
@@ -94,9 +97,7 @@ class BatchedFunction:
                 if uses_numpy
                 else "It gets torch tensors of shapes " + ", ".join(str(tuple(z.shape)) for z in probe) + "."
             )
-            raise ValueError(
-                f"{self.signature} failed with {type(error).__name__}: {error} {advice}"
-            ) from error
+            raise ValueError(f"{self.signature} failed with {type(error).__name__}: {error} {advice}") from error
         result = self._shaped(raw, probe[len(probe) // 2]).detach()
         self._refuse_non_finite(result, probe)
         part = self(*(argument[1:3] for argument in probe))

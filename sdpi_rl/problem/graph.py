@@ -24,7 +24,7 @@ _ALLOWED = frozenset(
     linalg_vector_norm _linalg_check_errors _linalg_det _linalg_solve_ex linspace log_sigmoid_forward logsumexp
     masked_fill max mean min mm mse_loss mv native_layer_norm new_empty new_full new_ones new_zeros ones ones_like
     permute prod reflection_pad1d repeat replication_pad1d roll scalar_tensor scatter scatter_add searchsorted
-    select slice smooth_l1_loss softplus sort split split_with_sizes squeeze stack sum t transpose tril triu unbind
+    select select_backward slice slice_backward smooth_l1_loss softplus sort split split_with_sizes squeeze stack sum t transpose tril triu unbind
     unfold unsqueeze var view where zero zeros zeros_like""".split()  # noqa: SIM905
 )
 _NAMED = (torch.dtype, torch.layout, torch.memory_format)
@@ -70,6 +70,16 @@ class Graph:
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         return self.interpret(inputs, len(inputs[0]), inputs[0].device)
+
+    def to_record(self, name: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """The graph as JSON, and its constants under keys that start with `name`."""
+        constants = {f"{name}.{i}": constant for i, constant in enumerate(self.constants)}
+        return {"nodes": self.nodes, "output": self.output, "constants": list(constants)}, constants
+
+    @staticmethod
+    def from_record(record: dict[str, Any], tensors: dict[str, Tensor]) -> Graph:
+        """The inverse of `to_record`. Operations off the whitelist are refused."""
+        return Graph(record["nodes"], record["output"], [tensors[key] for key in record["constants"]])
 
     def interpret(
         self,
@@ -154,9 +164,14 @@ def _merge(first: Any, second: Any, sizes: tuple[int, int]) -> Any:
 
 
 @torch.no_grad()
-def trace(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> Graph:
-    """Record `function`, and check the record against it on `examples`, which need at least 12 rows."""
-    sizes, records = (7, 11), []
+def trace(
+    function: Callable[..., Tensor],
+    examples: Sequence[Tensor],
+    sizes: tuple[int, int] = (7, 11),
+    tolerance: float = 1e-12,
+) -> Graph:
+    """Record `function` at two batch `sizes`, and check the record on all the rows of `examples`."""
+    records = []
     for size in sizes:
         inputs = [example[:size].clone() for example in examples]
         with _Recorder(inputs) as recorder:
@@ -166,7 +181,7 @@ def trace(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> Graph:
     graph = Graph(nodes, output, [torch.empty_like(c, device="cpu").copy_(c) for c in recorder.constants])
     expected = function(*examples)
     try:
-        torch.testing.assert_close(graph(*examples), expected, rtol=1e-12, atol=1e-12, equal_nan=True)
+        torch.testing.assert_close(graph(*examples), expected, rtol=tolerance, atol=tolerance, equal_nan=True)
     except (AssertionError, RuntimeError, IndexError) as error:
         raise TraceError("it computes something outside torch") from error
     return graph

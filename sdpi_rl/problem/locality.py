@@ -41,9 +41,7 @@ def resized(problem: Problem, sites: int) -> Problem:
     on_site = [i for i in problem.periodic if i < width]
     short = copy.copy(
         problem.replace(
-            controls=tiled(
-                problem.controls.bounds, controls_per_actuator(problem), structure.actuators(sites)
-            ),
+            controls=tiled(problem.controls.bounds, controls_per_actuator(problem), structure.actuators(sites)),
             domain=tiled(problem.domain, width, sites),
             state_limits=problem.state_limits and tiled(problem.state_limits, width, sites),
             periodic=[site * width + i for site in range(sites) for i in on_site],

@@ -101,13 +101,9 @@ class Problem:
         remedy = f"A declared Chain or Ring may have up to {limits.MAX_DIM:,}."
         limits.require_at_most("The dimension", max(domain.dim, controls.dim), most, remedy)
         if self.periodic and self.periodic[-1] >= domain.dim:
-            raise ValueError(
-                f"periodic names coordinate {self.periodic[-1]}, but the last is {domain.dim - 1}."
-            )
+            raise ValueError(f"periodic names coordinate {self.periodic[-1]}, but the last is {domain.dim - 1}.")
         if (domain.half_width[list(self.periodic)] == 0).any():
-            raise ValueError(
-                f"A periodic coordinate wraps over the domain's width, which is zero in {domain}."
-            )
+            raise ValueError(f"A periodic coordinate wraps over the domain's width, which is zero in {domain}.")
         if walls is not None and (
             walls.dim != domain.dim or not (walls.contains(domain.low) and walls.contains(domain.high))
         ):
@@ -129,7 +125,9 @@ class Problem:
         if self.state_limits is not None:
             low, high = self.state_limits.project(low), self.state_limits.project(high)
         periodic = self._is_periodic
-        return Box(torch.where(periodic, self.domain.low, low.cpu()), torch.where(periodic, self.domain.high, high.cpu()))
+        return Box(
+            torch.where(periodic, self.domain.low, low.cpu()), torch.where(periodic, self.domain.high, high.cpu())
+        )
 
     def _probe(self, count: int, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """Uniform (t, x, u) with x in `region`."""
@@ -147,9 +145,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         """A new problem with some of the constructor's arguments changed."""
-        return Problem(
-            **{name: getattr(self, name) for name in inspect.signature(Problem).parameters} | changes
-        )
+        return Problem(**{name: getattr(self, name) for name in inspect.signature(Problem).parameters} | changes)
 
     def _strict(self) -> Problem:
         """The same problem, with functions that raise where they would return NaN or infinity."""

@@ -66,9 +66,7 @@ class Box:
             )
         if (self.low > self.high).any():
             i = int((self.low > self.high).nonzero()[0])
-            raise ValueError(
-                f"Box low is above high in coordinate {i}: {self.low[i]:g} > {self.high[i]:g}. Swap them."
-            )
+            raise ValueError(f"Box low is above high in coordinate {i}: {self.low[i]:g} > {self.high[i]:g}. Swap them.")
         self.dim = len(self.low)
         self.center = (self.low + self.high) / 2
         self.half_width = (self.high - self.low) / 2

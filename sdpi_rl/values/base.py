@@ -84,6 +84,10 @@ class ValueModel(ABC):
     def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
         """F prepared on a batch of stencils."""
 
+    def _inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
+        """F's parameters for the same function as `narrow`, a model of this kind with narrower layers."""
+        return narrow.theta[narrow.multiples :]
+
     def _reframed(self, frame: Frame) -> Tensor | None:
         """F's parameters for the same function in another frame, or None when the model cannot convert them."""
         return None
@@ -98,6 +102,14 @@ class ValueModel(ABC):
         rest = self._initial(generator)
         self.theta = torch.cat([rest.new_zeros(self.multiples), rest])
         return self
+
+    def widened(self, hidden: tuple[int, ...], generator: torch.Generator) -> Self:
+        """The same function, with wider layers."""
+        wide = copy.copy(self)
+        wide.shape = dataclasses.replace(self.shape, hidden=hidden)
+        wide._bind(self.problem)
+        wide.theta = torch.cat([self.theta[: self.multiples], wide._inherited(self, generator)])
+        return wide
 
     def on(self, problem: Problem) -> Self:
         """A copy with the same parameters, for the same problem, a refitted one, or a chain of another length."""
@@ -119,6 +131,13 @@ class ValueModel(ABC):
         description = {"kind": self.kind, "shape": dataclasses.asdict(self.shape)}
         return description | {"frame": dataclasses.asdict(self.frame)}, {"theta": self.theta}
 
+    def restore(self, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        """Take the parameters of a `record`."""
+        expected = self.initialise(torch.Generator(self.device)).theta.shape
+        self.theta = tensors["theta"].to(self.device, torch.float64)
+        if self.theta.shape != expected or not self.theta.isfinite().all():
+            raise ValueError(f"the value model needs {expected[0]} finite parameters")
+
     def __call__(self, tau: Tensor, x: Tensor) -> Tensor:
         """V at tau (B,) and x (B, d), in float64."""
         return self._values(tau, x[None])[0] + self.frame.offset * self.sites * tau
@@ -133,10 +152,10 @@ class ValueModel(ABC):
             learned = torch.addcmul(learned, basis @ self.theta[: self.multiples], centred)
         return torch.addcmul(g, gate, learned)
 
-    def _in_blocks(self, *columns: Tensor) -> zip[tuple[Tensor, ...]]:
-        if not isinstance(columns[0].shape[0], int):  # a symbolic batch, during export
-            return zip(*([column] for column in columns))
-        return zip(*(column.split(max(1, MOST_VALUES // self.numbers_per_point)) for column in columns))
+    def _in_blocks(self, tau: Tensor, x: Tensor, saving: int = 1) -> list[tuple[Tensor, Tensor]]:
+        """The points in blocks of bounded size, for work that needs 1 / `saving` of a stencil's memory."""
+        size = max(3, saving * MOST_VALUES // self.numbers_per_point)
+        return [(tau, x)] if len(x) <= size else list(zip(tau.split(size), x.split(size)))
 
     def values(self, tau: Tensor, x: Tensor) -> Tensor:
         """V, in bounded memory."""
@@ -145,9 +164,7 @@ class ValueModel(ABC):
     def stencil(self, tau: Tensor, x: Tensor, h: Tensor) -> Stencil:
         """V on the stencils of shifts h (d,) around B points, in bounded memory."""
         blocks = [Query(self, *block, h).stencil() for block in self._in_blocks(tau, x)]
-        value, rate, up, down = (
-            torch.cat([getattr(block, name) for block in blocks]) for name in Differences._fields
-        )
+        value, rate, up, down = (torch.cat([getattr(block, name) for block in blocks]) for name in Differences._fields)
         return Stencil(value, rate, up, down, h)
 
     def gradient(self, tau: Tensor, x: Tensor, h: Tensor) -> Tensor:
@@ -170,12 +187,13 @@ class Query:
         self.centred = self.g.value - model.frame.terminal_center * model.sites
         self.correction = model._on_stencils(tau, x, h, self.times, self.g)
 
-    def stencil(self) -> Stencil:
-        """V on the stencils, at the model's present parameters."""
+    def stencil(self, theta: Tensor | None = None) -> Stencil:
+        """V on the stencils, at the model's parameters or at `theta`."""
         model, times, g = self.model, self.times, self.g
+        self.theta = theta = model.theta if theta is None else theta
         count, gain, offset = model.multiples, model.frame.gain, model.frame.offset * model.sites
-        f = self.correction.differences(model.theta[count:])
-        b, b_rate = (basis[:, :count] @ model.theta[:count] for basis in (times.basis, times.basis_rate))
+        f = self.correction.differences(theta[count:])
+        b, b_rate = (basis[:, :count] @ theta[:count] for basis in (times.basis, times.basis_rate))
         learned = gain * f.value + b * self.centred
         on_g, on_f = (1 + times.gate * b)[:, None], (gain * times.gate)[:, None]
         return Stencil(
@@ -198,7 +216,7 @@ class Query:
     def jacobian(self, seeds: Differences) -> Tensor:
         """d(seeds . stencil)/dtheta, (B, P), at the parameters of the last `stencil()`."""
         by_b, on_f = self._pulled_back(seeds)
-        blocks = self.correction.jacobian(self.model.theta[self.model.multiples :], on_f)
+        blocks = self.correction.jacobian(self.theta[self.model.multiples :], on_f)
         return torch.cat([by_b.to(blocks[0]), *blocks], dim=1)
 
     def pullback(self, seeds: Differences) -> Tensor:
@@ -206,4 +224,4 @@ class Query:
         if not hasattr(self.correction, "pullback"):
             return self.jacobian(seeds).sum(0).double()
         by_b, on_f = self._pulled_back(seeds)
-        return torch.cat([by_b.sum(0), self.correction.pullback(self.model.theta[self.model.multiples :], on_f)])
+        return torch.cat([by_b.sum(0), self.correction.pullback(self.theta[self.model.multiples :], on_f)])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -34,6 +36,9 @@ class DenseValue(ValueModel):
     def _initial(self, generator: torch.Generator) -> Tensor:
         return self.network.initial(generator)
 
+    def _inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
+        return self.network.widened(narrow.network, narrow.theta[narrow.multiples :], generator)
+
     def _features(self, x: Tensor, g: Tensor, time_features: Tensor) -> Tensor:
         g = g[..., None]
         terminal = [(g - self.frame.terminal_center) / self.frame.terminal_spread] * self.shape.terminal_feature
@@ -48,9 +53,9 @@ class DenseValue(ValueModel):
     def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
         features, size = self._features(x[None], g.value[None], times.features), self.encoding.size
         moves = self.encoding.differences(features[..., 1 : 1 + size], h)
-        shifts = self.encoding.stencil_shifts(moves, self.width, self.dtype)
+        shifts = self.encoding.channels(moves, self.width, self.dtype)
         if self.shape.terminal_feature:
-            shifts[1:, 0, :, 1 + size] = torch.cat([g.up, g.down], dim=1).T / self.frame.terminal_spread
+            shifts[2:, 0, :, 1 + size] = torch.cat([g.up, g.down], dim=1).T / self.frame.terminal_spread
         return _OnStencils(self.network, Inputs.of(features, shifts, times), times.horizon)
 
     def _reframed(self, frame: Frame) -> Tensor:
@@ -62,8 +67,8 @@ class DenseValue(ValueModel):
 
     def gradient(self, tau: Tensor, x: Tensor, h: Tensor) -> Tensor:
         # In float64 plain subtraction is accurate enough for first differences, and takes the fewest operations.
-        if isinstance(x.shape[0], int) and x.shape[0] > 4096:
-            return torch.cat([self.gradient(*block, h) for block in zip(tau.split(4096), x.split(4096))])
+        if len(blocks := self._in_blocks(tau, x)) > 1:
+            return torch.cat([self.gradient(*block, h) for block in blocks])
         up, down = self._values(tau, torch.addcmul(x, self._directions, h)).chunk(2)
         return (up - down).T / (2 * h)
 
@@ -79,5 +84,5 @@ class _OnStencils:
 
     def jacobian(self, theta: Tensor, seeds: Differences) -> list[Tensor]:
         on_shifts = torch.cat([seeds.up, seeds.down], dim=1).T[:, None]
-        cast = (seed.to(self.inputs.features) for seed in (seeds.value, seeds.rate / self.horizon, on_shifts))
+        cast = (seed.to(self.inputs.channels) for seed in (seeds.value, seeds.rate / self.horizon, on_shifts))
         return self.network.jacobian(theta, self.inputs, self.run, *cast)

@@ -44,12 +44,12 @@ class Encoding:
             ]
         )
 
-    def stencil_shifts(self, moves: Tensor, width: int, dtype: torch.dtype) -> Tensor:
-        """`differences` (2, W, B, size) laid out as a network's shifts (1 + 2k, W, B, width), after the constant."""
-        shifts = moves.new_zeros(1 + 2 * len(self.members), *moves.shape[1:3], width, dtype=dtype)
+    def channels(self, moves: Tensor, width: int, dtype: torch.dtype) -> Tensor:
+        """`differences` (2, W, B, size) laid out as a network's channels (2 + 2k, W, B, width), after the constant."""
+        shifts = moves.new_zeros(2 + 2 * len(self.members), *moves.shape[1:3], width, dtype=dtype)
         column = 1 + torch.arange(self.size, device=moves.device)
         for side, move in enumerate(moves.to(dtype)):
-            shifts[1 + side * len(self.members) + self.owner, :, :, column] = move.permute(2, 0, 1)
+            shifts[2 + side * len(self.members) + self.owner, :, :, column] = move.permute(2, 0, 1)
         return shifts
 
     def conversion(self, new: Encoding, width: int) -> Tensor:

@@ -24,18 +24,22 @@ _INSTANT = 2.0**-30
 
 @dataclass(frozen=True)
 class Inputs:
-    """A batch of stencils, encoded and in the network's dtype."""
+    """A batch of stencils, encoded and in the network's dtype.
 
-    features: Tensor  # (W, B, n); the first is the constant 1, then the quadratic form's, then the rest
-    shifts: Tensor  # (1 + Q, W, B, n), differences of the features; the first is in time
+    The channels are the features, their difference in time, and their Q shifted differences. The first feature is
+    the constant 1, then come the quadratic form's, and the clock's are last.
+    """
+
+    channels: Tensor  # (2 + Q, W, B, n)
     basis: Tensor  # (B, K)
     basis_rate: Tensor  # (B, K)
 
     @staticmethod
-    def of(features: Tensor, shifts: Tensor, times: Times) -> Inputs:
-        """Fill in the time shift. The features end with the clock's, and `shifts` is zero there."""
-        shifts[0, :, :, -times.features.shape[1] :] = _INSTANT * times.horizon * times.feature_rates
-        return Inputs(features.to(shifts), shifts, times.basis.to(shifts), times.horizon * times.basis_rate.to(shifts))
+    def of(features: Tensor, channels: Tensor, times: Times) -> Inputs:
+        """Fill in the first two of `channels`."""
+        channels[0] = features
+        channels[1, :, :, -times.features.shape[1] :] = _INSTANT * times.horizon * times.feature_rates
+        return Inputs(channels, times.basis.to(channels), (times.horizon * times.basis_rate).to(channels))
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Pass:
     value: Tensor  # (W, B)
     rate: Tensor  # (W, B), per unit of tau / T
     differences: Tensor  # (Q, W, B)
-    layers: list[tuple[Tensor, Tensor]]  # the activations, and their differences, that enter each layer
+    layers: list[Tensor]  # the channels that enter each layer
 
 
 class Network:
@@ -85,6 +89,18 @@ class Network:
         weights[-1] *= 0.01
         return theta
 
+    def widened(self, narrow: Network, narrow_theta: Tensor, generator: torch.Generator) -> Tensor:
+        """Parameters for the same function as a narrower network: new units listen, but nothing hears them yet."""
+        theta = self.initial(generator)
+        (weights, biases, _), (old_weights, old_biases, _) = self.unpack(theta), narrow.unpack(narrow_theta)
+        for weight, old in zip(weights, old_weights):
+            weight[:, : old.shape[1]] = 0
+            weight[: old.shape[0], : old.shape[1]] = old
+        for bias, old in zip(biases, old_biases):
+            bias[: len(old)] = old
+        theta[-self.sizes[-1] :] = narrow_theta[-self.sizes[-1] :]
+        return theta
+
     def reframed(self, theta: Tensor, old_features: Tensor, gain: float) -> Tensor:
         """Parameters for `gain` times the same function of new features, with old = new @ `old_features`."""
         theta = theta.clone()
@@ -108,15 +124,16 @@ class Network:
 
     def stencil(self, theta: Tensor, inputs: Inputs) -> Pass:
         """The output, its time derivative and its shifted differences."""
-        weights, biases, forms = self.unpack(theta.to(inputs.features))
-        layers = [(inputs.features, inputs.shifts)]
+        weights, biases, forms = self.unpack(theta.to(inputs.channels))
+        layers = [inputs.channels]
         for weight, bias in zip(weights[:-1], [0.0, *biases]):
-            middle, moved = layers[-1]
             # Through sigmoid and expm1, which run several times faster than tanh on a CPU.
-            half = (middle @ (2 * weight)).add_(2 * bias).sigmoid_()
-            moved = (moved @ (2 * weight)).clamp_(-14, 14).expm1_().mul_(half)
-            layers.append((2 * half - 1, moved.div_(moved + 1).mul_(2 - 2 * half)))
-        value, moved = (part @ weights[-1][:, 0] for part in layers[-1])
+            layers.append(layers[-1] @ (2 * weight))
+            half = layers[-1][0].add_(2 * bias).sigmoid_()
+            moved = layers[-1][1:].clamp_(-14, 14).expm1_().mul_(half)
+            moved.div_(moved + 1).mul_(2 - 2 * half)
+            half.mul_(2).sub_(1)
+        output = layers[-1] @ weights[-1][:, 0]
 
         z, dz = self._quadratic_inputs(inputs)
         windows, size = z.shape[1], self.quadratic
@@ -124,16 +141,16 @@ class Network:
         pulled = z @ form
         change = (dz @ form).unflatten(1, (-1, windows)).add_(pulled[:, None], alpha=2).flatten(1, 2)
         return Pass(
-            value + (pulled * z).sum(2).T,
-            moved[0] / _INSTANT + (z @ form_rate * z).sum(2).T,
-            moved[1:] + change.mul_(dz).sum(2).T.unflatten(0, (-1, windows)),
+            output[0] + (pulled * z).sum(2).T,
+            output[1] / _INSTANT + (z @ form_rate * z).sum(2).T,
+            output[2:] + change.mul_(dz).sum(2).T.unflatten(0, (-1, windows)),
             layers,
         )
 
     def _quadratic_inputs(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """z (B, W, q) and its differences (B, Q W, q)."""
-        z, dz = inputs.features[..., : self.quadratic], inputs.shifts[1:, ..., : self.quadratic]
-        return z.transpose(0, 1), dz.flatten(0, 1).transpose(0, 1)
+        z, dz = inputs.channels[0, ..., : self.quadratic], inputs.channels[2:, ..., : self.quadratic]
+        return z.transpose(0, 1).contiguous(), dz.flatten(0, 1).transpose(0, 1).contiguous()
 
     def jacobian(
         self, theta: Tensor, inputs: Inputs, run: Pass, on_value: Tensor, on_rate: Tensor, on_shifts: Tensor
@@ -142,28 +159,26 @@ class Network:
 
         The seeds are (B,), (B,) and (Q, W, B). It is one backward pass, then a batched product per layer.
         """
-        weights, _, _ = self.unpack(theta.to(inputs.features))
-        windows = inputs.features.shape[0]
-        on_middle = on_value.expand(windows, -1)[..., None]
-        on_moved = torch.cat([on_rate.expand(1, windows, -1) / _INSTANT, on_shifts])[..., None]
-        by_weight, by_bias = [], []
-        for depth in reversed(range(len(weights))):
-            middle, moved = run.layers[depth]
-            product = torch.bmm(moved.flatten(0, 1).permute(1, 2, 0), on_moved.flatten(0, 1).transpose(0, 1))
-            by_weight.append(product.baddbmm_(middle.permute(1, 2, 0), on_middle.transpose(0, 1)).flatten(1))
-            if depth == 0:
-                break
-            if depth < len(weights) - 1:
-                by_bias.append(on_middle.sum(0))
-            on_middle, on_moved = on_middle @ weights[depth].T, on_moved @ weights[depth].T
-            steepness = 1 - middle * middle
-            flattening = torch.add(moved, middle, alpha=2).mul_(moved).mul_(on_moved)
-            on_middle = on_middle * steepness - flattening.sum(0)
-            on_moved = on_moved.mul_(steepness).sub_(flattening)
+        weights, _, _ = self.unpack(theta.to(inputs.channels))
+        first = torch.stack([on_value, on_rate / _INSTANT])[:, None].expand(-1, on_shifts.shape[1], -1)
+        seeds = torch.cat([first, on_shifts])[..., None]
+        by_weight, by_bias = [(seeds * run.layers[-1]).sum((0, 1))], []
+        seeds = seeds * weights[-1][:, 0]
+        for depth in reversed(range(len(weights) - 1)):
+            middle, moved = run.layers[depth + 1][0], run.layers[depth + 1][1:]
+            flattening = torch.add(moved, middle, alpha=2).mul_(moved).mul_(seeds[1:])
+            seeds.mul_(1 - middle * middle)
+            seeds[0] -= flattening.sum(0)
+            seeds[1:] -= flattening
+            entering = run.layers[depth].flatten(0, 1).permute(1, 2, 0)
+            by_weight.append(torch.bmm(entering, seeds.flatten(0, 1).transpose(0, 1)).flatten(1))
+            if depth:
+                by_bias.append(seeds[0].sum(0))
+                seeds = seeds @ weights[depth].T
 
         z, dz = self._quadratic_inputs(inputs)
         seeded = dz * on_shifts.flatten(0, 1).T[:, :, None]
-        square, cross = z.mT @ z, seeded.unflatten(1, (-1, windows)).sum(1).mT @ z
+        square, cross = z.mT @ z, seeded.unflatten(1, (-1, z.shape[1])).sum(1).mT @ z
         upper = self.upper.to(z.device)
         moments = (on_value[:, None, None] * square + cross + cross.mT + seeded.mT @ dz).flatten(1)[:, upper]
         by_form = torch.stack([inputs.basis, on_rate[:, None] * inputs.basis_rate], dim=2) @ torch.stack(

@@ -48,13 +48,10 @@ class Stencil:
         return (self.up + self.down) / self.h**2
 
 
-def shifted_blocks(x: Tensor, h: Tensor, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
-    """Stream x +- h_i e_i as (2, coordinates, B, d), in blocks of bounded size.
-
-    `width` is how many numbers the caller derives from one state, when that exceeds d.
-    """
+def shifted_blocks(x: Tensor, h: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Stream x +- h_i e_i as (2, coordinates, B, d), in blocks of bounded size."""
     batch, dim = x.shape
-    size = max(1, MOST_VALUES // (2 * batch * max(dim, width))) if isinstance(batch, int) and batch else dim
+    size = max(1, MOST_VALUES // (2 * max(3, batch) * dim))
     index = torch.arange(dim, device=x.device)
     for start in range(0, dim, size):
         block = slice(start, start + size)

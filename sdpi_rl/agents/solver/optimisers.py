@@ -8,83 +8,89 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sdpi_rl.agents.solver.solution import FrozenEquation
-from sdpi_rl.values.base import Query
+from sdpi_rl.agents.solver.fitting import Fit
 
 
 class Optimiser(Protocol):
-    def step(self, query: Query, equation: FrozenEquation, residual: Tensor, weights: Tensor, pace: float) -> None:
-        """Replace `query.model.theta`. `residual` (B,) is from the query's last stencil; `pace` falls from 1 to 0."""
+    def step(self, theta: Tensor, fits: list[Fit], progress: float) -> Tensor:
+        """Better parameters for `fits`, which were made at `theta`. `progress` runs from 0 to 1."""
 
 
-def gram(rows: Tensor) -> Tensor:
-    """The lower triangle of rows' rows, by blocks: little more than half the work of the full product."""
-    size = rows.shape[1]
-    block = max(128, math.ceil(size / 8 / 32) * 32)
-    product = rows.new_zeros(size, size)
-    for start in range(0, size, block):
-        torch.mm(rows[:, start:].T, rows[:, start : start + block], out=product[start:, start : start + block])
-    return product
+def _gram(rows: Tensor) -> Tensor:
+    """rows' rows. On a CPU only its upper triangle is filled, which halves the work."""
+    if rows.device.type != "cpu":
+        return rows.T @ rows
+    from scipy.linalg import get_blas_funcs
+
+    transposed = not rows.is_contiguous()
+    array = rows.numpy() if transposed else rows.numpy().T
+    return torch.from_numpy(get_blas_funcs("syrk", [array])(1.0, array, trans=transposed, lower=True).T)
+
+
+def _solve(normal: Tensor, ridge: Tensor, right: Tensor) -> Tensor | None:
+    """(normal + diag(ridge))^-1 right by Cholesky, or None when rounding has made the matrix indefinite."""
+    damped = normal.clone()
+    damped.diagonal().add_(ridge)
+    if normal.device.type != "cpu":
+        factor, failed = torch.linalg.cholesky_ex(damped)
+        return None if failed else torch.cholesky_solve(right[:, None], factor)[:, 0]
+    from scipy.linalg import get_lapack_funcs
+
+    array = damped.numpy().T
+    _, solution, failed = get_lapack_funcs("posv", [array])(array, right.numpy(), lower=True, overwrite_a=True)
+    return None if failed else torch.from_numpy(solution)
+
+
+FLOOR, LAST, END = 0.1, 0.15, 0.25
 
 
 class GaussNewton:
     """Levenberg-Marquardt steps on fresh batches.
 
-    The damping halves on success and quadruples on failure. It never falls below `floor` times the mean squared
-    residual: a smaller one fits the batch's noise.
+    The damping halves on success and quadruples on failure. It never falls below a tenth of the mean squared
+    residual: a smaller one fits the batch's noise. Steps shorten at the end, which averages that noise away.
     """
 
-    def __init__(self, floor: float) -> None:
-        self.floor = floor
+    def __init__(self) -> None:
         self.damping = 30.0  # in units of the mean squared residual
 
-    def step(self, query: Query, equation: FrozenEquation, residual: Tensor, weights: Tensor, pace: float) -> None:
-        model, start = query.model, query.model.theta
-        size = (weights * residual).norm()
+    def step(self, theta: Tensor, fits: list[Fit], progress: float) -> Tensor:
+        residual = torch.cat([fit.weights * fit.residual for fit in fits])
+        size = residual.norm()
         if size == 0:
-            return
+            return theta
         # Scaled so that the residual has unit norm, which also keeps float32 products in range in any units.
-        weights = weights / size
-        jacobian, target = query.jacobian(equation.seeds(weights)), weights * residual
-        in_samples = jacobian.shape[1] > jacobian.shape[0]
-        normal = gram(jacobian.T if in_samples else jacobian)
-        right = target if in_samples else (target.to(jacobian) @ jacobian).double()
+        blocks = [fit.jacobian(1 / size) for fit in fits]
+        jacobian = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+        target, in_samples = (residual / size).to(jacobian), jacobian.shape[1] > jacobian.shape[0]
+        normal = _gram(jacobian.T if in_samples else jacobian)
+        right = target if in_samples else target @ jacobian
         # Below this the damping is lost in the rounding of the product.
-        noise = 2 * torch.finfo(normal.dtype).eps * normal.diagonal().double()
+        noise = 4 * torch.finfo(normal.dtype).eps * normal.diagonal()
+        pace = min(1, LAST + (1 - LAST) * (1 - progress) / END)
         for _ in range(6):
-            damped = normal.to(torch.float64, copy=True)
-            damped.diagonal().add_(noise + self.damping)
-            factor, failed = torch.linalg.cholesky_ex(damped)
-            if not failed:
-                half = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
-                step = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
-                step = (step.to(jacobian) @ jacobian).double() if in_samples else step
+            if (step := _solve(normal, noise + self.damping, right)) is not None:
+                step = (step @ jacobian if in_samples else step).double()
                 # A shorter step is tried before a new factorisation, which costs far more.
-                for length in (pace, pace / 3):
-                    model.theta = start - length * step
-                    if (weights * equation.residual(query.stencil())).norm() < 1:
-                        self.damping = max(self.floor, self.damping * (0.5 if length == pace else 2))
-                        return
-            self.damping = min(4 * self.damping, 1e12)
-            noise = 4 * noise
-        model.theta = start
+                for length, change in ((pace, 0.5), (pace / 3, 2.0)):
+                    trial = theta - length * step
+                    if torch.cat([fit.trial(trial) for fit in fits]).norm() < size:
+                        self.damping = max(FLOOR, change * self.damping)
+                        return trial
+            self.damping, noise = min(4 * self.damping, 1e12), 4 * noise
+        return theta
 
 
 class Adam:
-    """The paper's optimiser, and the one for models too large for a dense Jacobian."""
+    """The paper's optimiser, and the one for models too large for a dense Jacobian. The rate decays as a cosine."""
 
-    def __init__(self, learning_rate: float) -> None:
-        self.learning_rate = learning_rate
-        self.adam: torch.optim.Adam | None = None
+    def __init__(self, theta: Tensor, learning_rate: float, residual_unit: float) -> None:
+        self.parameters, self.learning_rate, self.unit = theta.clone(), learning_rate, residual_unit
+        self.adam = torch.optim.Adam([self.parameters], learning_rate, eps=1e-12)
 
-    def step(self, query: Query, equation: FrozenEquation, residual: Tensor, weights: Tensor, pace: float) -> None:
-        model = query.model
-        if self.adam is None:
-            self.parameters = model.theta.clone()
-            self.adam = torch.optim.Adam([self.parameters], self.learning_rate, eps=1e-12)
-        unit = model.frame.gain * model.sites / model.problem.horizon
-        self.parameters.copy_(model.theta)
-        self.parameters.grad = query.pullback(equation.seeds(2 * (weights / unit) ** 2 * residual / len(residual)))
-        self.adam.param_groups[0]["lr"] = self.learning_rate * pace
+    def step(self, theta: Tensor, fits: list[Fit], progress: float) -> Tensor:
+        count = sum(len(fit.residual) for fit in fits)
+        self.parameters.grad = torch.stack([fit.gradient() for fit in fits]).sum(0) / (count * self.unit**2)
+        self.adam.param_groups[0]["lr"] = self.learning_rate * (1 + math.cos(math.pi * progress)) / 2
         self.adam.step()
-        model.theta = self.parameters.clone()
+        return self.parameters.clone()

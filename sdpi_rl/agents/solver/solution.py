@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.envelope import extension_shift, scheme_drift
-from sdpi_rl.problem.integration import Policy
 from sdpi_rl.problem.minimisers import Minimiser
 from sdpi_rl.values.base import ValueModel
 from sdpi_rl.values.stencil import Differences, Stencil
@@ -65,7 +66,25 @@ class Solution:
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
         """The feedback law at physical time t (B,) and x (B, d)."""
+        x = self.within_reach(x)
         return self.minimiser(self.problem, t, x, self.model.gradient(self.problem.horizon - t, x, self.scheme.h))
+
+    def within_reach(self, x: Tensor) -> Tensor:
+        """States held to a few widths of the region. Further out, h is lost in rounding and powers overflow."""
+        return self.problem._wrap(x).clamp(*self._reach)
+
+    @functools.cached_property
+    def _reach(self) -> tuple[Tensor, Tensor]:
+        region = self.region
+        box = self.problem._confine(region.low - 8 * region.half_width, region.high + 8 * region.half_width)
+        return box.low.to(self.scheme.h), box.high.to(self.scheme.h)
+
+    @functools.cached_property
+    def known_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """The region's ends, with no end where a coordinate wraps, and room for a float32 copy of a state."""
+        region = self.region
+        slack = torch.where(self.problem._is_periodic, torch.inf, 1e-6 * (region.half_width + region.center.abs()))
+        return (region.low - slack).numpy(), (region.high + slack).numpy()
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """f (B, d) with the bounded extension, so that |f_i| <= 2 N_i."""
@@ -85,10 +104,3 @@ class Solution:
         """dV/dtau - sum_i N_i h_i D_ii V - min_u (f . grad V + L), (B,)."""
         stencil = self.model.stencil(tau, x, self.scheme.h)
         return self.freeze(tau, x, self.greedy(tau, x, stencil.gradient)).residual(stencil)
-
-
-def localised(policy: Policy, box: Box | None, default: Policy) -> Policy:
-    """`policy` inside `box`, and `default` outside it."""
-    if box is None:
-        return policy
-    return lambda t, x: torch.where(box.contains(x)[:, None], policy(t, x), default(t, x))

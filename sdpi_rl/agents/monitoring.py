@@ -1,0 +1,129 @@
+"""What a user sees during training: a progress bar, TensorBoard curves, and Stable-Baselines3 callbacks."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from sdpi_rl.agents.solver.diagnosis import trial_rollout
+from sdpi_rl.agents.solver.solution import Solution
+from sdpi_rl.agents.solver.training import Step
+
+if TYPE_CHECKING:
+    from sdpi_rl.agents.sdpi import SDPI
+
+
+def new_log_folder(root: str | Path, name: str) -> Path:
+    """`root/name_1`, or the first later number that is free, as Stable-Baselines3 numbers its runs."""
+    folder = next(path for n in itertools.count(1) if not (path := Path(root) / f"{name}_{n}").exists())
+    folder.mkdir(parents=True)
+    return folder
+
+
+def make_logger(folder: Path | None) -> Any:
+    """A Stable-Baselines3 logger that writes TensorBoard events to `folder`, or nothing."""
+    from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+    return Logger(None, []) if folder is None else Logger(str(folder), [TensorBoardOutputFormat(str(folder))])
+
+
+def as_vec_env(env: Any) -> Any:
+    """`env` as Stable-Baselines3 callbacks expect to find it."""
+    import gymnasium as gym
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+
+    from sdpi_rl.envs.control_env import ControlEnv, find_base_env, find_problem
+
+    if isinstance(env, VecEnv):
+        return env
+    if not isinstance(env, gym.Env):
+        found = find_problem(env)
+        env = find_base_env(env) if found is None else ControlEnv(*found)
+    return DummyVecEnv([lambda: env])
+
+
+@torch.no_grad()
+def value_slice(solution: Solution, size: int) -> np.ndarray:
+    """V at t = 0 over the first two coordinates (over x and tau in one dimension), as an RGB image."""
+    from matplotlib import colormaps
+
+    problem, region, device = solution.problem, solution.region, solution.model.device
+    line = torch.linspace(-1, 1, size, dtype=torch.float64, device=device)
+    up, across = torch.cartesian_prod(-line, line).unbind(1)
+    unit = torch.nn.functional.pad(torch.stack([across, up], dim=1), (0, problem.dim - 2))
+    tau = problem.horizon * ((up + 1) / 2 if problem.dim == 1 else torch.ones_like(up))
+    values = solution.model.values(tau, region._from_action(unit)).view(size, size).cpu().numpy()
+    shades = (values - values.min()) / max(np.ptp(values), 1e-300)
+    return colormaps["viridis"](shades, bytes=True)[..., :3].repeat(192 // size, 0).repeat(192 // size, 1)
+
+
+class Monitor:
+    """Reports one call of `learn`. It only reads the agent, so logging never changes what is learned."""
+
+    def __init__(self, agent: SDPI, callback: Any, progress_bar: bool | None) -> None:
+        self.agent, self.started, self.spent = agent, time.perf_counter(), 0.0
+        self.callback = _as_callback(callback)
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        self.bar = tqdm(total=1.0, bar_format=layout, disable=None if progress_bar is None else not progress_bar)
+        self.is_running = False
+
+    def start(self) -> None:
+        """Called once the agent can act."""
+        if self.callback is not None and not self.is_running:
+            self.callback.init_callback(self.agent)
+            self.callback.on_training_start({"self": self.agent}, {})
+        self.is_running = True
+
+    def on_step(self, step: Step) -> bool:
+        """Returns False when a callback asks to stop."""
+        self.bar.set_description_str(f"stage {step.stage + 1}", refresh=False)
+        self.bar.update(step.progress - self.bar.n)
+        if step.metrics:
+            self.bar.set_postfix(
+                residual=f"{step.metrics['train/residual_rms']:.2e}", h=f"{step.metrics['train/h']:.1e}"
+            )
+            self._log(step.metrics, is_last=step.progress == 1)
+        return self.callback is None or bool(self.callback.on_step())
+
+    def _log(self, metrics: dict[str, float], is_last: bool) -> None:
+        agent, now = self.agent, time.perf_counter()
+        if agent.tensorboard_log is None:
+            return
+        from stable_baselines3.common.logger import Image
+
+        for tag, value in (metrics | {"time/seconds": now - self.started}).items():
+            agent.logger.record(tag, value)
+        if (report := agent.model_report) is not None:
+            agent.logger.record("model/componentwise_error", float(max(report.componentwise_error)))
+            agent.logger.record("model/euclidean_error", float(report.euclidean_error))
+            agent.logger.record("model/robust_margin", metrics["train/monotonicity_margin"])
+        if is_last or self.spent <= 0.05 * (now - self.started):  # rollouts get a twentieth of the time
+            solution = agent._solution
+            agent.logger.record("rollout/cost", float(trial_rollout(solution, agent.dt, most=32).costs.mean()))
+            picture = value_slice(solution, 48 if solution.problem.dim <= 64 else 12)
+            agent.logger.record("value/slice", Image(picture, "HWC"), exclude=("stdout", "log", "json", "csv"))
+            self.spent += time.perf_counter() - now
+        agent.logger.dump(agent.num_timesteps)
+
+    def close(self) -> None:
+        self.bar.close()
+        if self.callback is not None and self.is_running:
+            self.callback.on_training_end()
+
+
+def _as_callback(callback: Any) -> Any:
+    if callback is None:
+        return None
+    from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
+
+    if isinstance(callback, list | tuple):
+        return CallbackList([_as_callback(each) for each in callback])
+    if not isinstance(callback, BaseCallback) and not callable(callback):
+        raise TypeError(f"callback must be a Stable-Baselines3 callback, a function or a list, got {callback!r}.")
+    return callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)

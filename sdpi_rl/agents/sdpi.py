@@ -1,0 +1,268 @@
+"""The SDPI agent: the solver behind Stable-Baselines3's interface."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdpi_rl.agents.base import Agent
+from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_folder
+from sdpi_rl.agents.solver.diagnosis import diagnose
+from sdpi_rl.agents.solver.settings import Settings, require_known
+from sdpi_rl.agents.solver.solution import Solution
+from sdpi_rl.agents.solver.training import Trainer
+from sdpi_rl.dynamics.report import ModelReport, report_of
+from sdpi_rl.envs.control_env import find_problem, require_plain_spaces
+from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem.integration import Policy
+from sdpi_rl.problem.sets import whole_number
+from sdpi_rl.storage import agents as storage
+from sdpi_rl.storage.onnx import export_onnx
+
+
+class ConvergenceWarning(UserWarning):
+    """Training ended without a policy that can be trusted."""
+
+
+class _Stopped(Exception):
+    """A callback asked to stop."""
+
+
+def choose_device(device: str | torch.device) -> torch.device:
+    """ "auto" is CUDA when it is present."""
+    try:
+        chosen = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if device == "auto" else device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f'device must be "auto", "cpu" or "cuda", got {device!r}.') from error
+    if chosen.type not in ("cpu", "cuda") or (chosen.type == "cuda" and not torch.cuda.is_available()):
+        raise ValueError(f'device={device!r} is not available: SDPI runs on "cpu", or on "cuda" where it is present.')
+    return chosen
+
+
+class SDPI(Agent):
+    """Semi-discrete policy iteration.
+
+    Args:
+        h, N: the shift and the envelope of the equation to solve. By default both are chosen, and h is made so
+            small that the continuous problem is solved.
+        seed: the same seed gives the same agent on one machine, unless `max_seconds` cuts the schedule.
+        tensorboard_log: a folder for TensorBoard curves. Each call of `learn` makes a subfolder.
+        device: "auto", "cpu" or "cuda".
+        dynamics: "known", or "learned" to see f only through `env.step`. An env with no `Problem` is always learned.
+        transitions: the most `env.step` calls to spend on learning the dynamics.
+        **settings: the fields of `Settings`, such as `max_seconds`, `certifiable` and `value_model`.
+
+    After `learn`, `converged` says whether the run can be trusted, and `diagnosis` why not.
+    """
+
+    def __init__(
+        self,
+        h: float | None = None,
+        N: float | Sequence[float] | None = None,
+        *,
+        seed: int | None = None,
+        tensorboard_log: str | os.PathLike[str] | None = None,
+        device: str | torch.device = "auto",
+        dynamics: str = "known",
+        transitions: int = 10_000,
+        **settings: Any,
+    ) -> None:
+        own = ("seed", "tensorboard_log", "device", "dynamics", "transitions")
+        require_known("setting", settings, (*own, *(field.name for field in dataclasses.fields(Settings))))
+        require_known("dynamics", [dynamics], ("known", "learned"))
+        self._settings = Settings.from_record({"h": h, "N": N, **settings})
+        self.seed = (
+            int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else whole_number("seed", seed, 0)
+        )
+        self.tensorboard_log, self.device = tensorboard_log, choose_device(device)
+        self._dynamics, self._transitions = dynamics, whole_number("transitions", transitions)
+        self.num_timesteps = 0
+        """Collocation points seen: the x-axis of TensorBoard's curves."""
+        self.diagnosis = "it has not been trained"
+        self.model_report: ModelReport | None = None
+        self._kept: Solution | None = None
+        self._trainer: Trainer | None = None
+        self._adapter: Any = None
+        self._env: Any = None
+        self._logger: Any = None
+        self._warned_of_region = False
+
+    def learn(self, env: Any, callback: Any = None, progress_bar: bool | None = None) -> Self:
+        """Train on `env`, which may be wrapped or vectorised, and return the agent. A second call goes on from there.
+
+        `callback` takes Stable-Baselines3 callbacks, called once per optimiser step. The progress bar shows by
+        default on a terminal. After Ctrl-C the agent holds its best checkpoint.
+        """
+        found = find_problem(env)
+        if found is None and not hasattr(env, "step"):
+            raise TypeError(
+                f"learn needs a Gymnasium environment, such as gym.make(id) or ControlEnv(problem); got {env!r}."
+            )
+        require_plain_spaces(env)
+        self._env, self._monitor = env, Monitor(self, callback, progress_bar)
+        self._learning_since = time.perf_counter()
+        if self.tensorboard_log is not None:
+            self._logger = make_logger(new_log_folder(self.tensorboard_log, "SDPI"))
+        try:
+            with contextlib.suppress(_Stopped):
+                if found is None or self._dynamics == "learned":
+                    self._learn_from_steps(env)
+                else:
+                    self._train(*found, effort=1.0)
+        finally:
+            self.training_seconds += time.perf_counter() - self._learning_since
+            self._monitor.close()
+            if self.tensorboard_log is not None:
+                self._logger.close()
+        if not self.converged:
+            warnings.warn(f"SDPI did not converge: {self.diagnosis}.", ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _learn_from_steps(self, env: Any) -> None:
+        from sdpi_rl.agents.model_based import learn_from_steps
+
+        def train(problem: Problem, dt: float, effort: float) -> Policy:
+            self._kept = None  # each model has its own domain and units
+            solution = self._train(problem, dt, effort)
+            return lambda t, x: solution.control(t.to(self.device), x.to(self.device)).to(x.device)
+
+        self._adapter, steps = learn_from_steps(env, self._transitions, self.seed, train)
+        self.env_steps += steps
+
+    @torch.no_grad()
+    def _train(self, problem: Problem, dt: float, effort: float) -> Solution:
+        previous, settings, report = self._kept, self._settings, report_of(problem)
+        if previous is not None:
+            storage.require_same_layout(previous.problem, problem)
+        if settings.max_seconds is not None:
+            left = settings.max_seconds - (time.perf_counter() - self._learning_since)
+            settings = dataclasses.replace(settings, max_seconds=max(1e-3, effort * left))
+        generator = torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
+        error = None if report is None else torch.tensor(report.componentwise_error, device=self.device).double()
+        trainer = Trainer(problem, settings, generator, previous, effort, error)
+        self.problem, self.dt, self.model_report, self._trainer = problem, dt, report, trainer
+        self.diagnosis, self._warned_of_region = "training was stopped before its schedule ended", True
+        try:
+            self._monitor.start()
+            for step in trainer:
+                self._kept, self.num_timesteps = None, self.num_timesteps + step.points
+                if not self._monitor.on_step(step):
+                    break
+            else:
+                self._judge(trainer, warn=effort == 1)
+                return self._solution
+            self._judge(trainer, warn=False)
+            raise _Stopped
+        finally:
+            self._kept, self._trainer, self._warned_of_region = self._solution, None, False
+
+    def _judge(self, trainer: Trainer, warn: bool) -> None:
+        result = diagnose(self._solution, self.dt, trainer.checkpoints.relative_residual, trainer.finished)
+        self.diagnosis = "; ".join(result.faults)
+        if warn and self.model_report is not None:
+            unseen = self.model_report.unseen_fraction(result.path.states[:-1].cpu(), result.path.controls.cpu())
+            if unseen > 0.1:
+                warnings.warn(
+                    f"The policy spends {unseen:.0%} of its time where the learned model had no data. "
+                    "Collect transitions there, or narrow the domain.",
+                    stacklevel=5,
+                )
+
+    @property
+    def _solution(self) -> Solution:
+        if self._kept is None and self._trainer is not None:
+            self._kept = self._trainer.solution(self.problem)
+        if self._kept is None:
+            raise RuntimeError("The agent has not been trained: call learn(env), or SDPI.load(path).")
+        return self._kept
+
+    @property
+    def converged(self) -> bool:
+        """Whether training finished, and its predicted costs matched trial rollouts."""
+        return not self.diagnosis
+
+    @property
+    def h(self) -> float | None:
+        """The shift that was used. Before training, the one asked for."""
+        return float(self._solution.scheme.h.min()) if hasattr(self, "problem") else self._settings.h
+
+    @property
+    def N(self) -> Any:
+        """The envelope that was used: a float, or an array when it differs by coordinate."""
+        if not hasattr(self, "problem"):
+            return self._settings.N
+        N = self._solution.scheme.N.cpu().numpy().copy()
+        return float(N[0]) if (N[0] == N).all() else N
+
+    @property
+    def region(self) -> Box:
+        """The box in which the value was trained."""
+        return self._solution.region
+
+    def value(self, t: Any, x: Any) -> Any:
+        """The cost to go from physical time `t` and state `x`, with the shapes and types of `control`."""
+        return self._query(self._value, t, x)
+
+    def _value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._solution.model.values(self.problem.horizon - t, self._solution.within_reach(x))
+
+    def _control(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._solution.control(t, x)
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, None]:
+        """The action for one observation or a batch, in the spaces of the env it learned on."""
+        if self._adapter is None:
+            return super().predict(observation)
+        return self._adapter.predict(self._control, observation, problem=self.problem, value=self._value), None
+
+    def _inspect(self, x: np.ndarray) -> None:
+        if self._warned_of_region:
+            return
+        low, high = self._solution.known_states
+        if (outside := (x < low) | (x > high)).any():
+            self._warned_of_region = True
+            row, i = np.argwhere(outside)[0]
+            warnings.warn(
+                f"x[{i}] = {x[row, i]:g} is outside the trained region [{low[i]:g}, {high[i]:g}]. The control is "
+                "admissible but may be poor: train with a wider domain. This is said only once.",
+                stacklevel=4,
+            )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the agent to one zip file, atomically. ".zip" is added when the name lacks it."""
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], env: Any = None, device: str | torch.device = "auto") -> Self:
+        """Read a saved agent or a run folder. `env` is needed only if `save` warned that it would be."""
+        return storage.load(cls, path, env, choose_device(device))
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the feedback law as ONNX, with float32 inputs t (B,) and x (B, d), and output u (B, m)."""
+        export_onnx(self._solution, path)
+
+    # What Stable-Baselines3's callbacks ask of a model.
+
+    @property
+    def logger(self) -> Any:
+        """The Stable-Baselines3 logger behind the TensorBoard curves."""
+        self._logger = self._logger or make_logger(None)
+        return self._logger
+
+    def get_env(self) -> Any:
+        """The training environment as a Stable-Baselines3 `VecEnv`, or None."""
+        return None if self._env is None else as_vec_env(self._env)
+
+    def get_vec_normalize_env(self) -> None:
+        """None: SDPI reads raw observations."""

@@ -1,0 +1,116 @@
+"""The stages of a run: which models are trained, at what size and for how long."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from sdpi_rl import limits
+from sdpi_rl.agents.solver.settings import Settings
+from sdpi_rl.agents.solver.survey import is_linear_quadratic
+from sdpi_rl.problem import Problem
+from sdpi_rl.problem.locality import count_sites
+from sdpi_rl.values import MODELS, ModuleValue, ValueModel
+from sdpi_rl.values.base import Frame, Shape
+from sdpi_rl.values.module import perceptron
+
+MOST_DENSE = 32  # above this many states the dense model's stencil is too large, and a streamed one takes over
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One pass of continuation. It starts from the last stage's model, widened, when that is of the same kind."""
+
+    kind: str
+    shape: Shape
+    batch: int
+    steps: int
+
+    def sites(self, problem: Problem) -> int:
+        """How many sites a short chain needs, to show this model a bulk as well as two ends."""
+        assert problem.structure is not None
+        reach = max(self.shape.radius, problem.structure.interaction_range)
+        return max(8, 3 * problem.structure.actuator_period, (2 if self.kind == "spectral" else 4) * reach + 2)
+
+
+DENSE = [(12, 640, 150), (20, 2048, 240), (30, 4096, 240)]
+
+
+def _dense_stages() -> list[Stage]:
+    return [Stage("dense", Shape((width,) * 3), batch, steps) for width, batch, steps in DENSE]
+
+
+def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> list[Stage]:
+    """The cheapest model that may be exact, then ones that are more general."""
+    structure, sites = problem.structure, count_sites(problem)
+    assert structure is not None
+    period, reach = structure.actuator_period, max(1, structure.interaction_range)
+    radius = max(2 * reach, min(5, period // 2 + 1))
+    stages = [
+        Stage("spectral", Shape((1,), 10, min(8, sites // 2), False, "float64"), 512, 30),
+        Stage("pairs", Shape((12, 12), radius=min(reach, sites - 1)), 768, 120),
+        Stage("windows", Shape((12, 12), radius=radius), 1024, 120),
+        Stage("windows", Shape((20, 20), radius=radius), 2048, 160),
+    ]
+    if kind != "auto":
+        return [stage for stage in stages if stage.kind == kind]
+    if period > 1:
+        return stages[2:]
+    quadratic = structure.closed and not problem.periodic and is_linear_quadratic(problem, generator)
+    return stages if quadratic else stages[1:]
+
+
+def plan(problem: Problem, settings: Settings, effort: float, generator: torch.Generator) -> list[Stage]:
+    """The stages to run until one meets the tolerance. An `effort` below 1 asks for a rough answer."""
+    kind = settings.value_model
+    if isinstance(kind, nn.Module) or settings.activation != "tanh":
+        stages = [Stage("module", Shape((64,) * 3, terminal_feature=False, dtype="float64"), 0, 0)]
+    elif problem.structure is not None and kind != "dense":
+        stages = _chain_stages(problem, kind, generator)
+    elif kind not in ("auto", "dense"):
+        raise ValueError(f"value_model={kind!r} needs Problem(structure=Chain(...)) or Ring(...).")
+    elif problem.dim > MOST_DENSE:
+        stages = [Stage("module", Shape((32,) * 2, terminal_feature=False, dtype="float64"), 0, 0)]
+    else:
+        stages = _dense_stages()
+    if stages[0].kind == "module":
+        stages = [dataclasses.replace(stages[0], batch=max(16, min(1024, 16384 // problem.dim)), steps=300)]
+
+    if settings.hidden or settings.steps or settings.iterations or settings.optimizer == "adam":
+        same = [stage for stage in stages if stage.kind == stages[0].kind]
+        stages = same[1:2] or same
+    if effort < 1:
+        stages = stages[: 1 + (effort > 0.3)]
+    return [_overridden(stage, problem, settings) for stage in stages]
+
+
+def _overridden(stage: Stage, problem: Problem, settings: Settings) -> Stage:
+    shape = stage.shape
+    radius = shape.radius if settings.radius is None else settings.radius
+    if problem.structure is not None and problem.structure.closed:  # a window must not meet itself
+        radius = min(radius, (count_sites(problem) - 1) // (2 if stage.kind == "windows" else 1))
+    shape = dataclasses.replace(
+        shape,
+        hidden=tuple(settings.hidden or shape.hidden),
+        radius=radius,
+        terminal_feature=shape.terminal_feature and settings.terminal_feature,
+        dtype=shape.dtype if settings.dtype == "auto" else settings.dtype,
+    )
+    return Stage(stage.kind, shape, settings.batch_size or stage.batch, settings.steps or stage.steps)
+
+
+def new_model(
+    stage: Stage, problem: Problem, frame: Frame, settings: Settings, generator: torch.Generator
+) -> ValueModel:
+    """An untrained model for `stage`."""
+    hidden = stage.shape.hidden
+    limits.require_at_most("The widest layer", max(hidden), limits.MAX_WIDTH, "Use narrower layers.")
+    if stage.kind != "module":
+        return MODELS[stage.kind](problem, stage.shape, frame, generator.device).initialise(generator)
+    module = settings.value_model
+    if not isinstance(module, nn.Module):
+        module = perceptron(problem.dim + len(problem.periodic) + 1, hidden, settings.activation, generator)
+    return ModuleValue.of(module, problem, stage.shape, frame, generator.device).initialise(generator)
