@@ -39,13 +39,13 @@ def declared_encoding(raw: bytes) -> str | None:
     return "utf-8"
 
 
-def decode(raw: bytes, encoding: str, name: str) -> str:
+def decode(raw: bytes, encoding: str, name: str, errors: str = "strict") -> str:
     """The text of the file called `name`, with no byte-order mark and with "\\n" ending each line."""
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):
             raise ValueError(f"{name} is {kind}, not text. Save it as plain text first.")
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding, errors)
     except LookupError as error:
         raise ValueError(f'Unknown encoding {encoding!r}. Examples: "utf-8", "cp1252".') from error
     except UnicodeDecodeError as error:
@@ -55,7 +55,8 @@ def decode(raw: bytes, encoding: str, name: str) -> str:
         ) from error
     text = text.rstrip("\x00\x1a")  # padding left by an interrupted write, and the DOS end-of-file mark
     if "\x00" in text:
-        raise ValueError(f"{name} holds zero bytes, so it is not {encoding} text. Save it as UTF-8.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise ValueError(f"{name}, line {line} holds a zero byte: the file is damaged, or is not {encoding} text.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 

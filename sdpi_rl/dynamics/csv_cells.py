@@ -114,6 +114,18 @@ def _readings(cells: Any, time_format: str | None) -> list[Any]:
         return readings
 
 
+def _warn_of_serial_dates(column: Column, times: np.ndarray) -> np.ndarray:
+    """A spreadsheet saves an unformatted date as days since 1900, which nothing tells from a count of seconds."""
+    known = times[np.isfinite(times)]
+    if len(known) > 1 and 36_500 < known.min() < known.max() < 55_000 and np.median(np.abs(np.diff(known))) < 9e-4:
+        warnings.warn(
+            f"{column.path}: the times in {column.name!r}, such as {known[0]:.6f}, look like a spreadsheet's dates. "
+            "They are used as they stand, so rates are per day. For seconds, save the column formatted as a date.",
+            stacklevel=5,
+        )
+    return times
+
+
 def read_times(column: Column, mark: str, time_format: str | None, run: np.ndarray) -> np.ndarray:
     """Numbers as they stand. Dates and times of day become seconds since the start of their run."""
     import pandas as pd
@@ -123,8 +135,8 @@ def read_times(column: Column, mark: str, time_format: str | None, run: np.ndarr
         with contextlib.suppress(ValueError):
             _number(first, mark)
             first = ""
-        if not first or not re.search(r"\d[-:/. ].*\d", first):
-            return read_numbers(column, mark)
+        if not re.search(r"\d:\d|\d\D+\d+\D+\d|\d{8}T\d|[A-Za-z]{3}.*\d{4}", first):
+            return _warn_of_serial_dates(column, read_numbers(column, mark))
     cells = [None if is_missing(cell) else cell.strip() for cell in column.cells]
     if time_format is None and _CLOCK.fullmatch(first):
         clocks = (_CLOCK.fullmatch(cell or "") for cell in cells)

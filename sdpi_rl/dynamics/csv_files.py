@@ -62,9 +62,10 @@ def _open(path: str, names: list[str], encoding: str | None) -> tuple[str, int, 
     raw = Path(path).read_bytes()
     known = encoding or declared_encoding(raw)
     failures: list[tuple[list[str], list[str]] | ValueError] = []
-    for page in [known] if known else _CODE_PAGES.split():
+    # UTF-8 with a stray byte comes first. The byte matters only in a wanted cell, which then is no number.
+    for page in [known] if known else ["utf-8", *_CODE_PAGES.split()]:
         try:
-            text = decode(raw, page, path)
+            text = decode(raw, page, path, "backslashreplace" if page == "utf-8" and not encoding else "strict")
         except ValueError as error:
             failures.append(error)
             continue
@@ -132,7 +133,8 @@ def _run_numbers(column: Column) -> np.ndarray:
     import pandas as pd
 
     spelled, spellings = pd.factorize(np.array(column.cells, dtype=object))
-    labels = [" ".join(label.split()) or None for label in spellings]
+    rare = np.bincount(spelled) <= max(1, len(spelled) / 100)  # a whole run may well be called NA
+    labels = [None if few and is_missing(s) else " ".join(s.split()) or None for s, few in zip(spellings, rare)]
     run = pd.factorize(np.array(labels, dtype=object))[0][spelled]
     blank = run < 0
     above = np.maximum.accumulate(np.where(blank, 0, np.arange(len(run))))

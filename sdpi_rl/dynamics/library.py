@@ -167,6 +167,8 @@ def tiers(variables: Sequence[Variable], z: np.ndarray, form: Form, chosen: Sequ
     libraries += [affordable(basic, 2), affordable(basic, 3), affordable(waves, 1), affordable(basic + waves, 2)]
     libraries += [affordable(overtones, 1), affordable(basic, 4), affordable(basic, 5), affordable(basic + waves, 3)]
     seen = {term for library in libraries for term in library}
+    allowed = {factor for term in seen for factor in term}
+    chosen = [term for term in chosen if allowed.issuperset(term)]
     grown = [*chosen, *(tuple(sorted((*term, factor))) for term in chosen for factor in basic + waves)]
     most = form.control_degree or math.inf
     grown = [t for t in grown if t not in seen and sum(variables[f.variable].kind == "control" for f in t) <= most]

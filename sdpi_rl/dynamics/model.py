@@ -10,26 +10,39 @@ from torch import Tensor
 
 from sdpi_rl.dynamics.choice import Candidate
 from sdpi_rl.dynamics.layout import Layout
-from sdpi_rl.dynamics.library import SparseSum
+from sdpi_rl.dynamics.library import Form, SparseSum
 from sdpi_rl.dynamics.report import ModelReport, as_array
 from sdpi_rl.dynamics.samples import Source
 from sdpi_rl.dynamics.transitions import Transitions
 
-_REACH = 5.0  # half-widths of the data, from their centre, beyond which the model stops changing
-_SHORT_REACH = 1.25  # the same for a curve fit, which soon goes wild
-_AFFINE_REACH = 1e6  # the same for controls in which it is affine or quadratic, so that it stays so
+# In half-widths of the data, from their centre.
+_REACH = 5.0  # beyond it the model stops changing
+_CURVE_FIT_REACH = 1.25  # a curve fit soon goes wild, so beyond this it goes on along its linear trend
+_AFFINE_REACH = 1e6  # for controls in which the model is affine or quadratic, so that it stays so
 
 
-def _limits(values: np.ndarray, width: int, reach: float) -> np.ndarray:
-    values = values.reshape(-1, width)
-    low, high = values.min(0), values.max(0)
-    return (low + high) / 2 + reach * np.outer([-1, 1], (high - low) / 2)
+def _limits(data: Transitions, layout: Layout, form: Form, reach: float) -> Tensor:
+    """The lower and upper limit of each variable, (2, V, 1)."""
+
+    def around(values: np.ndarray, width: int, reach: float) -> np.ndarray:
+        low, high = values.reshape(-1, width).min(0), values.reshape(-1, width).max(0)
+        return (low + high) / 2 + reach * np.outer([-1, 1], (high - low) / 2)
+
+    states = around(np.vstack([data.states, data.next_states]), layout.width, reach)
+    states[:, np.array(layout.periods) > 0] = [[-1e30], [1e30]]
+    controls = around(data.controls, layout.control_width, _AFFINE_REACH if form.control_degree else reach)
+    times = around(np.append(data.times, data.times + data.dt), 1, 1.2)
+    limits = np.hstack([np.tile(states, len(layout.offsets)), np.tile(controls, len(layout.offsets)), times])
+    if layout.structure is not None:  # flags, and the zeros that stand in for absent neighbours
+        flags = np.tile([[0.0], [1.0]], len(layout.variables) - limits.shape[1])
+        limits = np.hstack([[np.minimum(limits[0], 0), np.maximum(limits[1], 0)], flags])
+    return torch.tensor(limits)[..., None]
 
 
 class Model:
     """`model(t, x, u)`: the learned dx/dt for t (B,), x (B, d) and u (B, m). `print(model)` shows it.
 
-    Far outside its data it holds its value at their edge, so it is finite everywhere.
+    Far outside its data it stops changing, so it is finite everywhere.
 
     Attributes:
         report: held-out errors, and where there were data.
@@ -41,20 +54,13 @@ class Model:
     def __init__(self, fit: Candidate, layout: Layout, data: Transitions) -> None:
         self._regressor, self._layout = fit.regressor, layout
         self.affine = fit.form.control_degree == 1
+        self._outer, self._inner = (_limits(data, layout, fit.form, reach) for reach in (_REACH, _CURVE_FIT_REACH))
+        self._trend: Tensor | None = None
         seen = Source(data, layout).limited(4_000).samples(None).middle
-        reach = (
-            _SHORT_REACH if isinstance(fit.regressor, SparseSum) and not fit.regressor.is_a_formula(seen) else _REACH
-        )
-        states = _limits(np.vstack([data.states, data.next_states]), layout.width, reach)
-        states[:, np.array(layout.periods) > 0] = [[-1e30], [1e30]]
-        controls = _limits(data.controls, layout.control_width, _AFFINE_REACH if fit.form.control_degree else reach)
-        times = _limits(np.append(data.times, data.times + data.dt), 1, 1.2)
-        sites = len(layout.offsets)
-        limits = np.hstack([np.tile(states, sites), np.tile(controls, sites), times])
-        if layout.structure is not None:  # flags, and the zeros that stand in for absent neighbours
-            flags = np.tile([[0.0], [1.0]], len(layout.variables) - limits.shape[1])
-            limits = np.hstack([[np.minimum(limits[0], 0), np.maximum(limits[1], 0)], flags])
-        self._low, self._high = (torch.tensor(end)[:, None] for end in limits)
+        if isinstance(fit.regressor, SparseSum) and not fit.regressor.is_a_formula(seen):
+            spread = seen.std(1).clamp(min=1e-100)
+            inputs = (seen.T - seen.mean(1)) / spread * (seen.amax(1) > seen.amin(1))
+            self._trend = (torch.linalg.pinv(inputs, rtol=1e-3) @ fit.regressor(seen).T).T / spread
 
     def __call__(self, t: Any, x: Any, u: Any) -> Any:
         """NumPy in gives NumPy out. A single state (d,) and control (m,), and a float t, are accepted too."""
@@ -64,9 +70,11 @@ class Model:
         t, u = (z.to(x) if isinstance(z, Tensor) else x.new_tensor(as_array(z)) for z in (t, u))
         if x.ndim == 1:
             return self(t, x[None], u.reshape(1, -1))[0]
-        z = self._layout(t.expand(x.shape[0]), x, u)
-        rates = self._regressor(z.clamp(self._low.to(z), self._high.to(z)))
-        return self._layout.gather(rates, x)
+        z = self._layout(t.expand(x.shape[0]), x, u).clamp(*self._outer.to(x))
+        if self._trend is None:
+            return self._layout.gather(self._regressor(z), x)
+        near = z.clamp(*self._inner.to(x))
+        return self._layout.gather(self._regressor(near) + self._trend.to(z) @ (z - near), x)
 
     def __str__(self) -> str:
         return str(self.report)

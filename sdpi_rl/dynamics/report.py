@@ -39,7 +39,8 @@ class Coverage:
         low, high = points.min(0), points.max(0)
         frame = cls(((low + high) / 2).tolist(), np.maximum((high - low) / 2, 1e-12).tolist(), periods, [], 0)
         points = points[np.random.default_rng(0).permutation(len(points))[:4096]]
-        anchors, distance = [], np.full(len(points), np.inf)
+        anchors: list[list[float]] = []
+        distance = np.full(len(points), np.inf)
         while len(anchors) < _ANCHORS and distance.max() > 0.1:
             anchors.append(points[distance.argmax()].tolist())
             distance = np.minimum(distance, frame._distance(points, anchors[-1]))

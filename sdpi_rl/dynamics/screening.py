@@ -38,7 +38,7 @@ def check_identifiable(data: Transitions, layout: Layout) -> None:
     table -= table.mean(0)
     lengths = np.linalg.norm(table, axis=0)
     # In R of a QR factorisation, the diagonal is the part of each column that those before it do not explain.
-    unexplained = np.abs(np.linalg.qr(table / np.maximum(lengths, 1e-150), mode="r").diagonal())
+    unexplained = np.abs(np.linalg.qr(table / np.maximum(lengths, 1e-150)).R.diagonal())
     for name, share, length in zip(names, unexplained[layout.width :], lengths[layout.width :]):
         if share < 1e-4 and length > 0:
             raise UnidentifiableError(
@@ -51,7 +51,8 @@ def find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
     """Which transitions (n,) move far more than the others, in a way that `regressor` does not explain."""
     data, layout = source.data, source.layout
     size = max(1, 200_000 * layout.width // data.states.shape[1])
-    errors, rates = [], []
+    errors: list[np.ndarray] = []
+    rates: list[np.ndarray] = []
     for start in range(0, len(data), size):
         part = data._take(slice(start, start + size))
         samples = Source(part, layout).samples(None)

@@ -6,6 +6,7 @@ import numpy as np
 
 _NEGLIGIBLE = 3e-5**2  # a term must explain this share of the target's square, however clean the data are
 _COLLINEAR = 1e-9
+_RIDGE = 1e-11  # keeps every set of columns factorable
 _PATIENCE = 3  # terms added past the best score, since two may help where neither does alone
 
 
@@ -69,26 +70,29 @@ class _Search:
         return chosen
 
 
-def select_terms(columns: np.ndarray, targets: np.ndarray, tier_sizes: list[int]) -> list[list[int]]:
+def select_terms(
+    columns: np.ndarray, targets: np.ndarray, tier_sizes: list[int], earlier: list[list[int]]
+) -> list[list[int]]:
     """For each of `targets` (k, n), the indices of the `columns` (K, n) to keep.
 
     Columns come in tiers, simplest first. One from a later tier was picked among more, so it must explain more.
+    The `earlier` choice for each target is one more place from which to search.
     """
     rows, ends = columns.shape[1], np.cumsum(tier_sizes)
     gram = columns @ columns.T
     lengths = np.maximum(np.sqrt(gram.diagonal()), 1e-150)
-    gram /= np.outer(lengths, lengths)
+    gram = gram / np.outer(lengths, lengths) + _RIDGE * np.eye(len(gram))
     prices = np.log(rows) + np.repeat(2 * np.log(ends) + 3 * np.arange(len(ends)), tier_sizes)
     # The tiny slope settles ties, between columns that are equal on the data, for the earlier one.
     prices += 1e-3 * np.arange(len(prices))
     most = min(max(30, tier_sizes[0] + 10), rows // 3)
     choices = []
-    for target in targets:
+    for target, start in zip(targets, earlier):
         moments = columns @ target / (lengths * max(np.linalg.norm(target), 1e-150))
         search, best = _Search(gram, moments, rows, prices, most), list[int]()
         for size in ends if target.any() else ():
-            starts = [[], best] if best else [best]
-            best = min([best, *(search.improved(start, size) for start in starts)], key=search.score)
+            starts = ([[], best] if best else [best]) + [start[:most]] * bool(start and size == ends[-1])
+            best = min([best, *(search.improved(each, size) for each in starts)], key=search.score)
             if search.is_exact(best) and len(best) <= 6:
                 break
         choices.append(sorted(best))

@@ -52,9 +52,11 @@ def fit_sparse(source: Source, form: Form, guide: Regressor | None = None) -> Sp
         part = source.limited(min(40_000, max(4_000, _SELECTION_VALUES // len(terms))))
         samples = part.samples(guide)
         columns, chosen = samples.mean_of(Terms(terms)), [list[Term]() for _ in samples.targets]
+        sizes, place = [len(library) for library in libraries], {term: k for k, term in enumerate(terms)}
+        earlier = _chosen(guide) if isinstance(guide, SparseSum) else [[] for _ in chosen]
         for outputs, weighting in samples.weightings(guide):
-            sizes = [len(library) for library in libraries]
-            choices = select_terms(weighting(columns), weighting(samples.targets[outputs]), sizes)
+            starts = [[place[term] for term in earlier[output] if term in place] for output in outputs]
+            choices = select_terms(weighting(columns), weighting(samples.targets[outputs]), sizes, starts)
             for output, choice in zip(outputs, choices):
                 chosen[output] = [terms[k] for k in choice]
         guide = model = refit(part, _solve(samples, chosen, guide), passes=2 * (source.data.rates is None))

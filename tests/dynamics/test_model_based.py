@@ -1,0 +1,160 @@
+"""The rounds of collecting and identifying, with a fixed feedback standing in for the solver."""
+
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from dynamics.systems import duffing, largest_error
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from sdpi_rl import Box, ControlEnv
+from sdpi_rl.agents.model_based import Adapter, learn_from_steps
+from sdpi_rl.dynamics.report import report_of
+from sdpi_rl.envs.duffing import duffing as duffing_problem
+from sdpi_rl.problem.graph import trace
+from sdpi_rl.problem.integration import step
+
+
+def learn(env, transitions):
+    """The last problem given to the solver, the adapter, and the steps spent."""
+    calls = []
+
+    def train(problem, dt, effort):
+        calls.append((problem, effort))
+        return lambda t, x: problem.controls.project(-x[:, -1:])
+
+    adapter, spent = learn_from_steps(env, transitions, 0, train)
+    assert [effort == 1 for _, effort in calls] == [False] * (len(calls) - 1) + [True]
+    return calls[-1][0], adapter, spent
+
+
+class Watched(gym.Wrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.stepping, self.actions = False, []
+
+    def step(self, action):
+        self.stepping = True
+        result = self.env.step(action)
+        self.stepping = False
+        self.actions.append((action[0], result[0][1]))
+        return result
+
+
+def test_the_true_dynamics_are_reached_only_through_step():
+    truth, env = duffing_problem(), None
+
+    def guarded(t, x, u):
+        assert env is None or env.stepping
+        return truth.dynamics(t, x, u)
+
+    env = Watched(ControlEnv(truth.replace(dynamics=guarded), dt=0.02))
+    problem, adapter, spent = learn(env, 301)
+    assert (adapter, spent, len(env.actions)) == (None, 301, 301)
+    assert largest_error(problem.dynamics.function, duffing) < 1e-3
+    early, late = (np.corrcoef(np.transpose(part))[0, 1] for part in (env.actions[:150], env.actions[150:]))
+    assert late < -0.7 < early  # later rounds follow the policy u = -x2
+
+
+def short():
+    return ControlEnv(duffing_problem(), dt=0.07)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(lambda m=mode: gym.vector.SyncVectorEnv([short] * 2, autoreset_mode=m) for mode in AutoresetMode),
+        lambda: gym.make_vec("sdpi_rl/Duffing-v0", 3, dt=0.07),
+        lambda: DummyVecEnv([short] * 2),
+    ],
+)
+def test_no_transition_crosses_an_automatic_reset(make):
+    problem, _, spent = learn(make(), 400)
+    assert 397 <= spent <= 400
+    assert report_of(problem).euclidean_error < 1e-4
+    assert largest_error(problem.dynamics.function, duffing) < 1e-4
+
+
+def test_walls_are_not_learned_as_dynamics():
+    problem, _, _ = learn(ControlEnv(duffing_problem().replace(state_limits=Box([-1, -1], [1, 1])), dt=0.05), 400)
+    assert report_of(problem).transitions < 400
+    assert largest_error(problem.dynamics.function, duffing) < 1e-3
+
+
+def test_a_wrapper_that_rescales_observations_is_refused():
+    with pytest.raises(ValueError, match=r"env\.unwrapped"):
+        learn(gym.wrappers.NormalizeObservation(short()), 100)
+
+
+@pytest.fixture(scope="module")
+def pendulum():
+    return learn(gym.make("Pendulum-v1"), 1200)
+
+
+def test_the_model_of_pendulum_predicts_its_steps_and_rewards(pendulum):
+    problem, adapter, _ = pendulum
+    assert (problem.dim, problem.periodic, problem.state_limits.high[1]) == (2, (0,), 8)
+    env = gym.make("Pendulum-v1")
+    for seed in range(20):
+        t, x = adapter.locate(env.reset(seed=seed)[0][None].astype(float))
+        u = torch.tensor([[seed / 5 - 2.0]], dtype=torch.float64)
+        _, reward, *_ = env.step(u[0].numpy())
+        assert step(problem, t, x, u, 0.05)[0][0].numpy() == pytest.approx(env.unwrapped.state, abs=1e-3)
+        assert 0.05 * problem.running_cost(t, x, u).item() == pytest.approx(-reward, abs=1e-4)
+    point = problem._probe(12, problem.domain, torch.Generator().manual_seed(0))
+    torch.testing.assert_close(trace(problem.running_cost.function, point)(*point), problem.running_cost(*point))
+
+
+def test_the_adapter_survives_json_and_looks_ahead(pendulum):
+    problem, adapter, _ = pendulum
+    adapter = Adapter.from_record(json.loads(json.dumps(adapter.to_record(), allow_nan=False)))
+    assert adapter == pendulum[1]
+
+    def brake(t, x):
+        return -2 * x[:, 1:].sign()
+
+    assert adapter.predict(brake, [1, 0, 0.15]).tolist() == [-2]
+    # Upright at speed 0.15, a torque of -1 stops it within the step, where the policy's -2 overshoots.
+    held = adapter.predict(brake, [[1, 0, 0.15]] * 2, problem, lambda t, x: 1e3 * x[:, 1] ** 2)
+    assert held.tolist() == [[-1], [-1]]
+    with pytest.raises(ValueError, match=r"shape \(3,\)"):
+        adapter.predict(brake, [1, 0])
+
+
+def test_a_clock_in_the_observation_gives_the_time():
+    problem, adapter, _ = learn(gym.wrappers.TimeAwareObservation(gym.make("Pendulum-v1", max_episode_steps=150)), 900)
+    assert (problem.dim, problem.horizon) == (2, 7.5)
+    assert adapter.locate(np.array([[1.0, 0, 0, 30]]))[0].item() == pytest.approx(1.5)
+
+
+def test_early_failure_becomes_a_cost():
+    problem, adapter, _ = learn(gym.make("CartPole-v1"), 400)
+    x = torch.tensor([[0, 0, tilt, 0] for tilt in (0, 0.1, -0.2)], dtype=torch.float64)
+    upright, leaning, falling = problem.running_cost(x[:, 0], x, x[:, :1])
+    assert upright < leaning < falling
+    assert adapter.predict(lambda t, x: (x[:, 2:3] > 0).double(), x.numpy()).tolist() == [0, 1, 0]
+
+
+def spaces(observations=None, actions=None):
+    env = gym.Wrapper(gym.make("Pendulum-v1"))
+    env.observation_space, env.action_space = observations, actions
+    return env
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: spaces(gym.spaces.Box(0, 255, (8, 8, 3), np.uint8)), "Images are out of reach"),
+        (lambda: spaces(gym.spaces.Dict(a=gym.spaces.Box(0, 1))), "FlattenObservation"),
+        (lambda: spaces(actions=gym.spaces.Box(-np.inf, np.inf)), "bounded Box"),
+        (lambda: gym.make("MountainCar-v0"), "the reward was always -1"),
+        (lambda: gym.make("MountainCarContinuous-v0"), "the reward varied only with the action"),
+    ],
+)
+def test_what_is_out_of_reach_is_said(make, cause):
+    with pytest.raises(ValueError, match=cause):
+        learn(make(), 100)
