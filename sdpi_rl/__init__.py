@@ -1,10 +1,14 @@
 """Nonlinear optimal control by semi-discrete policy iteration. Importing this registers the environments."""
 
+from sdpi_rl import theory
+from sdpi_rl.agents.baselines import load_baseline, make_baseline
 from sdpi_rl.agents.grid import GridSolver
 from sdpi_rl.agents.sdpi import SDPI, ConvergenceWarning
+from sdpi_rl.auditing import audit
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.envs import ControlEnv, ControlVectorEnv
 from sdpi_rl.problem import Ball, Box, Chain, Finite, Problem, Ring
+from sdpi_rl.theory.certificates import certify
 
 __all__ = [
     "SDPI",
@@ -19,5 +23,10 @@ __all__ = [
     "Problem",
     "Ring",
     "Transitions",
+    "audit",
+    "certify",
     "identify",
+    "load_baseline",
+    "make_baseline",
+    "theory",
 ]

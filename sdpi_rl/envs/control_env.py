@@ -205,7 +205,7 @@ def find_problem(env: Any) -> tuple[Problem, float] | None:
 
 
 def require_plain_spaces(env: Any) -> None:
-    """Refuse a wrapper that changes what a `ControlEnv`'s observations or actions mean: `predict` would misread them."""
+    """Refuse a wrapper that changes what observations or actions mean: `predict` would misread them."""
     base = find_base_env(env)
     if not isinstance(base, ControlEnv | ControlVectorEnv):
         return

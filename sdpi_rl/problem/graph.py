@@ -24,7 +24,8 @@ _ALLOWED = frozenset(
     linalg_vector_norm _linalg_check_errors _linalg_det _linalg_solve_ex linspace log_sigmoid_forward logsumexp
     masked_fill max mean min mm mse_loss mv native_layer_norm new_empty new_full new_ones new_zeros ones ones_like
     permute prod reflection_pad1d repeat replication_pad1d roll scalar_tensor scatter scatter_add searchsorted
-    select select_backward slice slice_backward smooth_l1_loss softplus sort split split_with_sizes squeeze stack sum t transpose tril triu unbind
+    select select_backward slice slice_backward
+    smooth_l1_loss softplus sort split split_with_sizes squeeze stack sum t transpose tril triu unbind
     unfold unsqueeze var view where zero zeros zeros_like""".split()  # noqa: SIM905
 )
 _NAMED = (torch.dtype, torch.layout, torch.memory_format)

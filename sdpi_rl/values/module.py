@@ -67,7 +67,7 @@ class ModuleValue(ValueModel):
             function(model.start, model.start.new_zeros(3, model.encoding.size + 1))
         except (RuntimeError, TypeError, AttributeError) as error:
             raise ValueError(
-                f"value_model must map (B, {model.encoding.size + 1}), the state and tau / T, to (B,) or (B, 1): {error}"
+                f"value_model must map (B, {model.encoding.size + 1}), [x, tau / T], to (B,) or (B, 1): {error}"
             ) from error
         return model
 

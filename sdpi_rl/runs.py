@@ -1,0 +1,71 @@
+"""Run folders: an agent, and enough about its environment to make that again without running any saved code."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+from sdpi_rl.agents.baselines import load_baseline
+from sdpi_rl.agents.sdpi import SDPI
+from sdpi_rl.envs.control_env import ControlEnv, find_problem
+from sdpi_rl.run_files import RunSpec, read_target
+from sdpi_rl.storage.archive import find_archive, read_archive, replacing, write_archive
+from sdpi_rl.storage.problems import problem_from_record, problem_record
+from sdpi_rl.text_files import read_text
+
+_VERSION = 1
+
+
+def claim_folder(folder: Path) -> None:
+    """Make `folder` for a new run, refusing one that holds anything."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FileExistsError(f"{folder} already exists and is not empty. Choose another --out, or remove it.")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def save_run(folder: Path, spec: RunSpec, agent: Any, env: Any, command: str) -> None:
+    """Write `agent.zip` and `run.json`, and `problem.zip` for a problem that came from a Python file."""
+    agent.save(folder / "agent.zip")
+    if spec.is_python_file and (found := find_problem(env)) is not None:
+        record, tensors = problem_record(found[0], found[0].domain)
+        write_archive(folder / "problem.zip", "problem", {"problem": record, "dt": found[1]}, tensors)
+    with replacing(folder / "run.json") as temporary:
+        document = {"version": _VERSION, "command": command, "run": dataclasses.asdict(spec)}
+        temporary.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+
+
+def _saved_env(folder: Path) -> Any:
+    path = folder / "run.json"
+    try:
+        document = json.loads(read_text(path))
+        if document["version"] != _VERSION:
+            raise ValueError(f"it has version {document['version']!r}, and this sdpi-rl reads {_VERSION}; upgrade")
+        spec = RunSpec(**document["run"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} cannot be read: {error}") from error
+    remedy = f"A saved run never runs code by itself: pass --env {spec.env}"
+    if spec.is_python_file:
+        _, record, tensors = read_archive(folder / "problem.zip")
+        if "untraced" in record["problem"]:
+            raise ValueError(f"{record['problem']['untraced']}. {remedy}")
+        return ControlEnv(problem_from_record(record["problem"], tensors), record["dt"])
+    if ":" in spec.env:
+        raise ValueError(f"Making {spec.env} imports a module. {remedy}")
+    return spec.make_env()
+
+
+def open_run(folder: Path, target: str | None = None) -> tuple[Any, Any]:
+    """The agent and the environment of a run folder, or of one saved agent. `target` replaces the environment."""
+    path = find_archive(folder)
+    if target is not None:
+        env = read_target(target).make_env()
+    else:
+        env = _saved_env(folder) if (folder / "run.json").is_file() else None
+    if read_archive(path)[0] == "baseline":
+        if env is None:
+            raise ValueError(f"{path} holds a baseline, which needs its environment: pass --env.")
+        return load_baseline(path, env), env
+    agent = SDPI.load(path, env)
+    return agent, ControlEnv(agent.problem, agent.dt) if env is None else env
