@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import gymnasium as gym
 import numpy as np
 import torch
@@ -11,6 +13,9 @@ from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.problem import Box, Finite, Problem
 from sdpi_rl.problem.integration import Policy, time_grid
+
+# How far the cost may rise above its largest value on the domain, in units of its size there.
+_ASTRAY, _BLOWN_UP = 3.0, 50.0
 
 
 def clear_of(walls: Box | None, states: np.ndarray) -> np.ndarray:
@@ -27,6 +32,9 @@ class OwnSystem:
     def __init__(self, problem: Problem, dt: float, stepper: Stepper) -> None:
         self.problem, self.controls, self.dt = problem, problem.controls, dt
         self.times = np.array(time_grid(problem.horizon, dt))
+        expenses = self._expense(*problem._probe(64, problem.domain, torch.Generator().manual_seed(0)))
+        self.dearest = float(expenses.max())
+        self.scale = max(self.dearest - float(expenses.min()), abs(self.dearest)) or math.inf
         actions = stepper.action_space
         plain = isinstance(self.controls, Finite) or actions == gym.spaces.Box(-1, 1, (self.controls.dim,))
         if not plain or stepper.observation_space.shape != (problem.dim + 1,):
@@ -39,13 +47,17 @@ class OwnSystem:
         return self.controls._to_action(u).numpy().astype(np.int64 if isinstance(self.controls, Finite) else np.float32)
 
     def should_restart(self, step: Experience, budget: int, at_random: bool) -> bool:
-        """Random episodes are cut short to see several starts, and when they are blowing up."""
-        domain = self.problem.domain
-        half_width = np.where(domain.half_width > 0, domain.half_width, np.inf)
-        far = np.abs(step.outcomes[:, :-1] - domain.center.numpy()) > 10 * half_width
-        fast = np.abs(step.outcomes - step.observations)[:, :-1] > half_width
-        long = len(step.index) < 5 and step.index.min() + 1 >= max(20, budget // 5)
-        return at_random and bool(long or (far & fast).any())
+        """Episodes are cut where no good policy would go, and random ones also in order to see several starts."""
+        age = step.index.min() + 1
+        if at_random and len(step.index) < 5 and age >= max(20, budget // 5):
+            return True
+        t = self.times[np.minimum(step.index + 1, len(self.times) - 1)]
+        expense = self._expense(torch.tensor(t), torch.tensor(step.outcomes[:, :-1]), torch.tensor(step.controls))
+        excess = float(expense.max()) - self.dearest
+        return excess > _BLOWN_UP * self.scale or (at_random and age >= 10 and excess > _ASTRAY * self.scale)
+
+    def _expense(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.problem.running_cost(t, x, u) + self.problem.terminal_cost(x) / self.problem.horizon
 
     def follow(self, policy: Policy, observations: np.ndarray, index: np.ndarray) -> Tensor:
         t = self.times[np.minimum(index, len(self.times) - 1)]
