@@ -15,6 +15,7 @@ from sdpi_rl.theory.certificates.tube import Tube
 
 _BLOCK = 256  # cells enclosed at once; more would leave the processor's cache
 _MOST_CELLS = 4_000_000
+_PATIENCE = 20_000  # the search ends when four times the cells, and this many more, have gained nothing
 _LOOSENESS = 0.04  # each tube may add this share of the attained total before its cells are cut further
 _THINNEST = 2.0**-40  # of the tube's width
 
@@ -98,7 +99,7 @@ def maximise(
         attained = np.maximum(attained, _by_tube(tube, level, new["slab"], reached))
         return new
 
-    cells, finished = enclosed(cells), False
+    cells, finished, best, enough = enclosed(cells), False, np.inf, _PATIENCE
     while not finished and len(cells) < _MOST_CELLS and time.monotonic() < deadline:
         totals = [tube.expectation(attained, k) for k in range(len(payoffs))]
         last = int(np.argmin(totals + tube.tails[: len(payoffs)] * payoffs))
@@ -109,7 +110,10 @@ def maximise(
         unbounded = np.flatnonzero(excess == np.inf)
         excess[unbounded] = 1e300 / (1 + ((cells["high"][unbounded] - cells["low"][unbounded]) / extent).sum(1))
         loose = np.flatnonzero((excess > tolerance) & (cells["level"] <= last))
-        finished = not len(loose)
+        total = tube.expectation(_by_tube(tube, cells["level"], cells["slab"], cells["bound"]), last)
+        if total < (1 - _LOOSENESS) * best:
+            best, enough = total, 4 * len(cells) + _PATIENCE
+        finished = not len(loose) or len(cells) > enough
         loose = loose[np.argsort(-excess[loose], kind="stable")][: max(_BLOCK // 2, len(cells) // 16)]
         children, done = [], 0
         while done < len(loose) and time.monotonic() < deadline:

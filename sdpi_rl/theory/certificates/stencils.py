@@ -9,7 +9,7 @@ import numpy as np
 from sdpi_rl.theory.certificates.candidate import Equation
 from sdpi_rl.theory.enclosures.functions import stack
 from sdpi_rl.theory.enclosures.interpreter import Enclosure
-from sdpi_rl.theory.enclosures.intervals import ROUNDING, UNDERFLOW, Interval, up
+from sdpi_rl.theory.enclosures.intervals import ROUNDING, UNDERFLOW, Interval, down, up
 from sdpi_rl.theory.enclosures.monomials import Monomials, monomials
 from sdpi_rl.theory.enclosures.taylor import Taylor
 
@@ -89,10 +89,12 @@ def enclose_stencil(
                 # A shift across the seam lands a period away, where W need not have the value that was used above.
                 ends = float(problem.domain.low[j - 1]), float(problem.domain.high[j - 1])
                 seam, other = ends[::-1] if sign > 0 else ends
-                crossing = np.flatnonzero(high[:, j] + 2 * h[j] >= seam if sign > 0 else low[:, j] - 2 * h[j] <= seam)
+                crossing = np.flatnonzero(up(high[:, j] + h[j]) >= seam if sign > 0 else down(low[:, j] - h[j]) <= seam)
                 if len(crossing):
                     band = [end[crossing] for end in (low, high)]
-                    band[0][:, j], band[1][:, j] = sorted([0.0, sign * h[j]])
+                    past = Interval.outward(band[0][:, j] - seam, band[1][:, j] - seam)
+                    past = Interval.outward(past.low + sign * h[j], past.high + sign * h[j])
+                    band[0][:, j], band[1][:, j] = (np.clip(end, *sorted([0.0, sign * h[j]])) for end in past)
                     beyond = cube(basis, *band)
                     mismatch = at(beyond + seam * axis) - at(beyond + other * axis)
                     quotient.error[crossing] = up(quotient.error[crossing] + mismatch.span.magnitude / h[j])
