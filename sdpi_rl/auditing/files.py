@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import json
@@ -16,6 +17,8 @@ import jinja2
 from sdpi_rl.auditing.findings import headline
 from sdpi_rl.auditing.plots import draw_figures
 from sdpi_rl.auditing.tables import tables
+from sdpi_rl.storage.archive import replacing
+from sdpi_rl.theory.certificates import certify
 
 if TYPE_CHECKING:
     from sdpi_rl.auditing.report import Report
@@ -44,11 +47,9 @@ def _as_csv(report: Report) -> str:
 
 def _certificate(agent: Any) -> tuple[dict[str, Any] | None, str | None]:
     """The agent's certificate as data and as text. A failure to certify must not cost the audit."""
-    if not hasattr(agent, "_solution"):
+    if not callable(getattr(agent, "value", None)):
         return None, None
     try:
-        from sdpi_rl.theory.certificates import certify
-
         certificate = certify(agent)
     except Exception as error:
         return None, f"No certificate: {type(error).__name__}: {error}"
@@ -60,7 +61,6 @@ def save_report(report: Report, folder: str | os.PathLike[str]) -> None:
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise NotADirectoryError(f"An audit is saved as a folder, but {target} is a file. Choose another path.")
-    target.mkdir(parents=True, exist_ok=True)
     record = report.to_dict()
     record["certificate"], certificate = _certificate(report._agent)
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
@@ -77,7 +77,6 @@ def save_report(report: Report, folder: str | os.PathLike[str]) -> None:
         )
     )
     files = {"index.html": page, "audit.json": json.dumps(_strict(record), indent=1), "costs.csv": _as_csv(report)}
-    for name, text in files.items():
-        (target / f".{name}.part").write_bytes(text.encode("utf-8", "replace"))
-    for name in files:
-        (target / f".{name}.part").replace(target / name)
+    with contextlib.ExitStack() as stack:
+        for name, text in files.items():
+            stack.enter_context(replacing(target / name)).write_bytes(text.encode("utf-8", "replace"))

@@ -8,12 +8,13 @@ from typing import Any
 
 from sdpi_rl.agents.baselines import NAMES
 from sdpi_rl.auditing import audit
+from sdpi_rl.cli.saved import add_run_arguments, open_given_run
 from sdpi_rl.runs import open_run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of `sdpi audit`."""
-    parser.add_argument("folder", type=Path, help="a folder written by sdpi train")
+    add_run_arguments(parser)
     parser.add_argument(
         "--baselines",
         nargs="*",
@@ -33,11 +34,14 @@ def _baseline(word: str) -> Any:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the report, then save it."""
-    agent, env = open_run(arguments.folder)
+    agent, env = open_given_run(arguments)
     words = [part for word in arguments.baselines for part in ([word] if Path(word).is_dir() else word.split(","))]
     report = audit(agent, env, {word: _baseline(word) for word in words if word}, arguments.episodes, arguments.seed)
     print(report, flush=True)
-    out = arguments.out or arguments.folder / "audit"
+    run_folder = arguments.folder
+    out = arguments.out or (
+        run_folder / "audit" if run_folder.is_dir() else run_folder.with_name(f"{run_folder.stem}-audit")
+    )
     report.save(out)
     print(f"\nSaved {out / 'index.html'}, audit.json and costs.csv.")
     return 0

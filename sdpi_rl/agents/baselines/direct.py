@@ -48,7 +48,7 @@ def train_direct(
     tensorboard_log: str | os.PathLike[str] | None = None,
     iterations: int = 400,
     max_seconds: float | None = None,
-    learning_rate: float = 1e-2,
+    learning_rate: float = 2e-2,
     width: int = 32,
 ) -> NeuralPolicy:
     """Minimise the mean rollout cost with Adam. On a chain, all actuators share one network of nearby sites.

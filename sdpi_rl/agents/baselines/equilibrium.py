@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sdpi_rl.agents.baselines.trajectory.paths import state_scale
 from sdpi_rl.problem import Problem
+from sdpi_rl.problem.sets import uniform
 
 
 def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -21,8 +22,8 @@ def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
     d, bounds, count = problem.dim, problem.controls.bounds, 4 if problem.dim <= 16 else 1
     centre = torch.cat([problem.domain.center, bounds.center])
     scale = torch.cat([state_scale(problem), bounds.half_width.where(bounds.half_width > 0, 1.0)])
-    _, x, u = problem._probe(64, problem.domain, torch.Generator().manual_seed(0))
-    samples = (torch.cat([x, u], 1) - centre) / scale
+    samples = 2 * uniform((64, len(scale)), torch.Generator().manual_seed(0)) - 1
+    samples[:, d:] *= bounds.half_width > 0
 
     def evaluate(z: Tensor) -> tuple[Tensor, Tensor]:
         x, u = (centre + scale * z).tensor_split([d], 1)
@@ -30,8 +31,9 @@ def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
         cost = problem.running_cost(t, x, u) + problem.terminal_cost(x) / problem.horizon
         return cost, problem.dynamics(t, x, u)
 
-    costs, drifts = (part.detach() for part in evaluate(samples))
-    cost_scale, drift_scale = costs.std().clamp(min=1e-100), drifts.square().mean(0).sqrt()
+    costs, drifts = (part.detach().nan_to_num(0.0, 0.0, 0.0) for part in evaluate(samples))
+    cost_scale, drift_scale = (costs - costs.median()).abs().quantile(0.75), drifts.abs().quantile(0.75, 0)
+    cost_scale = cost_scale.where(cost_scale > 0, 1.0)
     drift_scale = drift_scale.where(drift_scale > 0, scale[:d] / problem.horizon)
     multiplier = torch.zeros(count, d, dtype=torch.float64)
 
@@ -40,7 +42,7 @@ def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
             z = torch.tensor(flat).view(count, -1).requires_grad_()
             cost, drift = evaluate(z)
             drift = drift / drift_scale
-            total = (cost - costs.mean()).sum() / cost_scale + (drift * (multiplier + penalty / 2 * drift)).sum()
+            total = (cost - costs.median()).sum() / cost_scale + (drift * (multiplier + penalty / 2 * drift)).sum()
             slope = torch.autograd.grad(total, z)[0]
         return float(total.detach().nan_to_num(1e100)), slope.nan_to_num(0.0, 0.0, 0.0).flatten().numpy()
 

@@ -17,9 +17,10 @@ from sdpi_rl.agents.baselines.trajectory.paths import state_scale
 from sdpi_rl.envs.control_env import find_problem
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.locality import count_sites
+from sdpi_rl.storage.archive import read_archive, write_archive
 
 _KIND = "baseline"
-_LAYERS: dict[str, Any] = {layer.__name__: layer for layer in (nn.Linear, nn.Tanh, nn.ReLU, nn.SiLU)}
+ACTIVATIONS = {layer.__name__: layer for layer in (nn.Tanh, nn.ReLU, nn.SiLU)}
 
 
 class Features:
@@ -70,8 +71,6 @@ class Trained:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy as JSON and safetensors. `load_baseline` reads it back."""
-        from sdpi_rl.storage.archive import write_archive
-
         record = {
             "name": self.name,
             "layers": [type(layer).__name__ for layer in self.network],
@@ -123,17 +122,13 @@ class GymPolicy(Trained):
 
 def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
     """A trained baseline, from its file and the environment it was trained on. No code in the file is run."""
-    from sdpi_rl.storage.archive import read_archive
-
     kind, record, tensors = read_archive(path)
     if kind != _KIND:
         raise ValueError(f"{path} holds an agent of kind {kind!r}, not a baseline. Use SDPI.load.")
     found = find_problem(env)
     try:
         layers = [
-            _LAYERS[layer](*tensors[f"{i}.weight"].shape[::-1], device="meta")
-            if layer == "Linear"
-            else _LAYERS[layer]()
+            nn.Linear(*tensors[f"{i}.weight"].shape[::-1], device="meta") if layer == "Linear" else ACTIVATIONS[layer]()
             for i, layer in enumerate(record["layers"])
         ]
         network, name, fits = nn.Sequential(*layers), str(record["name"]), dict(record["fits"])

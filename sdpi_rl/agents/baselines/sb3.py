@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from torch import nn
 
 from sdpi_rl.agents.baselines.episodes import play, single_env
 from sdpi_rl.agents.baselines.errors import NotApplicable
-from sdpi_rl.agents.baselines.neural import Features, GymPolicy, NeuralPolicy
+from sdpi_rl.agents.baselines.neural import ACTIVATIONS, Features, GymPolicy, NeuralPolicy
 from sdpi_rl.agents.baselines.progress import Progress, validation_starts
 from sdpi_rl.envs.control_env import find_problem
 from sdpi_rl.problem import Problem
@@ -23,30 +24,44 @@ from sdpi_rl.problem.integration import rollout
 from sdpi_rl.problem.sets import positive_number, whole_number
 
 # For a `Problem`. Other settings are the algorithm's own, and keep Stable-Baselines3's defaults.
-_OFF_POLICY = {"n_envs": 32, "batch_size": 256, "learning_rate": 2e-3, "learning_starts": 3200, "n_steps": 8}
+_SHARED = {"gamma": 1.0, "net_arch": [64, 64], "checkpoints": 20}
+_OFF_POLICY = {"total_timesteps": 200_000, "n_envs": 64, "learning_starts": 3200, "batch_size": 256, "tau": 0.3}
 DEFAULTS: dict[str, dict[str, Any]] = {
     "ppo": {
-        "total_timesteps": 1_000_000,
-        "n_envs": 128,
+        **_SHARED,
+        "total_timesteps": 320_000,
+        "n_envs": 32,
         "n_steps": 100,
-        "batch_size": 1600,
-        "n_epochs": 5,
+        "batch_size": 200,
+        "n_epochs": 8,
         "learning_rate": 3e-3,
         "gae_lambda": 0.8,
-        "log_std_init": -1.0,
+        "clip_range": 0.3,
+        "ent_coef": -0.03,
+        "log_std_init": -0.3,
+        "activation": "Tanh",
     },
-    "sac": {"total_timesteps": 100_000, **_OFF_POLICY, "gradient_steps": 2, "tau": 0.05, "ent_coef": "auto_0.01"},
-    "td3": {"total_timesteps": 100_000, **_OFF_POLICY, "gradient_steps": 2, "tau": 0.05, "action_noise": 0.3},
+    "sac": {
+        **_SHARED,
+        **_OFF_POLICY,
+        "gradient_steps": 2,
+        "learning_rate": 3e-3,
+        "ent_coef": 3e-4,
+        "activation": "ReLU",
+    },
+    "td3": {
+        **_SHARED,
+        **_OFF_POLICY,
+        "gradient_steps": 3,
+        "learning_rate": 5e-3,
+        "action_noise": 0.5,
+        "target_policy_noise": 0.05,
+        "activation": "SiLU",
+    },
 }
-_SHARED = {"gamma": 1.0, "net_arch": [64, 64], "checkpoints": 20}
 # A foreign observation does not hold the time, so gamma = 1 would be wrong for it.
 _FOREIGN = {"total_timesteps": 50_000, "n_envs": 1, "net_arch": [64, 64], "checkpoints": 10}
 _RESERVED = {"self", "policy", "env", "policy_kwargs", "device", "use_sde", "_init_setup_model"}
-
-
-def default_settings(name: str) -> dict[str, Any]:
-    """The settings of "ppo", "sac" or "td3" on a `Problem`, as in configs/."""
-    return DEFAULTS[name] | _SHARED
 
 
 def _actor(model: Any) -> nn.Sequential:
@@ -68,8 +83,9 @@ def _scaled_env(problem: Problem, dt: float, count: int, seed: int) -> Any:
     costs = rollout(problem, lambda t, x: problem.controls.sample(len(x), generator), starts, dt).costs
     if not costs.isfinite().all():
         raise NotApplicable("random actions make the state diverge, so it cannot explore; give state_limits")
+    costs = costs - problem.terminal_cost(starts).detach()
     spread = max(float(costs.std()), 0.1 * float(costs.abs().mean())) or 1.0
-    return ScaledVecEnv(Features(problem), count, dt, float(costs.min()), spread)
+    return ScaledVecEnv(Features(problem), count, dt, float(costs.quantile(0.1)), spread)
 
 
 def _foreign_env(env: gym.Env, count: int) -> Any:
@@ -92,24 +108,33 @@ def _build(name: str, vector: Any, seed: int, settings: dict[str, Any]) -> Any:
     if name != "ppo" and isinstance(vector.action_space, gym.spaces.Discrete):
         raise NotApplicable("it needs continuous controls")
     network = {key: settings.pop(key) for key in ("net_arch", "log_std_init") if key in settings}
+    if (activation := settings.pop("activation", None)) is not None:
+        if activation not in ACTIVATIONS:
+            raise ValueError(f"activation must be one of {', '.join(ACTIVATIONS)}, got {activation!r}.")
+        network["activation_fn"] = ACTIVATIONS[activation]
     if unknown := set(settings) - (set(inspect.signature(algorithm).parameters) - _RESERVED):
         raise TypeError(f"{name} has no setting {', '.join(sorted(unknown))}.")
     if isinstance(noise := settings.get("action_noise"), int | float):
         ones = np.ones(vector.action_space.shape)
         settings["action_noise"] = NormalActionNoise(0 * ones, noise * ones)
-    if "learning_rate" in settings and not callable(settings["learning_rate"]):
-        rate = positive_number("learning_rate", settings["learning_rate"])
-        settings["learning_rate"] = lambda remaining: rate * max(remaining, 0.02)
     return algorithm("MlpPolicy", vector, seed=seed, device="cpu", policy_kwargs=network, **settings)
 
 
 def train_sb3(
     name: str, env: Any, seed: int = 0, tensorboard_log: str | os.PathLike[str] | None = None, **settings: Any
 ) -> NeuralPolicy | GymPolicy:
-    """Train "ppo", "sac" or "td3", and return the checkpoint with the lowest validation cost."""
+    """Train "ppo", "sac" or "td3", and return the checkpoint with the lowest validation cost.
+
+    Training ends after `total_timesteps` or `max_seconds`, and the learning rate falls towards whichever is nearer.
+    """
     found = find_problem(env)
-    settings = (default_settings(name) if found else _FOREIGN) | settings
+    settings = (DEFAULTS[name] if found else _FOREIGN) | settings
     total, count, checks = (whole_number(k, settings.pop(k)) for k in ("total_timesteps", "n_envs", "checkpoints"))
+    budget = positive_number("max_seconds", settings.pop("max_seconds")) if "max_seconds" in settings else math.inf
+    done = 0.0
+    if "learning_rate" in settings and not callable(settings["learning_rate"]):
+        rate = positive_number("learning_rate", settings["learning_rate"])
+        settings["learning_rate"] = lambda _: rate * max(1 - done, 0.02)
     if name != "ppo":
         settings.setdefault("buffer_size", max(total, count))
     policy: NeuralPolicy | GymPolicy
@@ -129,9 +154,11 @@ def train_sb3(
     model.set_logger(progress.logger)
 
     def on_step(*_: Any) -> bool:
-        if total > model.num_timesteps >= (len(progress.history) + 1) * total / checks:
+        nonlocal done
+        done = max(model.num_timesteps / total, progress.seconds / budget)
+        if 1 > done >= (len(progress.history) + 1) / checks:
             progress.check(model.num_timesteps)
-        return True
+        return progress.seconds < budget
 
     with torch.enable_grad():
         model.learn(total, on_step, log_interval=None)

@@ -14,7 +14,11 @@ from sdpi_rl.envs.control_env import ControlVectorEnv
 
 
 class ScaledVecEnv(VecEnv):
-    """`ControlVectorEnv` with `features` for observations, and rewards that sum to `-(J - offset) / scale`."""
+    """`ControlVectorEnv` with `features` for observations, and rewards that sum to `(offset + g(x0) - J) / scale`.
+
+    The terminal cost g is paid as it changes, step by step. That leaves the best policy as it is, and spares the
+    critic from carrying one late reward back through the whole episode.
+    """
 
     def __init__(self, features: Features, count: int, dt: float, offset: float, scale: float) -> None:
         self._env, self._features = ControlVectorEnv(features.problem, count, dt), features
@@ -22,21 +26,25 @@ class ScaledVecEnv(VecEnv):
         observations = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
         super().__init__(count, observations, self._env.single_action_space)
 
-    def _observe(self, observations: np.ndarray) -> np.ndarray:
-        seen = torch.from_numpy(observations).double()
-        return self._features(self._env.problem.horizon * (1 - seen[:, -1]), seen[:, :-1])[:, 0].numpy()
+    @torch.no_grad()
+    def _observe(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The features and g."""
+        problem, seen = self._env.problem, torch.from_numpy(observations).double()
+        t, x = problem.horizon * (1 - seen[:, -1]), seen[:, :-1]
+        return self._features(t, x)[:, 0].numpy(), problem.terminal_cost(x).numpy()
 
     def reset(self) -> np.ndarray:
-        observations, _ = self._env.reset(seed=self._seeds[0])
+        seen, self._paid = self._observe(self._env.reset(seed=self._seeds[0])[0])
         self._reset_seeds()
-        return self._observe(observations)
+        return seen
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, ended, _, _ = self._env.step(self._actions)
-        seen, rewards = self._observe(observations), (rewards + self._offset) / self._scale
+        seen, owed = self._observe(observations)
+        rewards, self._paid = (rewards + self._offset + self._paid - owed * ~ended) / self._scale, owed
         if not ended[0]:
             return seen, rewards, ended, [{} for _ in seen]
         return self.reset(), rewards, ended, [{"terminal_observation": row} for row in seen]

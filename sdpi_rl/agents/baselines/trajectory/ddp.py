@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from sdpi_rl.agents.baselines.trajectory.derivatives import Expansion, convexified
+from sdpi_rl.agents.baselines.trajectory.derivatives import Expansion
 from sdpi_rl.agents.baselines.trajectory.paths import Paths, Transcription, difference, join
 from sdpi_rl.agents.baselines.trajectory.riccati import Sweep, sweep
 
@@ -15,7 +15,7 @@ _MODEL_VALUES = 6_000_000  # in one array of curvatures; larger batches are spli
 
 
 def _convex_sweep(grid: Transcription, model: Expansion, paths: Paths, damping: Tensor) -> Sweep:
-    curvatures = model.convex_curvature(), convexified(model.final_curvature)
+    curvatures = model.convex_curvature(), model.convex_final_curvature()
     return sweep(model, *curvatures, grid.problem.controls, paths.controls, damping)
 
 

@@ -101,7 +101,8 @@ class Expansion:
         self._cost_curvature = hessian(
             lambda z, t: problem.running_cost(t, z[:, :d], z[:, d:]), self._middle, *self._stencil, self._t
         )
-        end = x[-1], width, x_scale, x_walls
+        # Narrower, since a path often ends right on a kink of g, and a blurred kink would pull it off.
+        self._end = end = x[-1], width / 15, x_scale, x_walls
         self.final_slope = differentiate(lambda x: problem.terminal_cost(x)[:, None], *end)[:, 0]
         self.final_curvature = hessian(problem.terminal_cost, *end)
 
@@ -112,6 +113,18 @@ class Expansion:
     def convex_curvature(self) -> Tensor:
         """The cost's curvature alone, made convex: (n, B, d + m, d + m)."""
         return self._per_step(convexified(self._cost_curvature))
+
+    def convex_final_curvature(self) -> Tensor:
+        """The terminal cost's, (B, d, d), with each row taken at the width where it is steepest.
+
+        A kink at distance r then gives about 1 / r, which stops a step at the kink instead of far beyond it.
+        """
+        x, width, scale, walls = self._end
+        widths = (width * 2 ** torch.arange(20).to(width)[:, None]).clamp(max=0.3)
+        ladder = hessian(self._problem.terminal_cost, x.repeat(20, 1), widths.flatten(), scale, walls)
+        ladder = ladder.unflatten(0, widths.shape)
+        rows = ladder.take_along_dim(ladder.diagonal(dim1=2, dim2=3).argmax(0)[None, :, :, None], 0)[0]
+        return convexified((rows + rows.mT) / 2)
 
     def full_curvature(self, costates: Tensor) -> Tensor:
         """The Hamiltonian's curvature, given the value's slope (n + 1, B, d) along the paths."""

@@ -48,11 +48,15 @@ def track(grid: Transcription, x: Tensor, source: Transcription, paths: Paths) -
     knots = x.new_tensor(source.times)
     index = torch.bucketize(x.new_tensor(grid.times[:-1]) + 1e-9 * knots[1], knots[1:-1]).tolist()
 
+    held: dict[int, Tensor] = {}  # the gains were designed for controls held over the source's steps
+
     def law(k: int, x: Tensor) -> Tensor:
-        j = index[k]
+        if (j := index[k]) in held:
+            return held[j]
         share = min(1.0, (grid.times[k] - source.times[j]) / (source.times[j + 1] - source.times[j]))
         place = paths.states[j] + share * difference(grid.problem, paths.states[j + 1], paths.states[j])
-        return paths.controls[j] + (gains[j] @ difference(grid.problem, x, place)[:, :, None])[:, :, 0]
+        held[j] = paths.controls[j] + (gains[j] @ difference(grid.problem, x, place)[:, :, None])[:, :, 0]
+        return held[j]
 
     return grid.simulate(x, law)
 
@@ -89,6 +93,10 @@ def explore(grid: Transcription, x: Tensor, guesses: int, generator: torch.Gener
 
     # A few scouts tell whether there are several optima, and so whether the other states need every guess.
     best, several = solve(x[:_SCOUTS], max(guesses, 48 // len(x)))
+    if not coarse.resolves(best) and coarse.steps < grid.steps:
+        # The optimiser has found errors of the long steps to exploit, so integrate as finely as `grid` does.
+        coarse.substeps = grid.substeps * round(coarse.dt / grid.dt)
+        best, several = solve(x[:_SCOUTS], max(guesses, 48 // len(x)))
     if len(x) > _SCOUTS:
         best = join(best, solve(x[_SCOUTS:], guesses if several else 2)[0])
     return track(grid, x, coarse, _borrow(coarse, best) if several and len(x) > 1 else best)

@@ -58,8 +58,8 @@ def state_scale(problem: Problem) -> Tensor:
         return half_width
     t, x, u = problem._probe(32, problem.domain, torch.Generator().manual_seed(0))
     span = min(problem.horizon, 1 / max(problem._fastest_rate, 1e-300))
-    travel = (step(problem, t * 0, x, u, span, 4)[0] - x).abs().nan_to_num(0.0, 0.0).mean(0)
-    return half_width.where(half_width > 0, travel.where(travel > 0, 1.0))
+    travel = 2 * (step(problem, t * 0, x, u, span / 2, 4)[0] - x).abs().nan_to_num(0.0, 0.0).median(0).values
+    return half_width.where(half_width > 0, travel.where(travel > 1e-12 * travel.max(), 1.0))
 
 
 class Transcription:
@@ -77,6 +77,13 @@ class Transcription:
         wanted = 1.5 * (self.times[-1] - self.times[0]) * self.problem._fastest_rate
         stride = max(1, int(self.steps / min(most, max(least, wanted))))
         return Transcription(self.problem, [*self.times[:-1:stride], self.times[-1]])
+
+    def resolves(self, paths: Paths) -> bool:
+        """Whether halving the integrator's step leaves every step of `paths` much as it is."""
+        times, x, u = paths.states.new_tensor(self.times), paths.states[:-1].flatten(0, 1), paths.controls.flatten(0, 1)
+        t, dt = (column.repeat_interleave(len(paths.costs)) for column in (times[:-1], times.diff()))
+        once, twice = (step(self.problem, t, x, u, dt, n * self.substeps)[0] for n in (1, 2))
+        return bool(((once - twice).abs() <= 0.02 * (self.x_scale.to(x) + (once - x).abs())).all())
 
     def advance(self, k: int, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Step k from x (B, d) under u (B, m): the next state and the cost (B,)."""

@@ -63,6 +63,10 @@ def admissible(grid: Transcription, smooth: Transcription, paths: Paths) -> Path
 def solve(smooth: Transcription, x: Tensor, warm: Sequence[Paths] = (), guesses: int = 4, seed: int = 0) -> Paths:
     """The best paths found from x (B, d) on the grid of a smoothed problem."""
     generator = torch.Generator().manual_seed(seed)
+    distinct, copies = x.unique(dim=0, return_inverse=True)
+    if len(distinct) < len(x):  # a problem may have a single initial state
+        first = torch.stack([(copies == i).int().argmax() for i in range(len(distinct))])
+        return solve(smooth, distinct, [paths[first] for paths in warm], guesses, seed)[copies]
     if is_small(smooth.problem):
         paths = descend(smooth, join(explore(smooth, x, guesses, generator), *warm), 60, len(x))
         return paths[paths.best_rows(len(x))]
