@@ -33,7 +33,7 @@ def evaluation_bound(
 
 
 def bellman_bound(*, residual: float, **terms: float) -> float:
-    """|W - V*| on the inner box: `evaluation_bound` with the Bellman residual, and the model error over all controls."""
+    """|W - V*| on the inner box: `evaluation_bound` with the Bellman residual and all controls' model error."""
     return evaluation_bound(residual=residual, **terms)
 
 

@@ -26,7 +26,7 @@ GRADES = {
 
 @dataclass(frozen=True)
 class Certificate:
-    """How far a value function W is from the optimal value of its semi-discrete equation, on the domain at all times."""
+    """How far a value function W is from its semi-discrete equation's optimal value, on the domain at all times."""
 
     terms: dict[str, float]
     """What the bound is the sum of."""
@@ -81,12 +81,12 @@ class Certificate:
         verdict = f"vacuous, no better than the trivial {self.trivial:.3g}" if self.vacuous else _shown(self.bound)
         notes = {
             "Advice": self.advice,
-            "Region": f"All times, and states in the domain {self.domain}. From there every policy keeps the jump chain in "
-            f"{self.region}, except with probability {self.exit_probability:.0e}.",
-            "Policy": f"The policy that is greedy for W costs at most {_shown(self.policy_bound)} more than the semi-discrete "
-            "optimum: twice the total, and the minimiser's sampled gap.",
-            "Viscosity bias": f"About {self.viscosity_bias:.2g}, estimated along trajectories and not in the total: the "
-            "distance from the semi-discrete value to the continuous one.",
+            "Region": f"All times, and states in the domain {self.domain}. From there every policy keeps the jump "
+            f"chain in {self.region}, except with probability {self.exit_probability:.0e}.",
+            "Policy": f"The policy that is greedy for W costs at most {_shown(self.policy_bound)} more than the "
+            "semi-discrete optimum: twice the total, plus its sampled gap from the true minimum over the controls.",
+            "Viscosity bias": f"About {self.viscosity_bias:.2g}, estimated along trajectories and not in the total: "
+            "the distance from the semi-discrete value to the continuous one.",
         }
         lines = [
             f"Certificate ({self.grade}): {verdict}",

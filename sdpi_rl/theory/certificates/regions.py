@@ -25,8 +25,8 @@ _TRAINED_TAIL = 1e-3  # beyond this tube, the residual counts a thousand times l
 def exit_bound(problem: Problem, region: Box, h: float, N: Any, verify: bool = False) -> float:
     """The most likely that any policy takes the jump chain from the domain out of `region` within the horizon.
 
-    It is the smaller of `poisson_tail` and a bound that knows the drift. That one is proved with `verify`, for up to two
-    states; otherwise it rests on sampled speeds. Periodic coordinates never leave.
+    It is the smaller of `poisson_tail` and a bound that knows the drift. That one is proved with `verify`, for up to
+    two states; otherwise it rests on sampled speeds. Periodic coordinates never leave.
     """
     equation, domain, moves = equation_of(problem, h, N), problem.domain, ~problem._is_periodic
     if not isinstance(region, Box) or region.dim != problem.dim:
@@ -70,7 +70,7 @@ def certifiable_region(problem: Problem, h: float, N: Any = None) -> Box:
 
 
 def certifiable_sampler(problem: Problem, h: float, N: Any) -> Callable[[int, torch.Generator], tuple[Tensor, Tensor]]:
-    """`sample(count, generator) -> (tau, x)`, drawing from the certificate's tubes, most often where they count most."""
+    """`sample(count, generator) -> (tau, x)`, drawing from the certificate's tubes, mostly the inner ones."""
     tube = sampled_tube(equation_of(problem, h, N), np.random.default_rng(0))
     chances = tube.weights(len(tube.tails) - 1) ** 0.5
     center, slabs = problem.domain.center.numpy(), len(tube.taus) - 1

@@ -12,13 +12,14 @@ import torch
 from sdpi_rl.problem import Ball, Finite
 from sdpi_rl.theory.certificates.candidate import Candidate, Equation, unwrapped
 from sdpi_rl.theory.certificates.minimum import minimise
-from sdpi_rl.theory.certificates.stencils import ORDER, cube, enclose_stencil
+from sdpi_rl.theory.certificates.stencils import cube, enclose_stencil
 from sdpi_rl.theory.enclosures.functions import stack
 from sdpi_rl.theory.enclosures.interpreter import Enclosure
 from sdpi_rl.theory.enclosures.intervals import ROUNDING, Interval
 from sdpi_rl.theory.enclosures.monomials import Monomials, monomials
 from sdpi_rl.theory.enclosures.taylor import Taylor
 
+_ORDER = 3
 _MOST_ROWS = 2048  # pairs of a cell and a piece of the control set that are enclosed at once
 
 
@@ -55,7 +56,7 @@ class Residuals:
         self.controls = controls = problem.controls
         self.free = 0 if isinstance(controls, Finite) else controls.dim
         self.ball = isinstance(controls, Ball) and controls.dim > 1
-        self.most_cuts = 0 if self.ball or not self.free else 6 // self.free
+        self.most_cuts = 0 if self.ball or not self.free else 8 // self.free
         """How often the control set may be halved along every axis."""
 
     def ranges(self, low: np.ndarray, high: np.ndarray) -> list[Interval]:
@@ -69,7 +70,7 @@ class Residuals:
 
     def initial(self, low: np.ndarray, high: np.ndarray, cuts: np.ndarray) -> Sizes:
         """|W(0, x) - g(x)|. The cells' times are ignored."""
-        basis = monomials(low.shape[1] - 1, ORDER)
+        basis = monomials(low.shape[1] - 1, _ORDER)
         x = cube(basis, low[:, 1:], high[:, 1:])
         mismatch = self.value(Taylor.constant(basis, np.zeros(len(low))), x) - self.terminal_cost(x)
         blame = np.pad((mismatch.error + mismatch.size / 2)[1:], ((1, 1), (0, 0)), constant_values=-1.0)
@@ -78,7 +79,7 @@ class Residuals:
     def bellman(self, low: np.ndarray, high: np.ndarray, cuts: np.ndarray) -> Sizes:
         """|dW/dtau - viscosity - min_u (f . gradient + L)|, with each cell's control set halved `cuts` (B,) times."""
         cubes, rate, differences = enclose_stencil(self.equation, self.value, low, high)
-        basis = monomials(low.shape[1] + self.free, ORDER)
+        basis = monomials(low.shape[1] + self.free, _ORDER)
         points, rest, centred = cube(basis, *cubes), -rate.on(basis), []
         for N, pair in zip(self.equation.N.tolist(), differences):
             forward, backward = (quotient.on(basis) for quotient in pair)

@@ -9,23 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdpi_rl.problem import Box
 from sdpi_rl.theory.certificates.residuals import Sizes
 from sdpi_rl.theory.certificates.tube import Tube
 
-_BLOCK = 256  # cells enclosed at once; more would leave the processor's cache
+_BLOCK = 512  # cells enclosed at once
 _MOST_CELLS = 4_000_000
-_PATIENCE = 20_000  # the search ends when four times the cells, and this many more, have gained nothing
-_LOOSENESS = 0.04  # each tube may add this share of the attained total before its cells are cut further
+_PATIENCE = 10_000  # the search ends when four times the cells, and this many more, have not gained 5%
+_LOOSENESS = 0.025  # each tube may add this share of the attained total before its cells are cut further
 _THINNEST = 2.0**-40  # of the tube's width
 
 
 @dataclass(frozen=True)
 class Found:
-    """Proved suprema (K, S), over each tube and over its part in a box."""
+    """Proved suprema, the cells they took, and whether more time would have been used."""
 
-    everywhere: np.ndarray
-    inside: np.ndarray
+    suprema: np.ndarray  # (K, S)
     cells: int
     finished: bool
 
@@ -68,7 +66,6 @@ def maximise(
     payoffs: np.ndarray,
     negligible: float,
     deadline: float,
-    box: Box | None = None,
 ) -> Found:
     """Cut first the cells that add most to `tube.expectation`, until none adds much or `time.monotonic()` is up.
 
@@ -111,7 +108,7 @@ def maximise(
         excess[unbounded] = 1e300 / (1 + ((cells["high"][unbounded] - cells["low"][unbounded]) / extent).sum(1))
         loose = np.flatnonzero((excess > tolerance) & (cells["level"] <= last))
         total = tube.expectation(_by_tube(tube, cells["level"], cells["slab"], cells["bound"]), last)
-        if total < (1 - _LOOSENESS) * best:
+        if total < 0.95 * best:
             best, enough = total, 4 * len(cells) + _PATIENCE
         finished = not len(loose) or len(cells) > enough
         loose = loose[np.argsort(-excess[loose], kind="stable")][: max(_BLOCK // 2, len(cells) // 16)]
@@ -120,8 +117,4 @@ def maximise(
             children.append(enclosed(_halved(cells[loose[done : (done := done + _BLOCK // 2)]])))
         cells = np.concatenate([np.delete(cells, loose[:done]), *children])
 
-    inside = np.ones(len(cells), dtype=bool)
-    if box is not None:
-        inside = ((cells["high"][:, 1:] >= box.low.numpy()) & (cells["low"][:, 1:] <= box.high.numpy())).all(1)
-    tables = (_by_tube(tube, part["level"], part["slab"], part["bound"]) for part in (cells, cells[inside]))
-    return Found(next(tables), next(tables), len(cells), finished)
+    return Found(_by_tube(tube, cells["level"], cells["slab"], cells["bound"]), len(cells), finished)

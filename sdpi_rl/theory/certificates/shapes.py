@@ -48,7 +48,7 @@ class Cuboid:
 
 
 class Polygon(Cuboid):
-    """Polygons with evenly spread normals, in units of `scale` (2,). A box around a turning set would grow far faster."""
+    """Polygons with evenly spread normals, in units of `scale` (2,). A box around a turning set grows too fast."""
 
     def __init__(self, scale: np.ndarray, faces: int = 32, pieces: int = 3) -> None:
         super().__init__(2)

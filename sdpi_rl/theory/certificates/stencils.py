@@ -13,7 +13,8 @@ from sdpi_rl.theory.enclosures.intervals import ROUNDING, UNDERFLOW, Interval, d
 from sdpi_rl.theory.enclosures.monomials import Monomials, monomials
 from sdpi_rl.theory.enclosures.taylor import Taylor
 
-ORDER = 4
+ORDER = 6
+"""High, because each layer of a network multiplies the remainder, and the polynomial loses nothing."""
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,16 @@ class Quotient:
     blame: np.ndarray  # (1 + d, B), in any units
 
     def on(self, basis: Monomials) -> Taylor:
-        """The quantity as a model on a basis whose first variables are the cube's."""
-        own = monomials(len(self.blame), ORDER, True).powers
+        """The quantity as a model on a basis of no higher order, whose first variables are the cube's."""
+        own = monomials(len(self.blame), ORDER, True)
+        kept, spare = own.up_to[basis.order], (0,) * (basis.variables - own.variables)
         coefficients, error = np.zeros((len(basis), len(self.error))), np.zeros((1 + basis.variables, len(self.error)))
-        coefficients[[basis.index[(*powers, *(0,) * (basis.variables - len(powers)))] for powers in own]] = (
-            self.coefficients
-        )
+        coefficients[[basis.index[(*powers, *spare)] for powers in own.powers[:kept]]] = self.coefficients[:kept]
         blame = np.nan_to_num(self.blame, nan=1e100, posinf=1e100) + UNDERFLOW
         error[0], error[1 : 1 + len(blame)] = self.error, self.error * blame / blame.sum(0)
+        error[: 1 + len(blame)] += own.grading.sum(0)[:, kept:] @ np.abs(self.coefficients[kept:])
         size = up(np.abs(self.coefficients).sum(0) * (1 + ROUNDING) + self.error)
-        return Taylor(basis, coefficients, error, Interval(-size, size), (1 << len(blame)) - 1)
+        return Taylor(basis, coefficients, up(error), Interval(-size, size), (1 << len(blame)) - 1)
 
 
 def cube(basis: Monomials, low: np.ndarray, high: np.ndarray) -> Taylor:

@@ -41,7 +41,7 @@ class Tube:
         return (self.shape.support(high, low) > self.offsets[:, slab]).any(-1).sum(0)
 
     def weights(self, last: int) -> np.ndarray:
-        """How much the supremum over each tube counts in an expectation along a chain stopped on leaving tube `last`."""
+        """How much each tube's supremum counts in an expectation along a chain stopped on leaving tube `last`."""
         outside = np.concatenate([[1.0], self.tails[:last], [0.0]])
         return outside[:-1] - outside[1:]
 

@@ -27,8 +27,8 @@ def require_verifiable(problem: Problem) -> None:
         problem.controls.dim > _MOST_CONTROLS and not isinstance(problem.controls, Finite)
     ):
         raise ValueError(
-            f"verify=True serves up to {_MOST_STATES} states and {_MOST_CONTROLS} continuous controls, and this problem "
-            f"has {problem.dim} and {problem.controls.dim}. Leave verify out for a sampled grade."
+            f"verify=True serves up to {_MOST_STATES} states and {_MOST_CONTROLS} continuous controls, and this "
+            f"problem has {problem.dim} and {problem.controls.dim}. Leave verify out for a sampled grade."
         )
 
 
@@ -65,10 +65,8 @@ def prove_suprema(candidate: Candidate, random: np.random.Generator, deadline: f
     rough = negligible + 0.01 * np.nan_to_num(tube.expectation(seen.residual, 0), posinf=0.0)
     last = dataclasses.replace(tube, taus=np.array([0.0, 1.0]), offsets=tube.offsets[:, :1])
     initial = maximise(residuals.initial, last, seen.initial[:, None], payoffs, rough, share(0.2))
-    found = maximise(
-        residuals.bellman, tube, seen.residual, payoffs, negligible / problem.horizon, deadline, candidate.trained_on
-    )
-    proved = Suprema(
-        found.everywhere, found.inside, seen.model, seen.gap, initial.everywhere[:, 0], value, running, terminal
-    )
+    found = maximise(residuals.bellman, tube, seen.residual, payoffs, negligible / problem.horizon, deadline)
+    # The residual is proved as a whole. Samples only say how much of it to book to the untrained part.
+    trained = np.fmin(found.suprema, np.maximum(found.suprema - (seen.residual - seen.trained_residual), 0.0))
+    proved = Suprema(found.suprema, trained, seen.model, seen.gap, initial.suprema[:, 0], value, running, terminal)
     return tube, proved, found.finished and initial.finished

@@ -17,8 +17,8 @@ _REMEDIES = {
     "SDPI(certifiable=True) spends its samples where this bound looks.",
     "extrapolation": "Some controls exit the region where W was trained. SDPI(certifiable=True) trains wherever any "
     "control can go; a smaller domain or a shorter horizon helps too.",
-    "model": "Give the model more transitions, or less noisy ones. Train with SDPI(certifiable=True) once it is accurate.",
-    "exit": "W is poor, or a function is undefined, in states that the chain can reach. SDPI(certifiable=True) trains on a "
+    "model": "Give the model more transitions, or less noisy ones. Then train with SDPI(certifiable=True).",
+    "exit": "W is poor, or a function is undefined, where the chain can reach. SDPI(certifiable=True) trains on a "
     "region large enough; a smaller h narrows that region, and state_limits keep the functions defined.",
 }
 
@@ -46,30 +46,25 @@ def assumptions(candidate: Candidate, region: Box, costs_box: Box, tail: float, 
     listed = [
         "The equation is the solver's: where |f_i| would exceed 2 N_i, the drift is shifted back within it. "
         + ("That happens in part of the region." if active else "Samples found no such place in the region."),
-        f"Outside {costs_box} the costs are held within the range they have on it. No policy takes the chain there with "
-        f"probability above {tail:.0e}.",
+        f"Outside {costs_box} the costs are held within the range they have on it. No policy takes the chain there "
+        f"with probability above {tail:.0e}.",
         "The dynamics and the running cost are continuous in the control.",
     ]
     if problem.periodic:
         listed.append("Along a periodic coordinate, W and the problem are their values over the domain's one period.")
     if problem.state_limits is not None:
-        listed.append(
-            "Beyond the state limits the functions keep their values at the wall, and no drift points outward."
-        )
+        listed.append("Past the state limits the functions keep their values at the wall, and no drift points outward.")
     if equation.drift_error is not None:
         listed.append(
-            "The model's largest held-out error holds at every state in the region and every control, also where it had "
-            "no data, and the true drift is extended to within 2N by no more than that error. The costs are taken as exact."
+            "The true drift, extended to stay within 2N, is within the model's largest held-out error of it at every "
+            "state in the region and every control, also where there were no data. The costs are taken as exact."
         )
-    if verified:
-        listed.append(
-            "W and the problem are their recorded operations in exact arithmetic, with constants as float64 computes them. "
-            "Arithmetic follows IEEE 754, and NumPy's elementary functions err by under 100 units in the last place."
-        )
-    else:
-        listed.append(
-            "No supremum is larger than the largest sample. A narrow defect can break this; verify=True cannot miss one."
-        )
+    listed.append(
+        "W and the problem are their recorded operations in exact arithmetic, with constants as float64 computes them. "
+        "Arithmetic follows IEEE 754, and NumPy's elementary functions err by under 100 units in the last place."
+        if verified
+        else "No supremum exceeds its largest sample. A narrow defect can break this; verify=True cannot miss one."
+    )
     return tuple(listed)
 
 

@@ -132,6 +132,7 @@ class Enclosure:
 
     def __init__(self, name: str, function: Callable[..., Tensor], examples: Sequence[Tensor]) -> None:
         self.name = name
+        function(*examples)  # so that a cache filled on the first call is not recorded
         try:
             self.graph: Graph = trace(function, examples)
         except TraceError as error:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from sdpi_rl.theory.enclosures.intervals import ROUNDING, UNDERFLOW, Interval, sum_rounding
 from sdpi_rl.theory.enclosures.monomials import Monomials
@@ -180,7 +181,8 @@ def truncated_product(
     first = int(rows.argmax())
     for i in np.flatnonzero(a.reshape(len(a), -1).any(1)):
         if len(targets := basis.products[i][first : len(b)]):
-            result[targets] += a[i] * b[first : first + len(targets)]
+            factors = torch.from_numpy(a[i] * b[first : first + len(targets)])
+            torch.from_numpy(result).index_add_(0, torch.from_numpy(targets), factors)
     dropped, tail = 0.0, 0.0
     for degree in range(1, basis.order + 1 if top > basis.order else 0):
         tail = tail + b_graded[basis.order + 1 - degree]

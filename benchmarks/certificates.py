@@ -1,0 +1,99 @@
+"""Certificates: how tight they are, how long they take, and whether they catch a defect."""
+
+import dataclasses
+import time
+import warnings
+
+import gymnasium as gym
+import torch
+
+import sdpi_rl
+from benchmarks import calibration
+from benchmarks.harness import main
+from sdpi_rl.theory.certificates import certify_value
+
+
+def _trained(name, seed, dim=None, **settings):
+    return sdpi_rl.SDPI(seed=seed, **settings).learn(gym.make(f"sdpi_rl/{name}-v0", **({"dim": dim} if dim else {})))
+
+
+def _timed(label, agent, **options):
+    started, cpu = time.perf_counter(), time.process_time()
+    certificate = sdpi_rl.certify(agent, **options)
+    seconds = {f"{label}_seconds": time.perf_counter() - started, f"{label}_cpu_seconds": time.process_time() - cpu}
+    return {label: certificate.bound, **seconds}
+
+
+def _error(problem, value, h, N, half_width):
+    """The largest distance from a grid solve, over samples of the domain at the grid's stored times."""
+    region = sdpi_rl.Box([-half_width] * problem.dim, [half_width] * problem.dim)
+    grid = sdpi_rl.GridSolver(h, N, region=region).learn(problem)
+    _, x, _ = problem._probe(21 * 500, problem.domain, torch.Generator().manual_seed(0))
+    t = torch.linspace(0, problem.horizon, 21, dtype=torch.float64).repeat(500)
+    return float((value(t, x) - grid.value(t, x)).abs().max())
+
+
+def _verified(name, h, N, max_seconds):
+    def case(seed):
+        agent = _trained(name, seed, h=h, N=N, certifiable=True)
+        figures = _timed("sampled", agent) | _timed("verified", agent, verify=True, max_seconds=max_seconds)
+        return figures | {"error": _error(agent.problem, agent.value, h, agent.N, 2.5)}
+
+    return case
+
+
+def calibrated(seed):
+    """Target: a bound of 1e-5."""
+    return {name: size for name, size in calibration.calibrate(seed).items() if name in ("bound", "true_error")}
+
+
+def damaged(seed):
+    """Noise on a trained network's weights. The bound must cover the error, so the ratio must stay below 1."""
+    agent = _trained("Saturating", seed, h=0.01, N=0.5, certifiable=True)
+    model = agent._solution.model.on(agent.problem)
+    noise = torch.randn(len(model.theta), generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    model.theta = model.theta + 0.003 * noise
+    agent._kept = dataclasses.replace(agent._solution, model=model)
+    bound, error = sdpi_rl.certify(agent, verify=True).bound, _error(agent.problem, agent.value, 0.01, 0.5, 2.5)
+    return {"verified": bound, "error": error, "error_over_bound": error / bound}
+
+
+def spurious(seed):
+    """|x| - tau solves the continuous eikonal equation everywhere but at the origin."""
+    problem = gym.make("sdpi_rl/Eikonal-v0").unwrapped.problem
+    bound = certify_value(problem, lambda tau, x: x[:, 0].abs() - tau, 0.01, 0.5, verify=True, seed=seed).bound
+    error = _error(problem, lambda t, x: x[:, 0].abs() - (0.5 - t), 0.01, 0.5, 2.5)
+    return {"verified": bound, "error": error, "error_over_bound": error / bound}
+
+
+def bump(seed):
+    """A trained network plus a bump of height 0.05 and width 1e-7."""
+    agent = _trained("Saturating", seed, h=0.01, N=0.5, certifiable=True)
+    model = agent._solution.model
+
+    def value(tau, x):
+        return model(tau, x) + 0.05 * tau * (-(((x[:, 0] - 0.3137) / 1e-7) ** 2)).exp()
+
+    sampled, verified = (certify_value(agent.problem, value, 0.01, 0.5, verify, 120).bound for verify in (False, True))
+    return {"sampled": sampled, "verified": verified, "height_over_verified": 0.05 / verified}
+
+
+def long_chain(seed):
+    """The default certificate at d=1024."""
+    with warnings.catch_warnings(action="ignore"):
+        agent = _trained("ActiveBox", seed, dim=1024)
+    return _timed("sampled", agent)
+
+
+CASES = {
+    "calibration": calibrated,
+    "saturating": _verified("Saturating", 0.01, 0.5, max_seconds=110),  # target: 5e-3 in 2 minutes
+    "duffing": _verified("Duffing", 0.005, 2.1, max_seconds=570),  # target: 0.1 in 10 minutes
+    "damaged": damaged,
+    "spurious": spurious,
+    "bump": bump,
+    "long-chain": long_chain,
+}
+
+if __name__ == "__main__":
+    main(CASES, __doc__)
