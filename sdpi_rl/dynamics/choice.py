@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdpi_rl.dynamics.ensemble import Ensemble, fit_ensemble
-from sdpi_rl.dynamics.library import Form, SparseSum
+from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.noise import averaged
 from sdpi_rl.dynamics.samples import Samples, Source
 from sdpi_rl.dynamics.sparse_fit import fit_sparse
+from sdpi_rl.dynamics.terms import SparseSum
 
 KINDS = ("auto", "sparse", "neural")
 _GOOD_ENOUGH = 1e-3  # a held-out error, relative to the rates, that no other model needs to beat

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.dynamics.layout import Variable
-from sdpi_rl.dynamics.library import Factor, Form, Term, Terms
+from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.samples import Regressor, Samples, Source
+from sdpi_rl.dynamics.terms import Factor, Term, Terms
 
 _MEMBERS, _WIDTH = 3, 24
 _SAMPLES = 3_000

@@ -13,13 +13,14 @@ import torch
 from sdpi_rl import limits
 from sdpi_rl.dynamics.choice import KINDS, Candidate, compare_models, noise_window
 from sdpi_rl.dynamics.layout import Layout
-from sdpi_rl.dynamics.library import Form, SparseSum
+from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.model import Model
 from sdpi_rl.dynamics.noise import averaged
 from sdpi_rl.dynamics.report import Coverage, ModelReport
-from sdpi_rl.dynamics.samples import Source, stretches
-from sdpi_rl.dynamics.screening import check_identifiable, find_jumps
-from sdpi_rl.dynamics.sparse_fit import fit_sparse, refit
+from sdpi_rl.dynamics.samples import Source, split, stretches
+from sdpi_rl.dynamics.screening import best_timing, check_identifiable, without_jumps
+from sdpi_rl.dynamics.sparse_fit import refit
+from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
 from sdpi_rl.problem import Chain
 from sdpi_rl.problem.sets import positive_number, whole_number
@@ -58,33 +59,10 @@ def make_layout(
     return Layout(_names((), "x", width), _names((), "u", control_dim // actuators), periods[:width], structure)
 
 
-def split(data: Transitions, layout: Layout) -> tuple[Source, Source]:
-    """Training and held-out data. Every fifth stretch is held out, since neighbouring steps are near copies."""
-    held = np.arange(len(data)) // min(max(1, len(data) // 25), 251) % 5 == 2
-    return Source(data._take(~held), layout), Source(data._take(held), layout)
-
-
-def _fit(data: Transitions, layout: Layout, form: Form, kind: str, seed: int) -> tuple[list[Candidate], Transitions]:
-    """The candidate models, best first, and the data without any jumps that had to be left out."""
-    first = fit_sparse(split(data, layout)[0], form)
-    for _ in range(3):
-        jumps = find_jumps(Source(data, layout), first)
-        if not jumps.any():
-            break
-        why = "a jump that the other steps contradict (a reset or a wrong value)"
-        dropped = data.dropped | {why: data.dropped.get(why, 0) + int(jumps.sum())}
-        data = replace(data._take(~jumps), dropped=dropped)
-        first = fit_sparse(split(data, layout)[0], form)
-    return compare_models(*split(data, layout), first, form, kind, seed), data
-
-
 def _envelopes(held_out: Source, best: Candidate, window: int) -> tuple[np.ndarray, float, int]:
     """The largest error of each coordinate and of the whole vector, and how many transitions were tested."""
-    data, width = held_out.data, held_out.layout.width
-    data, sites = (
-        data._take(stretches(len(data), max(64, 1_000_000 // data.states.shape[1]))),
-        data.states.shape[1] // width,
-    )
+    (count, dim), width = held_out.data.states.shape, held_out.layout.width
+    data, sites = held_out.data._take(stretches(count, max(64, 1_000_000 // dim))), dim // width
     samples = Source(data, held_out.layout).samples(best.regressor)
     errors = samples.errors(best.regressor).reshape(width * sites, len(data))
     errors = averaged(errors, samples.dt[: len(data)], samples.linked[: len(data)], window)
@@ -116,10 +94,14 @@ def identify(
         raise ValueError(f"model must be one of {KINDS}, got {model!r}.")
     layout = make_layout(data, periodic, structure)
     check_identifiable(data, layout)
-    candidates, kept = _fit(data, layout, Form(), model, whole_number("seed", seed, 0))
+    seed = whole_number("seed", seed, 0)
+    kept, first = without_jumps(data, layout)
     if len(kept) < len(data):
         warnings.warn(kept._losses(), stacklevel=3)
-    best, (training, held_out) = candidates[0], split(kept, layout)
+    kept, first, timing = best_timing(kept, layout, first)
+    training, held_out = split(kept, layout)
+    candidates = compare_models(training, held_out, first, Form(), model, seed)
+    best = candidates[0]
     window = noise_window(training.limited(20_000).samples(best.regressor), best.regressor)
     componentwise, euclidean, tested = _envelopes(held_out, best, window)
     if isinstance(best.regressor, SparseSum):
@@ -130,6 +112,7 @@ def identify(
         best.regressor.describe(layout.variables, [f"{name}'" for name in layout.outputs]),
         f"Relative held-out error, the model in use first. {scores.capitalize()}.",
         f"The states are noisy, so errors are averaged over up to {window} steps." * (window > 1),
+        timing,
         kept._losses(),
     ]
     if best.errors.max() > _POOR:

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from sdpi_rl.dynamics.choice import Candidate
 from sdpi_rl.dynamics.layout import Layout
-from sdpi_rl.dynamics.library import Form, SparseSum
+from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.report import ModelReport, as_array
 from sdpi_rl.dynamics.samples import Source
+from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
 
 # In half-widths of the data, from their centre.

@@ -142,3 +142,9 @@ class Source:
             linked[1:] = (data.states[1:] == data.next_states[:-1]).all(1)
         targets = rates.reshape(count, all_sites, -1)[:, sites].transpose(2, 1, 0).reshape(-1, len(sites) * count)
         return Samples(nodes, targets, np.tile(steps, len(sites)), np.tile(linked, len(sites)))
+
+
+def split(data: Transitions, layout: Layout) -> tuple[Source, Source]:
+    """Training and held-out data. Every fifth stretch is held out, since neighbouring steps are near copies."""
+    held = np.arange(len(data)) // min(max(1, len(data) // 25), 251) % 5 == 2
+    return Source(data._take(~held), layout), Source(data._take(held), layout)

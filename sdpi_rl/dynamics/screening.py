@@ -1,12 +1,23 @@
-"""Data that cannot determine a model, and steps that no model should be bent to fit."""
+"""Before models are compared: data that determine none, steps that are not real, and how controls were logged."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from sdpi_rl.dynamics.layout import Layout
-from sdpi_rl.dynamics.samples import Regressor, Source, stretches
+from sdpi_rl.dynamics.library import Form
+from sdpi_rl.dynamics.samples import Regressor, Source, split, stretches
+from sdpi_rl.dynamics.sparse_fit import fit_sparse
+from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
+
+# The share of the next row's control in a step, for logs in which a row's control is not held until the next.
+_TIMINGS = {
+    0.5: "The controls were taken to change smoothly between rows, which fits much better than holding them.",
+    1.0: "Each row's control was taken to act before that row, which fits much better than after it.",
+}
 
 
 class UnidentifiableError(ValueError):
@@ -47,7 +58,7 @@ def check_identifiable(data: Transitions, layout: Layout) -> None:
             )
 
 
-def find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
+def _find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
     """Which transitions (n,) move far more than the others, in a way that `regressor` does not explain."""
     data, layout = source.data, source.layout
     size = max(1, 200_000 * layout.width // data.states.shape[1])
@@ -62,3 +73,36 @@ def find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
     usual_error, usual_rate = (np.quantile(values, 0.9, axis=1, keepdims=True) for values in (error, rate))
     jumps = (error > 6 * usual_error) & (rate > 4 * usual_rate) & (error > rate / 2) & (usual_rate > 0)
     return jumps.any(0)
+
+
+def without_jumps(data: Transitions, layout: Layout) -> tuple[Transitions, SparseSum]:
+    """The data without unmarked resets and wrong values, and a first model of them."""
+    first = fit_sparse(split(data, layout)[0], Form())
+    for _ in range(3):
+        jumps = _find_jumps(Source(data, layout), first)
+        if not jumps.any():
+            break
+        why = "a jump that the other steps contradict (a reset or a wrong value)"
+        data = replace(data._take(~jumps), dropped=data.dropped | {why: data.dropped.get(why, 0) + int(jumps.sum())})
+        first = fit_sparse(split(data, layout)[0], Form())
+    return data, first
+
+
+def best_timing(data: Transitions, layout: Layout, first: SparseSum) -> tuple[Transitions, SparseSum, str]:
+    """The reading of a log's controls that fits best, its first model, and a note unless they were held."""
+
+    def misfit(data: Transitions, model: SparseSum) -> float:
+        samples = split(data, layout)[1].limited(20_000).samples(model)
+        return float((samples.errors(model).std(1) / (samples.targets.std(1) + 1e-100)).max())
+
+    followed = np.flatnonzero((data.states[1:] == data.next_states[:-1]).all(1))
+    best, to_beat = (data, first, ""), misfit(data, first) / 2
+    if not data._logged or to_beat < 1e-4 or len(followed) < max(20, len(data) / 2):
+        return best
+    for share, note in _TIMINGS.items():
+        controls = (1 - share) * data.controls[followed] + share * data.controls[followed + 1]
+        retimed = replace(data._take(followed), controls=controls)
+        model = fit_sparse(split(retimed, layout)[0], Form(), first)
+        if (error := misfit(retimed, model)) < to_beat:
+            best, to_beat = (retimed, model, note), error
+    return best

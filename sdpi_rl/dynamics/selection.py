@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 _NEGLIGIBLE = 3e-5**2  # a term must explain this share of the target's square, however clean the data are
@@ -10,7 +12,7 @@ _RIDGE = 1e-11  # keeps every set of columns factorable
 _PATIENCE = 3  # terms added past the best score, since two may help where neither does alone
 
 
-class _Search:
+class Search:
     """Columns and target have unit length. The score is `rows * log(residual) + the columns' prices`."""
 
     def __init__(self, gram: np.ndarray, moments: np.ndarray, rows: int, prices: np.ndarray, most: int) -> None:
@@ -70,30 +72,31 @@ class _Search:
         return chosen
 
 
-def select_terms(
-    columns: np.ndarray, targets: np.ndarray, tier_sizes: list[int], earlier: list[list[int]]
-) -> list[list[int]]:
-    """For each of `targets` (k, n), the indices of the `columns` (K, n) to keep.
+def prices_of(tier_sizes: list[int], rows: int) -> np.ndarray:
+    """What each column must gain to be kept. One from a later tier was picked among more, so it must gain more."""
+    ends = np.cumsum(tier_sizes)
+    # The tiny slope settles ties, between columns that are equal on the data, for the earlier one.
+    return (
+        np.log(rows) + np.repeat(2 * np.log(ends) + 3 * np.arange(len(ends)), tier_sizes) + 1e-3 * np.arange(ends[-1])
+    )
 
-    Columns come in tiers, simplest first. One from a later tier was picked among more, so it must explain more.
-    The `earlier` choice for each target is one more place from which to search.
-    """
-    rows, ends = columns.shape[1], np.cumsum(tier_sizes)
-    gram = columns @ columns.T
+
+def searches(columns: np.ndarray, targets: np.ndarray, prices: np.ndarray, most: int) -> Iterator[Search]:
+    """A search among `columns` (K, n) for each of `targets` (k, n), keeping at most `most` of them."""
+    rows, gram = columns.shape[1], columns @ columns.T
     lengths = np.maximum(np.sqrt(gram.diagonal()), 1e-150)
     gram = gram / np.outer(lengths, lengths) + _RIDGE * np.eye(len(gram))
-    prices = np.log(rows) + np.repeat(2 * np.log(ends) + 3 * np.arange(len(ends)), tier_sizes)
-    # The tiny slope settles ties, between columns that are equal on the data, for the earlier one.
-    prices += 1e-3 * np.arange(len(prices))
-    most = min(max(30, tier_sizes[0] + 10), rows // 3)
-    choices = []
-    for target, start in zip(targets, earlier):
+    for target in targets:
         moments = columns @ target / (lengths * max(np.linalg.norm(target), 1e-150))
-        search, best = _Search(gram, moments, rows, prices, most), list[int]()
-        for size in ends if target.any() else ():
-            starts = ([[], best] if best else [best]) + [start[:most]] * bool(start and size == ends[-1])
-            best = min([best, *(search.improved(each, size) for each in starts)], key=search.score)
-            if search.is_exact(best) and len(best) <= 6:
-                break
-        choices.append(sorted(best))
-    return choices
+        yield Search(gram, moments, rows, prices, min(most, rows // 3))
+
+
+def through_tiers(search: Search, tier_sizes: list[int], earlier: list[int]) -> list[int]:
+    """The best set found as each tier is let in, starting afresh, from the best so far, and at last from `earlier`."""
+    best: list[int] = []
+    for size in np.cumsum(tier_sizes):
+        starts = ([[], best] if best else [best]) + [earlier] * bool(earlier and size == sum(tier_sizes))
+        best = min([best, *(search.improved(start, size) for start in starts)], key=search.score)
+        if search.is_exact(best) and len(best) <= 6:
+            break
+    return best

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from sdpi_rl.dynamics.library import Form, SparseSum, Term, Terms, tiers
+from sdpi_rl.dynamics.growth import grow
+from sdpi_rl.dynamics.library import Form, Library
 from sdpi_rl.dynamics.samples import Regressor, Samples, Source
-from sdpi_rl.dynamics.selection import select_terms
+from sdpi_rl.dynamics.selection import prices_of, searches, through_tiers
+from sdpi_rl.dynamics.terms import SparseSum, Term, Terms
 
+_MOST_TERMS = 30  # for each output, unless a linear model alone has more
 _SELECTION_VALUES = 6_000_000  # samples times candidate terms
 _FIT_VALUES = 20_000_000  # samples times chosen terms
 
@@ -43,24 +46,30 @@ def refit(source: Source, model: SparseSum, passes: int = 1) -> SparseSum:
 def fit_sparse(source: Source, form: Form, guide: Regressor | None = None) -> SparseSum:
     """Choose terms and coefficients. `guide` is an earlier model, from which to start.
 
-    The library, the noise and the middles of the steps all depend on the model, so the choice is repeated.
+    The noise and the middles of the steps depend on the model, so the choice is repeated.
     """
-    z, previous = source.limited(20_000).samples(None).middle.numpy(), None
+    library = Library(source.layout.variables, source.limited(20_000).samples(None).middle.numpy(), form)
+    listed, previous = {term for tier in library.tiers for term in tier}, None
+    part = source.limited(min(40_000, max(4_000, _SELECTION_VALUES // len(listed))))
+    most = max(_MOST_TERMS, len(library.tiers[0]) + 10)
     for _ in range(4 if guide is None else 2):
-        libraries = tiers(source.layout.variables, z, form, guide.terms if isinstance(guide, SparseSum) else [])
-        terms = [term for library in libraries for term in library]
-        part = source.limited(min(40_000, max(4_000, _SELECTION_VALUES // len(terms))))
         samples = part.samples(guide)
-        columns, chosen = samples.mean_of(Terms(terms)), [list[Term]() for _ in samples.targets]
-        sizes, place = [len(library) for library in libraries], {term: k for k, term in enumerate(terms)}
-        earlier = _chosen(guide) if isinstance(guide, SparseSum) else [[] for _ in chosen]
+        earlier = _chosen(guide) if isinstance(guide, SparseSum) else [[] for _ in samples.targets]
+        unlisted = sorted({term for own in earlier for term in own if library.allows(term)} - listed)
+        terms = [term for tier in [*library.tiers, unlisted] for term in tier]
+        sizes, place = [len(tier) for tier in [*library.tiers, unlisted] if tier], {t: k for k, t in enumerate(terms)}
+        prices, columns = prices_of(sizes, len(samples.dt)), samples.mean_of(Terms(terms))
+        price = {term: prices[place[term]] for term in listed}
+        chosen: list[list[Term]] = [[] for _ in earlier]
         for outputs, weighting in samples.weightings(guide):
-            starts = [[place[term] for term in earlier[output] if term in place] for output in outputs]
-            choices = select_terms(weighting(columns), weighting(samples.targets[outputs]), sizes, starts)
-            for output, choice in zip(outputs, choices):
-                chosen[output] = [terms[k] for k in choice]
+            targets = weighting(samples.targets[outputs])
+            for output, target, search in zip(outputs, targets, searches(weighting(columns), targets, prices, most)):
+                found = through_tiers(search, sizes, [place[term] for term in earlier[output] if term in place])
+                chosen[output] = [terms[k] for k in found]
+                if guide is not None and not search.is_exact(found):
+                    chosen[output] = grow(library, samples, weighting, target, chosen[output], price, most)
         guide = model = refit(part, _solve(samples, chosen, guide), passes=2 * (source.data.rates is None))
-        if chosen == previous:
+        if _chosen(model) == previous:
             break
-        previous = chosen
+        previous = _chosen(model)
     return model

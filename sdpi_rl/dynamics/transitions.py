@@ -52,6 +52,7 @@ class Transitions:
     control_names: tuple[str, ...] = ()
     dropped: dict[str, int] = field(default_factory=dict)
     """How many transitions were left out, by cause."""
+    _logged: bool = False  # made from rows, so that which control acted in a step is an assumption
 
     @classmethod
     def from_arrays(cls, states: Any, controls: Any, next_states: Any, dt: Any, times: Any = 0.0) -> Transitions:
@@ -168,7 +169,7 @@ class Transitions:
         cls, t: np.ndarray, x: np.ndarray, u: np.ndarray, run: np.ndarray, *, drop_gaps: bool
     ) -> Transitions:
         start, end, dropped = consecutive_rows(t, np.hstack([x, u]), run, drop_gaps)
-        return cls(t[start], x[start], u[start], x[end], t[end] - t[start], dropped=dropped)
+        return cls(t[start], x[start], u[start], x[end], t[end] - t[start], dropped=dropped, _logged=True)
 
     def _complete(self) -> Transitions:
         """Without the steps that touch a missing value, and with a warning that counts all left out."""

@@ -73,6 +73,7 @@ def test_noisy_labels_give_an_envelope_of_the_size_of_the_noise():
     [
         (lambda t, x, v, u: -9.8 * np.sin(x) - 0.1 * v + u * np.cos(x), True),
         (lambda t, x, v, u: -x + u + 0.5 * np.cos(1.3 * t), True),
+        (lambda t, x, v, u: -x - 0.3 * v * np.abs(v) + u, True),
         (lambda t, x, v, u: -x + u + 0.3 * u**3, False),
     ],
 )
@@ -105,6 +106,34 @@ def test_a_network_wins_where_no_formula_fits():
     assert "networks" in str(model).splitlines()[0]
     assert largest_error(model, f) < min(0.1, largest_error(sparse, f) / 2)
     assert_usable_by_the_solver(model, 2, 1)
+
+
+def test_products_of_many_factors_are_found_among_many_states():
+    def f(t, x, u):
+        thrust = 5 * np.cos(x[:, 1]) * np.sin(x[:, 2]) * np.cos(x[:, 3]) * u[:, 0]
+        return np.column_stack([thrust, -x[:, :-1]])
+
+    random = np.random.default_rng(0)
+    x, u = random.uniform(-1.5, 1.5, (1000, 12)), random.uniform(-1, 1, (1000, 1))
+    assert largest_error(identify(Transitions.from_labels(x, u, f(0, x, u))), f, dim=12) < 1e-3
+
+
+def test_controls_that_were_not_held_from_their_row_are_recognised():
+    times, states, controls = simulate(duffing, hold=1)
+    late = identify(Transitions.from_trajectories(times, states, np.pad(controls, ((0, 0), (1, 0), (0, 0)))))
+    assert largest_error(late, duffing) < 1e-5
+    assert "before that row" in str(late)
+    times, states, _ = simulate(lambda t, x, u: duffing(t, x, np.sin(3 * t)[:, None]), dt=0.02, steps=150)
+    smooth = identify(Transitions.from_trajectories(times, states, np.sin(3 * times)))
+    assert largest_error(smooth, duffing) < 1e-3
+    assert "change smoothly" in str(smooth)
+
+
+def test_a_state_that_never_moves_has_no_rate():
+    def f(t, x, u):
+        return np.column_stack([x[:, 1] * u[:, 0], 0 * t])
+
+    assert str(learn(f)).splitlines()[:2] == ["x1' = 1 x2 u", "x2' = 0"]
 
 
 def test_unmarked_resets_are_left_out():

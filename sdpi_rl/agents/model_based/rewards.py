@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.dynamics.choice import compare_models
-from sdpi_rl.dynamics.identification import split
 from sdpi_rl.dynamics.layout import Layout
 from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.model import Model
-from sdpi_rl.dynamics.samples import Source
+from sdpi_rl.dynamics.samples import Source, split
 from sdpi_rl.dynamics.sparse_fit import fit_sparse
 from sdpi_rl.dynamics.transitions import Transitions
 
