@@ -37,7 +37,7 @@ def candidate(theta: Tensor, tau: Tensor, x: Tensor) -> Tensor:
     return (1 + tau * ((tau[:, None] * inner + bias).tanh() @ outer + constant)) * x[:, 0].cos() + tau
 
 
-def fit(seed: int = 0) -> Tensor:
+def fit(seed: int = 0, steps: int = 300) -> Tensor:
     """Least squares on the Bellman residual at random points of the outer box."""
     from scipy.optimize import least_squares
 
@@ -58,7 +58,7 @@ def fit(seed: int = 0) -> Tensor:
         start.numpy(),
         lambda z: jacobian(torch.tensor(z)).numpy(),
         method="lm",
-        max_nfev=300,
+        max_nfev=steps,
     )
     return torch.tensor(found.x)
 

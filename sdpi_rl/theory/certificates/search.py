@@ -114,7 +114,10 @@ def maximise(
         loose = loose[np.argsort(-excess[loose], kind="stable")][: max(_BLOCK // 2, len(cells) // 16)]
         children, done = [], 0
         while done < len(loose) and time.monotonic() < deadline:
-            children.append(enclosed(_halved(cells[loose[done : (done := done + _BLOCK // 2)]])))
+            # Fewer at a time where the control set is cut finely, so that the deadline is looked at as often.
+            count = max(8, _BLOCK >> max(1, int(cells["cuts"][loose[done : done + _BLOCK]].max()) - 1))
+            children.append(enclosed(_halved(cells[loose[done : done + count]])))
+            done += count
         cells = np.concatenate([np.delete(cells, loose[:done]), *children])
 
     return Found(_by_tube(tube, cells["level"], cells["slab"], cells["bound"]), len(cells), finished)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,7 +70,8 @@ def enclose_stencil(
     radius = cubes.ball()[1].T
 
     def at(z: Taylor) -> Taylor:
-        return value(z[:, 0], z[:, 1:])
+        # Told apart, so that a jump in x leaves the time derivative bounded.
+        return value(replace(z[:, 0], varies=1), replace(z[:, 1:], varies=z.varies & ~1))
 
     middle = at(points)
     rate = _quotient(middle, 0, [1 / radius[0]], middle.error[1] / radius[0])
@@ -95,7 +96,7 @@ def enclose_stencil(
                     band = [end[crossing] for end in (low, high)]
                     past = Interval.outward(band[0][:, j] - seam, band[1][:, j] - seam)
                     past = Interval.outward(past.low + sign * h[j], past.high + sign * h[j])
-                    band[0][:, j], band[1][:, j] = (np.clip(end, *sorted([0.0, sign * h[j]])) for end in past)
+                    band[0][:, j], band[1][:, j] = (sign * np.clip(sign * end, 0.0, h[j]) for end in past)
                     beyond = cube(basis, *band)
                     mismatch = at(beyond + seam * axis) - at(beyond + other * axis)
                     quotient.error[crossing] = up(quotient.error[crossing] + mismatch.span.magnitude / h[j])

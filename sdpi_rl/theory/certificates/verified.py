@@ -18,18 +18,20 @@ from sdpi_rl.theory.certificates.suprema import Suprema, edge_payoffs
 from sdpi_rl.theory.certificates.tube import Tube, grow_tube
 from sdpi_rl.theory.enclosures.intervals import Interval
 
-_MOST_STATES, _MOST_CONTROLS = 2, 3
-
 
 def require_verifiable(problem: Problem) -> None:
     """Refuse a problem too large for branch and bound."""
-    if problem.dim > _MOST_STATES or (
-        problem.controls.dim > _MOST_CONTROLS and not isinstance(problem.controls, Finite)
-    ):
-        raise ValueError(
-            f"verify=True serves up to {_MOST_STATES} states and {_MOST_CONTROLS} continuous controls, and this "
-            f"problem has {problem.dim} and {problem.controls.dim}. Leave verify out for a sampled grade."
-        )
+    controls = problem.controls
+    limits = [("states", problem.dim, 2)]
+    limits.append(
+        ("Finite controls", len(controls.points), 16) if isinstance(controls, Finite) else ("controls", controls.dim, 3)
+    )
+    for name, count, most in limits:
+        if count > most:
+            raise ValueError(
+                f"verify=True serves up to {most} {name}, and this problem has {count}. "
+                "Leave verify out for a sampled grade."
+            )
 
 
 def _ranges(residuals: Residuals, low: np.ndarray, high: np.ndarray) -> list[Interval]:

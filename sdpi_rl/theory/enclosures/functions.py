@@ -128,8 +128,12 @@ def where(condition: Taylor, a: Any, b: Any) -> Taylor:
     result = select(yes, a, b)
     if (yes | no).all():
         return result
-    half = up((a - b).span.magnitude / 2) + 0 * condition.span.low
-    either = (a + b) * 0.5 + _unknown(condition.broadcast(half.shape), Interval(-half, half), np.inf)
+    gap = a - b
+    half = up(gap.span.magnitude / 2) + 0 * condition.span.low
+    choice = _unknown(condition.broadcast(half.shape), Interval(-half, half), np.inf)
+    if a.basis.slopes:  # along a variable that the condition ignores, the remainder is half the gap
+        choice.error[1:] += up((gap.size + gap.error)[1:] / 2)
+    either = (a + b) * 0.5 + choice
     hull = Interval(np.minimum(a.span.low, b.span.low) + 0 * half, np.maximum(a.span.high, b.span.high) + 0 * half)
     return select(yes | no, result, either.within(hull))
 

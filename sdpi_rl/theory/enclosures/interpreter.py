@@ -24,8 +24,8 @@ from sdpi_rl.theory.enclosures.taylor import Taylor
 _INDEXING = {"gather", "index", "index_put", "index_select"}
 _MOVING = _INDEXING | set(
     """_unsafe_view alias cat clone constant_pad_nd copy detach diag_embed diagonal expand flip permute
-    reflection_pad1d repeat replication_pad1d reshape roll select select_backward slice slice_backward split split_with_sizes squeeze stack t transpose
-    tril triu unbind unfold unsqueeze""".split()  # noqa: SIM905
+    reflection_pad1d repeat replication_pad1d reshape roll select select_backward slice slice_backward
+    split split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze""".split()  # noqa: SIM905
 )
 _SHAPE_ONLY = {"empty_like", "full_like", "ones_like", "zeros_like", "new_empty", "new_full", "new_ones", "new_zeros"}
 

@@ -163,7 +163,7 @@ class Taylor:
         return Taylor(self.basis, times(self.coefficients, matrix), error, known, self.varies)
 
 
-def rounded(error: np.ndarray, size: np.ndarray, terms: int = 0) -> np.ndarray:
+def rounded(error: np.ndarray, size: Any, terms: int = 0) -> np.ndarray:
     """`error`, widened for its own rounding and for that of coefficients summed from terms of total `size`."""
     slack = sum_rounding(terms)
     return error + slack * (error + size) + UNDERFLOW
