@@ -28,6 +28,8 @@ def require_predict(policy: Any, what: str) -> None:
     """Refuse an object that cannot act."""
     if not callable(getattr(policy, "predict", None)):
         raise TypeError(f"{what} must have Stable-Baselines3's predict method, got {policy!r}.")
+    if isinstance(policy, Agent) and not hasattr(policy, "problem"):
+        raise ValueError(f"{what} has not been trained: call learn(env) first.")
 
 
 def named_baselines(baselines: Any, audited: str) -> dict[str, Any]:

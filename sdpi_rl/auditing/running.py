@@ -16,6 +16,7 @@ from sdpi_rl import limits
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.baselines import NotApplicable, make_baseline
 from sdpi_rl.agents.baselines.episodes import play, single_env
+from sdpi_rl.agents.baselines.neural import GymPolicy
 from sdpi_rl.agents.baselines.optimal import Optimal
 from sdpi_rl.agents.baselines.planner import Planner
 from sdpi_rl.agents.baselines.trajectory.search import optimise, replay
@@ -53,9 +54,11 @@ def _attempt(report: Report, name: str, run: Callable[[], Trial]) -> None:
         warnings.warn(f"The baseline {name} {report.skipped[name]}", stacklevel=4)
 
 
-def _initial_value(agent: Agent, x: Tensor) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):  # the report counts the states outside the trained region
-        return np.asarray(agent.value(0.0, x.numpy()))  # type: ignore[attr-defined]
+def _initial_value(agent: Any, x: Tensor) -> np.ndarray:
+    # Not `agent.value`, whose one warning about the trained region belongs to the user.
+    with torch.no_grad():
+        x = x.to(agent.device)
+        return agent._value(0 * x[:, 0], x).cpu().numpy()
 
 
 def _audit_problem(report: Report, agent: Any, env: Any, rivals: dict[str, Any], problem: Problem, dt: float) -> None:
@@ -88,22 +91,17 @@ def _audit_problem(report: Report, agent: Any, env: Any, rivals: dict[str, Any],
         return trial
 
     report._trials[report.audited] = trial_of(agent, audited)
-    optimal = [name for name, entry in rivals.items() if isinstance(entry, Optimal) or _is(entry, "optimal")]
+    optimal = [name for name, entry in rivals.items() if isinstance(entry, Optimal) or entry == "optimal"]
     for name, entry in rivals.items():
         if name not in optimal:
             _attempt(report, name, lambda entry=entry: trial_of(_built(entry, env, seed)))  # type: ignore[misc]
     for name in optimal:
         _attempt(report, name, functools.partial(optimum, name))
 
-    has_value = isinstance(agent, Agent) and callable(getattr(agent, "value", None))
-    value = functools.partial(_initial_value, agent) if has_value else None
+    value = functools.partial(_initial_value, agent) if isinstance(agent, Agent) and hasattr(agent, "_value") else None
     report.predicted = None if value is None else value(x)
     report._slices = None if isinstance(agent, Planner) else take_slices(problem, law, value)
     report._states_per_site = problem.structure.states_per_site if problem.structure else 1
-
-
-def _is(entry: Any, name: str) -> bool:
-    return isinstance(entry, str) and entry == name
 
 
 def _built(entry: Any, env: Any, seed: int) -> Any:
@@ -122,8 +120,11 @@ def _cheaper(run: Rollout, other: Rollout | None = None) -> Rollout:
 
 
 def _audit_steps(report: Report, agent: Any, env: Any, rivals: dict[str, Any], episodes: int) -> None:
+    normalise, env = getattr(env, "normalize_obs", None), single_env(env)  # Stable-Baselines3's VecNormalize
+
     def trial_of(policy: Any) -> Trial:
-        played = [play(policy, env, report.seed + i) for i in range(episodes)]
+        raw = isinstance(policy, Agent | GymPolicy)
+        played = [play(policy, env, report.seed + i, None if raw else normalise) for i in range(episodes)]
         if not report._trials:
             report._shown = telling_episode(np.array([episode.cost for episode in played]))
         trial = from_episodes(played, env.action_space, report._shown)
@@ -163,5 +164,5 @@ def audit(
     elif starts is not None:
         raise ValueError("starts needs an environment built from a Problem. Others are started by their seeds.")
     else:
-        _audit_steps(report, agent, single_env(env), rivals, episodes)
+        _audit_steps(report, agent, env, rivals, episodes)
     return report

@@ -22,7 +22,7 @@ _CHECKS = 5
 
 def _untrained(problem: Problem, width: int, seed: int) -> NeuralPolicy:
     structure = problem.structure
-    features = Features(problem, structure and max(structure.actuator_period, 4 * structure.interaction_range))
+    features = Features(problem, max(structure.actuator_period, 4 * structure.interaction_range) if structure else None)
     outputs = controls_per_actuator(problem) if structure else problem.controls.dim
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)

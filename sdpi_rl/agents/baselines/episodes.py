@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,7 +45,7 @@ def predicted(policy: Any, observation: Any, state: Any, first: np.ndarray) -> t
     return answer
 
 
-def play(policy: Any, env: gym.Env, seed: int) -> Episode:
+def play(policy: Any, env: gym.Env, seed: int, normalise: Callable[[Any], Any] | None = None) -> Episode:
     """Follow `policy.predict` from `env.reset(seed=seed)` to the episode's end."""
 
     def flat(observation: Any) -> np.ndarray:
@@ -53,6 +54,7 @@ def play(policy: Any, env: gym.Env, seed: int) -> Episode:
     observation, state = env.reset(seed=seed)[0], None
     episode = Episode([flat(observation)])
     for k in range(_MAX_STEPS):
+        observation = observation if normalise is None else normalise(observation)
         clock = time.perf_counter()
         action, state = predicted(policy, observation, state, np.array([k == 0]))
         episode.seconds_acting += time.perf_counter() - clock

@@ -120,6 +120,11 @@ class GymPolicy(Trained):
         return (space.low + share * (space.high - space.low)).clip(space.low, space.high).astype(space.dtype), None
 
 
+def _layer(kind: str, weight: Any) -> Any:
+    """An empty layer of a saved network."""
+    return nn.Linear(weight.shape[1], weight.shape[0], device="meta") if kind == "Linear" else ACTIVATIONS[kind]()
+
+
 def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
     """A trained baseline, from its file and the environment it was trained on. No code in the file is run."""
     kind, record, tensors = read_archive(path)
@@ -127,10 +132,7 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
         raise ValueError(f"{path} holds an agent of kind {kind!r}, not a baseline. Use SDPI.load.")
     found = find_problem(env)
     try:
-        layers = [
-            nn.Linear(*tensors[f"{i}.weight"].shape[::-1], device="meta") if layer == "Linear" else ACTIVATIONS[layer]()
-            for i, layer in enumerate(record["layers"])
-        ]
+        layers = [_layer(kind, tensors.get(f"{i}.weight")) for i, kind in enumerate(record["layers"])]
         network, name, fits = nn.Sequential(*layers), str(record["name"]), dict(record["fits"])
         network.load_state_dict(tensors, assign=True)
         if not 0 <= (fits.get("radius") or 0) <= layers[0].in_features:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sdpi_rl.agents.monitoring import make_logger, new_log_folder
 from sdpi_rl.problem import Problem
 
 
@@ -36,9 +37,7 @@ class Progress:
     def __init__(
         self, name: str, network: nn.Module, evaluate: Callable[[], float], folder: str | os.PathLike[str] | None
     ) -> None:
-        from stable_baselines3.common.utils import configure_logger
-
-        self.logger = configure_logger(0, None if folder is None else os.fspath(folder), name.upper())
+        self.logger = make_logger(None if folder is None else new_log_folder(os.fspath(folder), name.upper()))
         self.history: list[Checkpoint] = []
         self._network, self._evaluate = network, evaluate
         self._best, self._lowest = copy.deepcopy(network.state_dict()), math.inf

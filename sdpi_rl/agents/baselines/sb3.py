@@ -18,35 +18,36 @@ from sdpi_rl.agents.baselines.episodes import play, single_env
 from sdpi_rl.agents.baselines.errors import NotApplicable
 from sdpi_rl.agents.baselines.neural import ACTIVATIONS, Features, GymPolicy, NeuralPolicy
 from sdpi_rl.agents.baselines.progress import Progress, validation_starts
+from sdpi_rl.agents.baselines.trajectory.paths import Transcription
 from sdpi_rl.envs.control_env import find_problem
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.integration import rollout
+from sdpi_rl.problem.integration import rollout, time_grid
 from sdpi_rl.problem.sets import positive_number, whole_number
 
 # For a `Problem`. Other settings are the algorithm's own, and keep Stable-Baselines3's defaults.
-_SHARED = {"gamma": 1.0, "net_arch": [64, 64], "checkpoints": 20}
-_OFF_POLICY = {"total_timesteps": 200_000, "n_envs": 64, "learning_starts": 3200, "batch_size": 256, "tau": 0.3}
+_SHARED = {"gamma": 1.0, "net_arch": [64, 64], "checkpoints": 20, "decisions": 20}
+_OFF_POLICY = {"total_timesteps": 100_000, "n_envs": 64, "learning_starts": 1280, "batch_size": 256, "tau": 0.1}
 DEFAULTS: dict[str, dict[str, Any]] = {
     "ppo": {
         **_SHARED,
-        "total_timesteps": 320_000,
-        "n_envs": 32,
-        "n_steps": 100,
-        "batch_size": 200,
+        "total_timesteps": 256_000,
+        "n_envs": 128,
+        "n_steps": 20,
+        "batch_size": 320,
         "n_epochs": 8,
         "learning_rate": 3e-3,
         "gae_lambda": 0.8,
         "clip_range": 0.3,
-        "ent_coef": -0.03,
-        "log_std_init": -0.3,
-        "activation": "Tanh",
+        "ent_coef": 0.01,
+        "log_std_init": -0.5,
+        "activation": "SiLU",
     },
     "sac": {
         **_SHARED,
         **_OFF_POLICY,
         "gradient_steps": 2,
         "learning_rate": 3e-3,
-        "ent_coef": 3e-4,
+        "ent_coef": 1e-3,
         "activation": "ReLU",
     },
     "td3": {
@@ -74,7 +75,7 @@ def _actor(model: Any) -> nn.Sequential:
     return nn.Sequential(*policy.actor.mu)
 
 
-def _scaled_env(problem: Problem, dt: float, count: int, seed: int) -> Any:
+def _scaled_env(problem: Problem, dt: float, count: int, decisions: int, seed: int) -> Any:
     from sdpi_rl.agents.baselines.vec_env import ScaledVecEnv
 
     # Random actions show the size of the returns, which the critic should see as about one.
@@ -85,7 +86,8 @@ def _scaled_env(problem: Problem, dt: float, count: int, seed: int) -> Any:
         raise NotApplicable("random actions make the state diverge, so it cannot explore; give state_limits")
     costs = costs - problem.terminal_cost(starts).detach()
     spread = max(float(costs.std()), 0.1 * float(costs.abs().mean())) or 1.0
-    return ScaledVecEnv(Features(problem), count, dt, float(costs.quantile(0.1)), spread)
+    repeat = round(Transcription(problem, time_grid(problem.horizon, dt)).coarsened(decisions, 10 * decisions).dt / dt)
+    return ScaledVecEnv(Features(problem), count, dt, max(1, repeat), float(costs.quantile(0.1)), spread)
 
 
 def _foreign_env(env: gym.Env, count: int) -> Any:
@@ -107,7 +109,7 @@ def _build(name: str, vector: Any, seed: int, settings: dict[str, Any]) -> Any:
     algorithm = getattr(stable_baselines3, name.upper())
     if name != "ppo" and isinstance(vector.action_space, gym.spaces.Discrete):
         raise NotApplicable("it needs continuous controls")
-    network = {key: settings.pop(key) for key in ("net_arch", "log_std_init") if key in settings}
+    network: dict[str, Any] = {key: settings.pop(key) for key in ("net_arch", "log_std_init") if key in settings}
     if (activation := settings.pop("activation", None)) is not None:
         if activation not in ACTIVATIONS:
             raise ValueError(f"activation must be one of {', '.join(ACTIVATIONS)}, got {activation!r}.")
@@ -141,7 +143,8 @@ def train_sb3(
     evaluate: Callable[[], float]
     if found:
         problem, dt = found
-        model = _build(name, _scaled_env(problem, dt, count, seed), seed, settings)
+        vector = _scaled_env(problem, dt, count, whole_number("decisions", settings.pop("decisions")), seed)
+        model = _build(name, vector, seed, settings)
         policy = agent = NeuralPolicy(name, Features(problem), _actor(model))
         starts = validation_starts(problem, seed)
         evaluate = lambda: float(rollout(problem, agent._control, starts, dt).costs.mean())  # noqa: E731
@@ -164,5 +167,5 @@ def train_sb3(
         model.learn(total, on_step, log_interval=None)
     progress.check(model.num_timesteps)
     policy._finish(progress)
-    policy.env_steps = model.num_timesteps
+    policy.env_steps = vector.env_steps if found else model.num_timesteps
     return policy

@@ -17,11 +17,13 @@ class ScaledVecEnv(VecEnv):
     """`ControlVectorEnv` with `features` for observations, and rewards that sum to `(offset + g(x0) - J) / scale`.
 
     The terminal cost g is paid as it changes, step by step. That leaves the best policy as it is, and spares the
-    critic from carrying one late reward back through the whole episode.
+    critic from carrying one late reward back through the whole episode. Each action is held for `repeat`
+    steps, because the effect of one short step is lost in the critic's error.
     """
 
-    def __init__(self, features: Features, count: int, dt: float, offset: float, scale: float) -> None:
+    def __init__(self, features: Features, count: int, dt: float, repeat: int, offset: float, scale: float) -> None:
         self._env, self._features = ControlVectorEnv(features.problem, count, dt), features
+        self._repeat, self.env_steps = repeat, 0
         self._offset, self._scale = offset / (len(self._env._episodes.times) - 1), scale
         observations = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
         super().__init__(count, observations, self._env.single_action_space)
@@ -42,9 +44,15 @@ class ScaledVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
-        observations, rewards, ended, _, _ = self._env.step(self._actions)
+        rewards = np.zeros(self.num_envs)
+        for _ in range(self._repeat):
+            observations, reward, ended = self._env.step(self._actions)[:3]
+            rewards += reward + self._offset
+            self.env_steps += self.num_envs
+            if ended[0]:
+                break
         seen, owed = self._observe(observations)
-        rewards, self._paid = (rewards + self._offset + self._paid - owed * ~ended) / self._scale, owed
+        rewards, self._paid = (rewards + self._paid - owed * ~ended) / self._scale, owed
         if not ended[0]:
             return seen, rewards, ended, [{} for _ in seen]
         return self.reset(), rewards, ended, [{"terminal_observation": row} for row in seen]

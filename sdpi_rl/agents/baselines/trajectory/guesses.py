@@ -92,11 +92,13 @@ def explore(grid: Transcription, x: Tensor, guesses: int, generator: torch.Gener
         return _best_optimum(coarse, len(x), regulated(coarse, x, regulator, count, generator), *searched)
 
     # A few scouts tell whether there are several optima, and so whether the other states need every guess.
-    best, several = solve(x[:_SCOUTS], max(guesses, 48 // len(x)))
-    if not coarse.resolves(best) and coarse.steps < grid.steps:
+    best, several = solve(x[:_SCOUTS], max(guesses, min(24, 48 // len(x))))
+    if not (coarse.resolves(best) | best.costs.isinf()).all():
         # The optimiser has found errors of the long steps to exploit, so integrate as finely as `grid` does.
-        coarse.substeps = grid.substeps * round(coarse.dt / grid.dt)
-        best, several = solve(x[:_SCOUTS], max(guesses, 48 // len(x)))
+        coarse.substeps, coarse.wary = grid.substeps * round(coarse.dt / grid.dt), True
+        sound = solve(x[:_SCOUTS], guesses)
+        coarse.wary = bool(sound[0].costs.isfinite().all())
+        best, several = sound if coarse.wary else (best, several)
     if len(x) > _SCOUTS:
         best = join(best, solve(x[_SCOUTS:], guesses if several else 2)[0])
     return track(grid, x, coarse, _borrow(coarse, best) if several and len(x) > 1 else best)

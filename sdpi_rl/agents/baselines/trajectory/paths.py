@@ -69,6 +69,7 @@ class Transcription:
         self.problem, self.times, self.steps = problem, times, len(times) - 1
         self.dt = max(then - now for now, then in itertools.pairwise(times))
         self.substeps = stable_substeps(problem, self.dt)
+        self.wary = False  # whether to reject paths that the integrator does not resolve
         half_width = problem.controls.bounds.half_width
         self.x_scale, self.u_scale = state_scale(problem), half_width.where(half_width > 0, 1.0)
 
@@ -78,12 +79,13 @@ class Transcription:
         stride = max(1, int(self.steps / min(most, max(least, wanted))))
         return Transcription(self.problem, [*self.times[:-1:stride], self.times[-1]])
 
-    def resolves(self, paths: Paths) -> bool:
-        """Whether halving the integrator's step leaves every step of `paths` much as it is."""
+    def resolves(self, paths: Paths) -> Tensor:
+        """Whether halving the integrator's step leaves every step of a path much as it is: (B,)."""
         times, x, u = paths.states.new_tensor(self.times), paths.states[:-1].flatten(0, 1), paths.controls.flatten(0, 1)
         t, dt = (column.repeat_interleave(len(paths.costs)) for column in (times[:-1], times.diff()))
         once, twice = (step(self.problem, t, x, u, dt, n * self.substeps)[0] for n in (1, 2))
-        return bool(((once - twice).abs() <= 0.02 * (self.x_scale.to(x) + (once - x).abs())).all())
+        close = (once - twice).abs() <= 0.02 * (self.x_scale.to(x) + (once - x).abs())
+        return close.all(1).view(self.steps, -1).all(0)
 
     def advance(self, k: int, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Step k from x (B, d) under u (B, m): the next state and the cost (B,)."""
@@ -107,4 +109,6 @@ class Transcription:
             paths.costs += cost
         total = paths.costs + self.problem.terminal_cost(x)
         paths.costs = total.where(total.isfinite() & (x.abs().amax(1) < 1e30), math.inf)
+        if self.wary:
+            paths.costs[~self.resolves(paths)] = math.inf
         return paths
