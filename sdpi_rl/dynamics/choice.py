@@ -95,16 +95,19 @@ def compare_models(
         return best.errors.max() > _GOOD_ENOUGH and _leaves_a_pattern(training, best.regressor)
 
     enter(first, plain)
-    general, has_clock = replace(plain, control_degree=None), bool(np.ptp(training.data.times) > 0)
-    for form in [general, *[replace(each, timed=True) for each in (plain, general) if has_clock]]:
-        if candidates[0].errors.max() > _GOOD_ENOUGH and (form == general or unsettled()):
+    controls = training.data.controls[:5_000]
+    # On no more than m + 1 values, as with discrete actions, every function of u is affine.
+    few = len(np.unique(controls, axis=0)) <= controls.shape[1] + 1 and plain.control_degree == 1
+    general, has_clock = plain if few else replace(plain, control_degree=None), bool(np.ptp(training.data.times) > 0)
+    for form in dict.fromkeys([general, *[replace(each, timed=True) for each in (plain, general) if has_clock]]):
+        if form != plain and candidates[0].errors.max() > _GOOD_ENOUGH and (form == general or unsettled()):
             enter(fit_sparse(training, form, candidates[0].regressor), form)
     if candidates[0].form != plain:  # the richer form may have won only by starting from a better guide
         enter(fit_sparse(training, plain, candidates[0].regressor), plain)
     guide = candidates[0]
     if kind == "neural":
         candidates.clear()
-    for form in [] if kind == "sparse" else _network_forms(plain, guide.form, has_clock):
+    for form in [] if kind == "sparse" else _network_forms(plain, general, guide.form, has_clock):
         # Networks are slow to fit: a richer form needs a hint from the sparse fits, or a large error.
         hinted = form in (plain, guide.form) or (form == general and plain.control_degree != 1)
         if not candidates or ((hinted or candidates[0].errors.max() > 0.03) and unsettled()):
@@ -112,8 +115,7 @@ def compare_models(
     return candidates
 
 
-def _network_forms(plain: Form, best: Form, has_clock: bool) -> list[Form]:
+def _network_forms(plain: Form, general: Form, best: Form, has_clock: bool) -> list[Form]:
     """Simplest first. A network is affine in u or wholly nonlinear, never quadratic."""
-    general = replace(plain, control_degree=None)
     timed = replace(best if best.control_degree == 1 else general, timed=True)
-    return [plain] * (plain.control_degree == 1) + [general] + [timed] * has_clock
+    return list(dict.fromkeys([plain] * (plain.control_degree == 1) + [general] + [timed] * has_clock))

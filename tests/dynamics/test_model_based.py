@@ -139,6 +139,23 @@ def test_early_failure_becomes_a_cost():
     assert adapter.predict(lambda t, x: (x[:, 2:3] > 0).double(), x.numpy()).tolist() == [0, 1, 0]
 
 
+def test_reaching_a_goal_becomes_a_cost_that_still_falls_at_the_goal():
+    class Corridor(gym.Env):
+        observation_space, action_space = gym.spaces.Box(-9.0, 9.0, (1,)), gym.spaces.Box(-1.0, 1.0, (1,))
+
+        def reset(self, *, seed=None, options=None):
+            self.place = np.zeros(1, dtype=np.float32)
+            return self.place, {}
+
+        def step(self, action):
+            self.place = self.place + 0.1 * action
+            return self.place, -1.0, bool(self.place[0] > 1), False, {}
+
+    problem, _, _ = learn(gym.wrappers.TimeLimit(Corridor(), 50), 1000)
+    x = torch.linspace(-1, 1.2, 12, dtype=torch.float64)[:, None]
+    assert (problem.running_cost(0 * x[:, 0], x, 0 * x).diff() < 0).all()
+
+
 def spaces(observations=None, actions=None):
     env = gym.Wrapper(gym.make("Pendulum-v1"))
     env.observation_space, env.action_space = observations, actions

@@ -75,15 +75,14 @@ def _held_control(
 ) -> Tensor:
     """The control to hold for `dt` that gives the least cost of the step plus value after it.
 
-    The policy is for a control that may change at any instant. Held for a coarse step, it overshoots.
+    The policy is for a control that may change at any instant. Held for a coarse step, it overshoots. So
+    the options lie between its control now and the one it would want after holding that for the step.
     """
     substeps, later = stable_substeps(problem, dt), (t + dt).clamp(max=problem.horizon)
-    if isinstance(problem.controls, Finite):
-        options = problem.controls.points.to(x).expand(len(x), -1, -1)
-    else:
-        now = policy(t, x)
-        then = policy(later, problem._wrap(step(problem, t, x, now, dt, substeps)[0]))
-        options = now[:, None] + torch.linspace(0, 1, _BLENDS).to(x)[:, None] * (then - now)[:, None]
+    now = policy(t, x)
+    then = policy(later, problem._wrap(step(problem, t, x, now, dt, substeps)[0]))
+    shares = torch.linspace(0, 1, 2 if isinstance(problem.controls, Finite) else _BLENDS).to(x)
+    options = now[:, None] + shares[:, None] * (then - now)[:, None]
     t, later, starts = (z.repeat_interleave(options.shape[1], 0) for z in (t, later, x))
     moved, cost = step(problem, t, starts, options.flatten(0, 1), dt, substeps)
     best = (cost + value(later, problem._wrap(moved))).view(len(x), -1).argmin(1)

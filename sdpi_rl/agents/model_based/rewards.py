@@ -19,6 +19,8 @@ from sdpi_rl.dynamics.transitions import Transitions
 
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 
+_OVERSHOOT = 1.5
+
 
 @torch.no_grad()
 def fit_cost(steps: Transitions, rewards: np.ndarray, layout: Layout, seed: int) -> tuple[Model, str]:
@@ -83,9 +85,12 @@ def failure_well(alive: np.ndarray, failed: np.ndarray, angles: int, stake: floa
 
 
 def goal_well(alive: np.ndarray, reached: np.ndarray, angles: int, stake: float) -> Well:
-    """Costs nothing where episodes ended well and `stake` at a typical state, in the coordinates that differ most."""
+    """Costs `stake` at a typical state and little where episodes ended well, in the coordinates that differ most.
+
+    Its bottom lies past those places. A bowl is flat at its bottom, so a policy would stop just short of it.
+    """
     inside, goals = (_embedded(torch.tensor(x), angles) for x in (alive, reached))
-    scale = inside.std(0).clamp(min=1e-12)
-    apart = ((goals.mean(0) - inside.mean(0)) / scale).square()
+    scale, way = inside.std(0).clamp(min=1e-12), _OVERSHOOT * (goals.mean(0) - inside.mean(0))
+    apart = (way / scale).square()
     weights = apart.where(apart >= apart.max() / 2, 0.0)
-    return Well(angles, goals.mean(0), scale, stake * weights / (weights @ (1 + apart)).clamp(min=1e-12), 2)
+    return Well(angles, inside.mean(0) + way, scale, stake * weights / (weights @ (1 + apart)).clamp(min=1e-12), 2)
