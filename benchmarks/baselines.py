@@ -73,7 +73,7 @@ def _curve(name: str, seed: int) -> list[tuple[float, float]]:
 
     # Both anneal over their budget, so each point is a whole run, set-up included. The first call loads modules.
     train(1)
-    runs = [timed(lambda n=n: train(n)) for n in ((3, 6, 12, 25, 50, 150) if name == "sdpi" else (25, 50, 100, 400))]
+    runs = [timed(lambda n=n: train(n)) for n in ((2, 4, 6, 12, 25, 50, 150) if name == "sdpi" else (25, 50, 100, 400))]
     return [
         (seconds, float(rollout(problem, agent._control, starts, dt).costs.mean()) / best - 1)
         for agent, seconds in runs

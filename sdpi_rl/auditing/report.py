@@ -40,6 +40,7 @@ class Report:
         base, found = find_base_env(env), find_problem(env)
         spec = getattr(base, "spec", None)
         self._title = spec.id if spec else repr(found[0]) if found else type(base).__name__
+        self._title += f" (d = {found[0].dim:,})" if spec and found else ""
         self._dt = found[1] if found else None
         self._agent, self._shown, self._states_per_site = agent, 0, 1
         self._trials: dict[str, Trial] = {}

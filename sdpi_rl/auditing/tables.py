@@ -20,7 +20,7 @@ def percent(share: float | None) -> str:
     if share is None or math.isinf(share):
         return number(share)
     if abs(share) < 1e-7:
-        return "0%" if share == 0 else "<1e-5%"
+        return "<1e-5%" if share > 0 else "0%"
     return f"{100 * share:,.0f}%" if 1 <= abs(share) < 1e4 else f"{100 * share:.3g}%"
 
 
@@ -38,7 +38,10 @@ def _paired(row: dict[str, Any], key: str) -> str:
     if not row["paired"]:
         return _MISSING
     interval = row["paired"][f"{key}_interval"]
-    return number(row["paired"][key]) + (f" [{number(interval[0])}, {number(interval[1])}]" if interval else "")
+    value = row["paired"][key]
+    # Ratios near one differ only in their late digits.
+    show: Callable[[float], str] = "{:.5f}".format if key == "ratio" and value and 0.1 < value < 10 else number
+    return show(value) + (f" [{show(interval[0])}, {show(interval[1])}]" if interval else "")
 
 
 def tables(record: dict[str, Any]) -> dict[str, Table]:

@@ -16,6 +16,7 @@ from sdpi_rl import SDPI, Box, ControlEnv, Finite, Problem, audit, make_baseline
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.comparison import compare
 from sdpi_rl.cli import main
+from sdpi_rl.storage.problems import problem_from_record, problem_record
 
 
 class Constant:
@@ -208,3 +209,20 @@ def test_the_command_shows_a_failed_run_as_failed(duffing, tmp_path, capsys):
     np.testing.assert_allclose(saved["value"]["predicted"], agent.value(0.0, saved["starts"]))
     page = (tmp_path / "audit" / "index.html").read_text()
     assert "Training did not converge" in page and saved["certificate"]["grade"] in page
+
+
+def test_an_optimum_of_zero_cost_passes_the_step_check():
+    env = gym.make("sdpi_rl/Eikonal-v0", dt=0.05)
+    row = audit(Constant(0.0), env, ["optimal"], starts=[[0.1], [-0.37], [0.9]]).to_dict()["policies"]["optimal"]
+    np.testing.assert_allclose(row["costs"], [0, 0, 0.4], atol=1e-5)
+    assert row["step_halving"] < 1e-9
+
+
+def test_a_saved_chain_that_holds_one_length_is_still_audited():
+    original = gym.make("sdpi_rl/SparseAllenCahn-v0", dim=48).unwrapped.problem.replace(starts=None)
+    saved = problem_from_record(*problem_record(original, original.domain))
+    costs = [
+        audit(make_baseline("lqr", env), env, ["optimal"], 2).costs
+        for env in (ControlEnv(p, 0.075) for p in (original, saved))
+    ]
+    np.testing.assert_allclose(list(costs[0].values()), list(costs[1].values()), rtol=1e-4)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from sdpi_rl import limits
 from sdpi_rl.agents.base import Agent
+from sdpi_rl.agents.baselines.errors import NotApplicable
 from sdpi_rl.agents.baselines.trajectory.paths import difference
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import controls_per_actuator, count_sites, resized, shortest
@@ -28,7 +30,12 @@ class Windows:
         sites = shortest(problem, before + radius + 1)
         if sites == total:
             return
-        self.piece, self.is_partial = resized(problem, sites), True
+        try:
+            self.piece, self.is_partial = resized(problem, sites), True
+        except ValueError as error:  # functions that were saved with an agent hold one length
+            if problem.dim > limits.MAX_DENSE_DIM:
+                raise NotApplicable("the saved functions hold one length; pass the original environment") from error
+            return
         each, width = controls_per_actuator(problem), structure.states_per_site
         site = self.controls // each * period
         start = site - before if structure.closed else (site - before).clamp(0, total - sites)

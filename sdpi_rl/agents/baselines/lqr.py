@@ -51,7 +51,8 @@ def _design(problem: Problem, dt: float) -> tuple[Tensor, Tensor, Tensor]:
     """The resting state (d,), the resting control (m,), and gains (n, m, 1 + d) on (1, x - rest)."""
     grid, d, m = Transcription(problem, time_grid(problem.horizon, dt)), problem.dim, problem.controls.dim
     if grid.steps * m * d > _MAX_GAINS:
-        raise NotApplicable(f"its gains would hold {grid.steps * m * d:,} numbers; declare a Chain or Ring")
+        remedy = "pass the original environment" if problem.structure else "declare a Chain or Ring"
+        raise NotApplicable(f"its gains would hold {grid.steps * m * d:,} numbers; {remedy}")
     x, u = find_equilibrium(problem)
     rest, scale = torch.cat([x, u]), torch.cat([grid.x_scale, grid.u_scale])
     stencil = x[None], x.new_full((1,), _WIDTH), grid.x_scale, joint_walls(grid)[0]

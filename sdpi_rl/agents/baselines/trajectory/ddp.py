@@ -22,7 +22,10 @@ def _convex_sweep(grid: Transcription, model: Expansion, paths: Paths, damping: 
 def local_feedback(grid: Transcription, paths: Paths, damping: float = 1e-3) -> Sweep:
     """Gains that hold a neighbouring trajectory to `paths`, and the value model about them."""
     model = Expansion(grid, paths, torch.full_like(paths.costs, _WIDEST))
-    return _convex_sweep(grid, model, paths, damping * (paths.costs.abs() + 1e-100) / grid.steps)
+    sizes = paths.costs.abs().nan_to_num(posinf=0.0)
+    result = _convex_sweep(grid, model, paths, damping * (sizes + 0.01 * sizes.mean() + 1e-100) / grid.steps)
+    result.gain.nan_to_num_(0.0, 0.0, 0.0)
+    return result
 
 
 def _trials(grid: Transcription, paths: Paths, width: Tensor, damping: Tensor) -> Paths:

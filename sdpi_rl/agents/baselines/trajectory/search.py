@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from sdpi_rl.agents.baselines.errors import NotApplicable
 from sdpi_rl.agents.baselines.lqr import LQR
 from sdpi_rl.agents.baselines.trajectory import beam, ddp, shooting
 from sdpi_rl.agents.baselines.trajectory.guesses import explore, regulated, track
@@ -70,7 +71,10 @@ def solve(smooth: Transcription, x: Tensor, warm: Sequence[Paths] = (), guesses:
     if is_small(smooth.problem):
         paths = descend(smooth, join(explore(smooth, x, guesses, generator), *warm), 60, len(x))
         return paths[paths.best_rows(len(x))]
-    guess = regulated(smooth, x, LQR(smooth.problem, smooth.dt), 1, generator)
+    try:
+        guess = regulated(smooth, x, LQR(smooth.problem, smooth.dt), 1, generator)
+    except NotApplicable:
+        guess = smooth.simulate(x, lambda k, x: x.new_zeros(len(x), smooth.problem.controls.dim))
     return descend(smooth, _cheapest(guess, warm), 60)
 
 
@@ -110,5 +114,6 @@ def replay(problem: Problem, plan: Rollout, refine: int) -> Tensor:
     drifted = ~torch.isclose(costs, plan.costs, rtol=1e-4, atol=0.0) & ~plan.diverged
     if drifted.any() and is_small(problem) and not isinstance(problem.controls, Finite):
         paths = Paths(plan.states, plan.controls, plan.costs)[drifted]
-        costs[drifted] = track(fine, paths.states[0], grid, paths).costs
+        held, free = track(fine, paths.states[0], grid, paths).costs, costs[drifted]
+        costs[drifted] = held.where((held - paths.costs).abs() < (free - paths.costs).abs(), free)
     return costs
