@@ -104,7 +104,11 @@ def test_the_model_of_pendulum_predicts_its_steps_and_rewards(pendulum):
         u = torch.tensor([[seed / 5 - 2.0]], dtype=torch.float64)
         _, reward, *_ = env.step(u[0].numpy())
         assert step(problem, t, x, u, 0.05)[0][0].numpy() == pytest.approx(env.unwrapped.state, abs=1e-3)
-        assert 0.05 * problem.running_cost(t, x, u).item() == pytest.approx(-reward, abs=1e-4)
+        # In 2.5 steps a torque u adds the speed 0.375 u, which costs 0.1 (0.375 u)^2: u itself costs no less.
+        surcharge = (0.1 * 0.375**2 - 0.001) * u.item() ** 2
+        assert 0.05 * problem.running_cost(t, x, u).item() == pytest.approx(
+            surcharge - reward, abs=2e-3 * u.item() ** 2 + 1e-4
+        )
     point = problem._probe(12, problem.domain, torch.Generator().manual_seed(0))
     torch.testing.assert_close(trace(problem.running_cost.function, point)(*point), problem.running_cost(*point))
 

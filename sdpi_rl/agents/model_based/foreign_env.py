@@ -13,7 +13,14 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.adapter import Adapter, check_spaces, control_set, to_actions
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.agents.model_based.own_env import clear_of
-from sdpi_rl.agents.model_based.rewards import Cost, depends_on_state, failure_well, fit_cost, goal_well
+from sdpi_rl.agents.model_based.rewards import (
+    Cost,
+    depends_on_state,
+    failure_well,
+    fit_cost,
+    goal_well,
+    with_effort_priced,
+)
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.dynamics.identification import make_layout
@@ -22,8 +29,9 @@ from sdpi_rl.envs.control_env import find_base_env
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.integration import Policy
 
-_FEWEST_STEPS_AHEAD = 100
-_TIME_CONSTANTS_AHEAD = 15
+_FEWEST_STEPS_AHEAD = 50
+_TIME_CONSTANTS_AHEAD = 10
+_ASSUMED_LIMIT = 1_000  # steps, for an env that states none and never ended
 
 
 def _stated_limit(env: Any) -> int | None:
@@ -69,13 +77,12 @@ class ForeignSystem:
         steps = Transitions.from_arrays(before, experience.controls, after, dt, times)
         steps = replace(steps, state_names=encoding.names)
         early = experience.terminated & (experience.index + 1 != limit)
-        costs, notes, can_fail = self._costs(steps, experience, early, angles, limit or _FEWEST_STEPS_AHEAD, seed)
+        costs, notes, can_fail = self._costs(steps, experience, early, angles, limit or _ASSUMED_LIMIT, seed)
 
         seen = np.vstack([before, after[~early]])
         low, high = seen.min(0), seen.max(0)
         walls = self._walls(encoding, np.minimum(low, after.min(0)), np.maximum(high, after.max(0)))
         dynamics = identify(steps._take(clear_of(walls, after)), periodic=range(angles), seed=seed)
-        dynamics.report = replace(dynamics.report, description="\n".join([dynamics.report.description, *notes]))
         if can_fail:  # what follows a failure never happens, so the plan need not go there
             margin = np.where(np.arange(len(low)) < angles, np.inf, (high - low) / 4)
             walls = Box(np.maximum(walls.low.numpy(), low - margin), np.minimum(walls.high.numpy(), high + margin))
@@ -86,13 +93,15 @@ class ForeignSystem:
             controls=self.controls,
             # A receding horizon starts afresh at every step, so from anywhere.
             domain=Box(low, high),
-            horizon=dt * (limit or 1_000),
+            horizon=dt * (limit or _ASSUMED_LIMIT),
             periodic=range(angles),
             state_limits=walls if (walls.low.isfinite() | walls.high.isfinite()).any() else None,
         )
         if encoding.clock is None:
             ahead = max(_FEWEST_STEPS_AHEAD, _TIME_CONSTANTS_AHEAD / max(dt * problem._fastest_rate, 1e-9))
             problem = problem.replace(horizon=min(problem.horizon, dt * round(ahead)))
+        problem, more = with_effort_priced(problem, dt)
+        dynamics.report = replace(dynamics.report, description="\n".join([dynamics.report.description, *notes, *more]))
         self.adapter = Adapter(self.observation_space, self.action_space, encoding, dt, problem.horizon)
         return problem
 
@@ -129,10 +138,10 @@ class ForeignSystem:
         if failed.any():
             alone = not informative and not reached.any()
             costs.append(failure_well(steps.states, steps.next_states[failed], angles, -gain[failed].mean(), alone))
-            notes.append(f"{failed.sum()} episodes ended badly: L penalises nearing the edge of the states seen.")
+            notes.append(f"Episodes that ended badly: {failed.sum()}. L penalises nearing the edge of the states seen.")
         if reached.any():
             costs.append(goal_well(steps.states, steps.next_states[reached], angles, gain[reached].mean()))
-            notes.append(f"{reached.sum()} episodes ended well: L penalises the distance to where they did.")
+            notes.append(f"Episodes that ended well: {reached.sum()}. L penalises the distance to where they did.")
         if not (informative or failed.any() or reached.any()):
             how = "varied only with the action" if np.ptp(rewards) else f"was always {rewards[0]:g}"
             raise UnidentifiableError(

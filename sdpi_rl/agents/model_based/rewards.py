@@ -16,10 +16,12 @@ from sdpi_rl.dynamics.model import Model
 from sdpi_rl.dynamics.samples import Source, split
 from sdpi_rl.dynamics.sparse_fit import fit_sparse
 from sdpi_rl.dynamics.transitions import Transitions
+from sdpi_rl.problem import Box, Problem
 
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 _OVERSHOOT = 1.5
+_FASTEST_LOOP = 2.5  # its time constant, in steps
 
 
 @torch.no_grad()
@@ -94,3 +96,30 @@ def goal_well(alive: np.ndarray, reached: np.ndarray, angles: int, stake: float)
     apart = (way / scale).square()
     weights = apart.where(apart >= apart.max() / 2, 0.0)
     return Well(angles, inside.mean(0) + way, scale, stake * weights / (weights @ (1 + apart)).clamp(min=1e-12), 2)
+
+
+def with_effort_priced(problem: Problem, dt: float) -> tuple[Problem, list[str]]:
+    """The problem with a quadratic cost added on controls that are nearly free, and a note if there are any.
+
+    A nearly free control asks for a feedback faster than a held action can follow. So each must cost at least
+    as much as the displacement that it causes in a few steps, which limits the loop to that speed.
+    """
+    controls, cost = problem.controls, problem.running_cost.function
+    if not isinstance(controls, Box):
+        return problem, []
+    t, x, _ = problem._probe(256, problem.domain, torch.Generator().manual_seed(0))
+    u, shortfalls = controls.center.expand(len(x), -1), []
+    for push in controls.half_width.diag():
+        shift = _FASTEST_LOOP * dt * (problem.dynamics(t, x, u + push) - problem.dynamics(t, x, u - push)) / 2
+        moving = problem.running_cost(t, x + shift, u) + problem.running_cost(t, x - shift, u)
+        pushing = problem.running_cost(t, x, u + push) + problem.running_cost(t, x, u - push)
+        shortfalls.append((moving - pushing).median().clamp(min=0) / 2)
+    prices = torch.stack(shortfalls) / controls.half_width.square().clamp(min=1e-300)
+    if not prices.any():
+        return problem, []
+
+    def priced(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return cost(t, x, u) + (u - controls.center.to(u)).square() @ prices.to(u)
+
+    amounts = ", ".join(f"{price:.3g}" for price in prices.tolist())
+    return problem.replace(running_cost=priced), [f"Added to L, to suit held actions: ({amounts}) times u^2."]
