@@ -129,6 +129,16 @@ def test_the_adapter_survives_json_and_looks_ahead(pendulum):
         adapter.predict(brake, [1, 0])
 
 
+def test_the_receding_horizon_asks_the_policy_where_it_does_best(pendulum):
+    problem, adapter, _ = pendulum
+
+    def brakes_only_later(t, x):
+        return torch.where(t[:, None] > 0.35 * problem.horizon, -x[:, 1:], x[:, 1:]).clamp(-2, 2)
+
+    speed_only = problem.replace(running_cost=lambda t, x, u: x[:, 1] ** 2)
+    assert adapter.tuned(brakes_only_later, speed_only).predict(brakes_only_later, [1, 0, 0.5]).tolist() == [-0.5]
+
+
 def test_a_clock_in_the_observation_gives_the_time():
     problem, adapter, _ = learn(gym.wrappers.TimeAwareObservation(gym.make("Pendulum-v1", max_episode_steps=150)), 900)
     assert (problem.dim, problem.horizon) == (2, 7.5)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -18,6 +18,8 @@ from sdpi_rl.problem.integration import Policy, stable_substeps, step
 
 _MOST_ACTIONS = 64
 _BLENDS = 9
+_STARTS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)  # as shares of the horizon
+_TRIALS = 256
 
 
 def check_spaces(observations: gym.Space, actions: gym.Space) -> None:
@@ -98,10 +100,12 @@ class Adapter:
     encoding: Encoding
     dt: float
     horizon: float
+    start: float = 0.0
+    """The time at which a receding horizon asks the policy."""
 
     def locate(self, observations: np.ndarray) -> tuple[Tensor, Tensor]:
         """Observations (B, k) -> the policy's time (B,) and state (B, d)."""
-        t = np.clip(self.dt * self.encoding.steps_taken(observations), 0, self.horizon)
+        t = np.clip(self.start + self.dt * self.encoding.steps_taken(observations), 0, self.horizon)
         return torch.tensor(t), torch.tensor(self.encoding.states(observations))
 
     @torch.no_grad()
@@ -123,10 +127,27 @@ class Adapter:
         actions = to_actions(self.action_space, u)
         return actions[0] if observed.ndim == 1 else actions
 
+    @torch.no_grad()
+    def tuned(self, policy: Policy, problem: Problem) -> Adapter:
+        """With the `start` whose receding horizon costs least on the model.
+
+        t = 0 looks furthest ahead, but it lies on the edge of what was fitted, where a network is least accurate.
+        """
+        if self.encoding.clock is not None:
+            return self
+        starts = self.horizon * torch.tensor(_STARTS, dtype=torch.float64)
+        x = problem.sample_starts(_TRIALS, torch.Generator().manual_seed(0)).repeat(len(starts), 1)
+        t, substeps = starts.repeat_interleave(_TRIALS), stable_substeps(problem, self.dt)
+        total = torch.zeros_like(t)
+        for _ in range(min(500, round(3 * self.horizon / self.dt))):
+            x, cost = step(problem, t, x, policy(t, x), self.dt, substeps)
+            x, total = problem._wrap(x), total + cost
+        return replace(self, start=float(starts[total.view(len(starts), -1).mean(1).nan_to_num(torch.inf).argmin()]))
+
     def to_record(self) -> dict[str, Any]:
         """The adapter as JSON data."""
         spaces = {name: _space_record(getattr(self, name)) for name in ("observation_space", "action_space")}
-        return spaces | {"encoding": asdict(self.encoding), "dt": self.dt, "horizon": self.horizon}
+        return spaces | {"encoding": asdict(self.encoding), "dt": self.dt, "horizon": self.horizon, "start": self.start}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Adapter:
@@ -135,4 +156,4 @@ class Adapter:
         check_spaces(*spaces)
         angles, plain, clock = (record["encoding"][name] for name in ("angles", "plain", "clock"))
         encoding = Encoding([tuple(angle) for angle in angles], plain, clock and tuple(clock))
-        return cls(*spaces, encoding, float(record["dt"]), float(record["horizon"]))
+        return cls(*spaces, encoding, *(float(record[name]) for name in ("dt", "horizon", "start")))

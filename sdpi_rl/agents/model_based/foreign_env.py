@@ -30,7 +30,7 @@ from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.integration import Policy
 
 _FEWEST_STEPS_AHEAD = 50
-_TIME_CONSTANTS_AHEAD = 10
+_TIME_CONSTANTS_AHEAD = 12
 _ASSUMED_LIMIT = 1_000  # steps, for an env that states none and never ended
 
 

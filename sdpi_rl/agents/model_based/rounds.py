@@ -59,5 +59,6 @@ def learn_from_steps(
             continue  # explore further
         if solved is None or not _agree(solved, problem):
             policy, solved = train(problem, system.dt, _QUICK), problem
-    train(system.model(Experience.joined(parts), seed), system.dt, 1.0)
-    return system.adapter if isinstance(system, ForeignSystem) else None, stepper.spent
+    problem = system.model(Experience.joined(parts), seed)
+    policy = train(problem, system.dt, 1.0)
+    return system.adapter.tuned(policy, problem) if isinstance(system, ForeignSystem) else None, stepper.spent
