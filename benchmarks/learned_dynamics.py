@@ -12,27 +12,22 @@ import torch
 import sdpi_rl
 from benchmarks import harness
 from benchmarks.pendulum_reference import optimal_returns, returns
-from sdpi_rl import SDPI, Box, GridSolver, Transitions, identify
+from benchmarks.references import DUFFING_POINTS, duffing_grid
+from sdpi_rl import SDPI, Transitions, identify
 from sdpi_rl.problem.integration import rollout, step
 
 DUFFING = gym.make("sdpi_rl/Duffing-v0").unwrapped.problem
 H, N = 0.005, 2.1
-NODES = np.stack(np.meshgrid(*[np.linspace(-1, 1, 101)] * 2), axis=-1).reshape(-1, 2)
-
-
-@functools.cache
-def _grid_values():
-    return GridSolver(H, N, region=Box([-2, -2], [2, 2])).learn(DUFFING).value(0.0, NODES)
 
 
 def labels(count, seed):
-    """The largest value error on the domain, from drift labels with noise 0.02 on [-1.5, 1.5]^2."""
+    """The largest value error on the domain at t = 0, from drift labels with noise 0.02 on [-1.5, 1.5]^2."""
     random = np.random.default_rng(seed)
     x, u = random.uniform(-1.5, 1.5, (count, 2)), random.uniform(-1, 1, (count, 1))
     rates = DUFFING.dynamics(torch.zeros(count), torch.tensor(x), torch.tensor(u)).numpy()
     model = identify(Transitions.from_labels(x, u, rates + 0.02 * random.normal(size=x.shape)))
     agent = SDPI(h=H, N=N, seed=seed).learn(sdpi_rl.ControlEnv(DUFFING.replace(dynamics=model)))
-    return {"value error": float(np.abs(agent.value(0.0, NODES) - _grid_values()).max())}
+    return {"value error": float(np.abs(agent.value(0.0, DUFFING_POINTS) - duffing_grid(H)[-1]).max())}
 
 
 def duffing(seed):
@@ -40,7 +35,10 @@ def duffing(seed):
     env = gym.make("sdpi_rl/Duffing-v0")
     agent = SDPI(dynamics="learned", transitions=500, seed=seed).learn(env)
     costs = sdpi_rl.audit(agent, env, baselines=["optimal"], episodes=64, seed=0).costs
-    return {"% above optimal": 100 * (costs["sdpi"].mean() / costs["optimal"].mean() - 1), "steps": agent.env_steps}
+    return {
+        "% above optimal": 100 * float(costs["sdpi"].mean() / costs["optimal"].mean() - 1),
+        "steps": agent.env_steps,
+    }
 
 
 def allen_cahn(seed):
