@@ -23,6 +23,17 @@ def _no_cost(x: Tensor) -> Tensor:
     return torch.zeros_like(x[:, 0])
 
 
+def spectral_radius(field: Callable[[Tensor], Tensor], x: Tensor, scale: Tensor, generator: torch.Generator) -> float:
+    """The fastest rate of a vector field near the states x (B, d), whose units are `scale` (d,), by power iteration."""
+    direction, drift, growth = normal(tuple(x.shape), generator), field(x), []
+    for _ in range(16):
+        direction = torch.nn.functional.normalize(direction, dim=1)
+        direction = ((field(x + 1e-5 * scale * direction) - drift) / (1e-5 * scale)).nan_to_num(0.0, 0.0, 0.0)
+        growth.append(direction.norm(dim=1))
+    # The geometric mean copes with complex pairs, and the quantile with a sample that sits on a jump.
+    return float(torch.stack(growth[4:]).log().mean(0).exp().quantile(0.9))
+
+
 class Problem:
     """Minimise `J = integral of running_cost(t, x, u) dt + terminal_cost(x(T))` with `dx/dt = dynamics(t, x, u)`.
 
@@ -71,6 +82,7 @@ class Problem:
         self._frequency = torch.where(self._is_periodic, 1 / self._period, 0.0)
         # The env id and arguments of a built-in problem, which a saved agent names instead of tracing.
         self._origin: tuple[str, dict[str, Any]] | None = None
+        self._unchecked: Problem | None = None
         # Recorded functions know one length only, so a loaded chain cannot be shortened.
         self._resizable = not isinstance(getattr(dynamics, "function", dynamics), Graph)
         if structure is not None:
@@ -129,6 +141,11 @@ class Problem:
             torch.where(periodic, self.domain.low, low.cpu()), torch.where(periodic, self.domain.high, high.cpu())
         )
 
+    def _around(self, box: Box, factor: float) -> Box:
+        """`box`, `factor` times as wide, and confined."""
+        margin = (factor - 1) * box.half_width
+        return self._confine(box.low - margin, box.high + margin)
+
     def _probe(self, count: int, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """Uniform (t, x, u) with x in `region`."""
         t = self.horizon * uniform((count,), generator)
@@ -150,24 +167,23 @@ class Problem:
     def _strict(self) -> Problem:
         """The same problem, with functions that raise where they would return NaN or infinity."""
         strict = copy.copy(self)
+        strict._unchecked = self._lenient
         for name in ("dynamics", "running_cost", "terminal_cost"):
             setattr(strict, name, getattr(self, name).made_strict())
         return strict
 
+    @property
+    def _lenient(self) -> Problem:
+        """The problem that `_strict` was called on."""
+        return self._unchecked or self
+
     @functools.cached_property
     def _fastest_rate(self) -> float:
-        """An estimate of the spectral radius of df/dx over the domain, by power iteration."""
+        """An estimate of the spectral radius of df/dx over the domain."""
         generator = torch.Generator().manual_seed(0)
         t, x, u = self._probe(16, self.domain, generator)
         scale = torch.where(self.domain.half_width > 0, self.domain.half_width, 1 + self.domain.center.abs())
-        direction, drift, growth = normal(tuple(x.shape), generator), self.dynamics(t, x, u), []
-        for _ in range(16):
-            direction = torch.nn.functional.normalize(direction, dim=1)
-            direction = (self.dynamics(t, x + 1e-5 * scale * direction, u) - drift) / (1e-5 * scale)
-            direction = direction.nan_to_num(0.0, 0.0, 0.0)
-            growth.append(direction.norm(dim=1))
-        # The geometric mean copes with complex pairs, and the quantile with a sample that sits on a jump.
-        return float(torch.stack(growth[4:]).log().mean(0).exp().quantile(0.9))
+        return spectral_radius(lambda z: self.dynamics(t, z, u), x, scale, generator)
 
     def __repr__(self) -> str:
         return f"Problem(dim={self.dim}, controls={self.controls}, horizon={self.horizon:g})"

@@ -1,4 +1,4 @@
-"""What value models share: V = g + offset tau + s(tau) (gain F + b(tau) g), so that V = g at tau = 0 exactly."""
+"""What value models share: V = g + offset tau + gate(tau) (gain F + b(tau) g), so that V = g at tau = 0 exactly."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ class Frame:
     terminal_center: float
     terminal_spread: float
     offset: float  # the running cost's floor
-    time_scale: float
+    time_scale: float  # over which the state changes
+    layer: float  # over which V can change, next to the horizon
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Shape:
     """A model's size."""
 
     hidden: tuple[int, ...] = (20, 20, 20)
-    polynomials: int = 4
+    polynomials: int = 6
     radius: int = 1
     terminal_feature: bool = True
     dtype: str = "float32"
@@ -59,7 +60,8 @@ class ValueModel(ABC):
     def __init__(self, problem: Problem, shape: Shape, frame: Frame, device: torch.device) -> None:
         self.shape, self.frame, self.device = shape, frame, device
         self.dtype: torch.dtype = getattr(torch, shape.dtype)
-        self.clock = Clock(problem.horizon, frame.time_scale, shape.polynomials, device)
+        slow = (frame.time_scale * problem.horizon) ** 0.5 / 2
+        self.clock = Clock(problem.horizon, frame.layer, slow, shape.polynomials, device)
         self.multiples = shape.polynomials * shape.terminal_feature
         self._bind(problem)
 
@@ -77,7 +79,7 @@ class ValueModel(ABC):
         """F's initial parameters."""
 
     @abstractmethod
-    def _correction(self, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
+    def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
         """F for S states at each of B times: x (S, B, d), g (S, B) -> (S, B)."""
 
     @abstractmethod
@@ -120,7 +122,7 @@ class ValueModel(ABC):
 
     def reframe(self, frame: Frame) -> None:
         """Move to better units without changing the function. The time scale and the offset stay."""
-        kept = {name: getattr(self.frame, name) for name in ("offset", "time_scale", "terminal_center")}
+        kept = {name: getattr(self.frame, name) for name in ("offset", "time_scale", "layer", "terminal_center")}
         frame = dataclasses.replace(frame, **kept)
         if (rest := self._reframed(frame)) is not None:
             self.theta, self.frame = torch.cat([self.theta[: self.multiples], rest]), frame
@@ -146,7 +148,7 @@ class ValueModel(ABC):
         """V less its offset, for S states at each of B times: (B,), (S, B, d) -> (S, B)."""
         gate, features, basis = self.clock.read(tau)
         g = self.problem.terminal_cost(x.flatten(0, 1)).view(x.shape[:2])
-        learned = self.frame.gain * self._correction(x, g, features, basis)
+        learned = self.frame.gain * self._correction(tau, x, g, features, basis)
         if self.multiples:
             centred = g - self.frame.terminal_center * self.sites
             learned = torch.addcmul(learned, basis @ self.theta[: self.multiples], centred)

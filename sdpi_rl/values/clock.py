@@ -15,7 +15,7 @@ class Times:
     """Functions of tau (B,), and their derivatives in tau."""
 
     horizon: float
-    gate: Tensor  # s, (B,)
+    gate: Tensor  # (B,)
     gate_rate: Tensor
     features: Tensor  # (B, 2), in [-1, 1]
     feature_rates: Tensor
@@ -24,39 +24,42 @@ class Times:
 
 
 class Clock:
-    """s(tau) = log(1 + tau / scale) / log(1 + T / scale), which runs from 0 to 1.
+    """Two functions of tau that run from 0 to 1 over the horizon.
 
-    It is nearly tau / T for a horizon short against `scale`, and levels off, as values do, over a long one.
-    Networks get s and tau / T; linear terms get K Chebyshev polynomials in s.
+    The gate, in proportion to tau / (tau + layer), opens within the layer where V leaves g, and then stays open.
+    The slow time, in proportion to log(1 + tau / scale), levels off over a long horizon as values do.
+    Networks get both. Linear terms get the gate and K - 1 Chebyshev polynomials in the slow time.
     """
 
-    def __init__(self, horizon: float, scale: float, polynomials: int, device: torch.device) -> None:
-        self.horizon, self.scale, self.span = horizon, scale, math.log1p(horizon / scale)
-        coefficients = np.zeros((polynomials, polynomials))
-        for k in range(polynomials):
-            coefficients[: k + 1, k] = np.polynomial.chebyshev.cheb2poly([0] * k + [1])
+    def __init__(self, horizon: float, layer: float, scale: float, size: int, device: torch.device) -> None:
+        self.horizon, self.layer, self.scale = horizon, layer, scale
+        self.opening, self.span = 1 + layer / horizon, math.log1p(horizon / scale)
+        # Rows: the gate, then the powers of the slow time.
+        coefficients = np.zeros((size, size))
+        coefficients[0, -1] = 1
+        for k in range(size - 1):
+            coefficients[1 : k + 2, k] = np.polynomial.chebyshev.cheb2poly([0] * k + [1])
         self.coefficients = torch.tensor(coefficients, device=device)
 
     def read(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """s (B,), the features (B, 2) and the basis (B, K)."""
-        gate = torch.log1p(tau / self.scale) / self.span
-        features = 2 * torch.stack([gate, tau / self.horizon], dim=1) - 1
-        return gate, features, self._powers(features[:, 0]) @ self.coefficients
-
-    def _powers(self, z: Tensor) -> Tensor:
-        powers = [torch.ones_like(z), z]
-        while len(powers) < len(self.coefficients):
-            powers.append(powers[-1] * z)
-        return torch.stack(powers, dim=1)
+        """The gate (B,), the features (B, 2) and the basis (B, K)."""
+        gate = self.opening * tau / (tau + self.layer)
+        slow = torch.log1p(tau / self.scale) * (2 / self.span) - 1
+        columns = [2 * gate - 1, torch.ones_like(slow), slow]
+        while len(columns) < len(self.coefficients):
+            columns.append(columns[-1] * slow)
+        powers = torch.stack(columns, dim=1)
+        return gate, powers[:, 0:3:2], powers @ self.coefficients
 
     def __call__(self, tau: Tensor) -> Times:
         gate, features, basis = self.read(tau)
-        gate_rate = 1 / ((tau + self.scale) * self.span)
-        orders = torch.arange(1, len(self.coefficients), device=tau.device)
-        slopes = (self._powers(features[:, 0])[:, :-1] * orders) @ self.coefficients[1:]
-        rates = 2 * torch.stack([gate_rate, torch.full_like(tau, 1 / self.horizon)], dim=1)
-        return Times(self.horizon, gate, gate_rate, features, rates, basis, slopes * rates[:, :1])
+        gate_rate = self.opening * self.layer / (tau + self.layer) ** 2
+        rates = 2 * torch.stack([gate_rate, 1 / ((tau + self.scale) * self.span)], dim=1)
+        orders = torch.arange(len(self.coefficients) - 1, device=tau.device)
+        slopes = orders * features[:, 1:] ** (orders - 1).clamp(min=0) * rates[:, 1:]
+        basis_rate = torch.cat([rates[:, :1], slopes], dim=1) @ self.coefficients
+        return Times(self.horizon, gate, gate_rate, features, rates, basis, basis_rate)
 
-    def time_at(self, gate: Tensor) -> Tensor:
-        """The tau at which s takes these values."""
-        return (self.scale * torch.expm1(gate * self.span)).clamp(max=self.horizon)
+    def spread_over_scales(self, share: Tensor, reach: float) -> Tensor:
+        """Times to go in [0, reach] for `share` in [0, 1], with as many in the layer as in each later octave."""
+        return (self.layer * torch.expm1(share * math.log1p(reach / self.layer))).clamp(max=reach)

@@ -44,7 +44,7 @@ class DenseValue(ValueModel):
         terminal = [(g - self.frame.terminal_center) / self.frame.terminal_spread] * self.shape.terminal_feature
         return torch.cat([torch.ones_like(g), self.encoding(x), *terminal, time_features.expand(len(x), -1, -1)], 2)
 
-    def _correction(self, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
+    def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
         # theta is replaced, never written to, so its identity says whether the views are current.
         if self._unpacked is None or self._unpacked[0] is not self.theta:
             self._unpacked = self.theta, self.network.unpack(self.theta[self.multiples :])

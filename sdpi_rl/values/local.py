@@ -75,7 +75,7 @@ class LocalValue(ValueModel):
         pairs = zip(self.terms, narrow._parts(narrow.theta[narrow.multiples :]))
         return torch.cat([term.network.widened(old.network, theta, generator) for term, (old, theta) in pairs])
 
-    def _correction(self, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
+    def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
         x, time_features, basis = x.flatten(0, 1), time_features.repeat(len(g), 1), basis.repeat(len(g), 1)
         parts = [
             term.network(term.network.unpack(theta), term.features(x, time_features), basis).sum(0)

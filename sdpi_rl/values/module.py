@@ -82,8 +82,8 @@ class ModuleValue(ValueModel):
         """x (..., B, d) and tau / T (..., B) as the module's inputs."""
         return torch.cat([self.encoding(x), share.expand(x.shape[:-1])[..., None]], dim=-1).to(self.dtype)
 
-    def _correction(self, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
-        features = self._features(x, (time_features[:, 1] + 1) / 2).flatten(0, 1)
+    def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
+        features = self._features(x, tau / self.problem.horizon).flatten(0, 1)
         return self.function(self.theta[self.multiples :].to(self.dtype), features).view(g.shape).double()
 
     def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:

@@ -38,7 +38,7 @@ class SpectralValue(ValueModel):
         """What the parameters multiply."""
         return torch.cat([self.sites * torch.ones_like(z[..., 0, :1]), z.sum(-2), self._products(z, z)], dim=-1)
 
-    def _correction(self, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
+    def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
         coefficients = basis @ self.theta[self.multiples :].view(self.shape.polynomials, -1)
         return (self._moments(self._scaled(x)) * coefficients).sum(-1)
 

@@ -18,6 +18,7 @@ class PolicyIteration:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.iteration = settings, 0
         self.every_step = settings.iterations is None or settings.residual != "policy"
+        self.is_greedy = self.every_step and settings.policy_box is None and settings.residual != "unsafe-continuous"
         self.count = settings.iterations or 1
         self.theta: Tensor | None = None
 
@@ -27,7 +28,7 @@ class PolicyIteration:
         if self.every_step:
             u = solution.greedy(tau, x, gradient)
         elif self.theta is not None:
-            u = self._frozen(solution, tau, x)
+            u = solution.greedy(tau, x, Query(model, tau, x, h).stencil(self.theta).gradient)
         elif settings.initial_policy == "greedy":
             g = model.terminal(x, h)
             u = solution.greedy(tau, x, (g.up - g.down) / (2 * h))
@@ -36,17 +37,6 @@ class PolicyIteration:
         if settings.policy_box is None:
             return u
         return torch.where(settings.policy_box.contains(x)[:, None], u, self._default(solution, tau, x))
-
-    def _frozen(self, solution: Solution, tau: Tensor, x: Tensor) -> Tensor:
-        return solution.greedy(tau, x, Query(solution.model, tau, x, solution.scheme.h).stencil(self.theta).gradient)
-
-    def note(self, theta: Tensor) -> None:
-        """Record the parameters before a step. When every step improves, they define the policy it evaluates."""
-        self.theta = theta if self.every_step else self.theta
-
-    def last_evaluated(self, solution: Solution, tau: Tensor, x: Tensor, controls: Tensor) -> Tensor:
-        """The controls of the policy that the last step evaluated, given this object's present `controls`."""
-        return self._frozen(solution, tau, x) if self.every_step else controls
 
     def _default(self, solution: Solution, tau: Tensor, x: Tensor) -> Tensor:
         problem, given = solution.problem, self.settings.default_policy

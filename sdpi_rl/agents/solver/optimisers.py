@@ -10,10 +10,12 @@ from torch import Tensor
 
 from sdpi_rl.agents.solver.fitting import Fit
 
+_LEAST_DAMPING = 0.02
+
 
 class Optimiser(Protocol):
-    def step(self, theta: Tensor, fits: list[Fit], progress: float) -> Tensor:
-        """Better parameters for `fits`, which were made at `theta`. `progress` runs from 0 to 1."""
+    def step(self, theta: Tensor, fits: list[Fit], progress: float, caution: float) -> Tensor:
+        """Better parameters than `theta` for `fits`. `progress` runs from 0 to 1, and `caution` scales the step."""
 
 
 def _gram(rows: Tensor) -> Tensor:
@@ -41,20 +43,19 @@ def _solve(normal: Tensor, ridge: Tensor, right: Tensor) -> Tensor | None:
     return None if failed else torch.from_numpy(solution)
 
 
-FLOOR, LAST, END = 0.1, 0.15, 0.25
-
-
 class GaussNewton:
     """Levenberg-Marquardt steps on fresh batches.
 
-    The damping halves on success and quadruples on failure. It never falls below a tenth of the mean squared
-    residual: a smaller one fits the batch's noise. Steps shorten at the end, which averages that noise away.
+    The damping halves on success and quadruples on failure, and stays above a share of the mean squared residual.
+    That, a normal matrix averaged over the last few batches, and shorter steps at the end all keep a step from
+    fitting its batch's noise.
     """
 
     def __init__(self) -> None:
         self.damping = 30.0  # in units of the mean squared residual
+        self.normal: Tensor | None = None
 
-    def step(self, theta: Tensor, fits: list[Fit], progress: float) -> Tensor:
+    def step(self, theta: Tensor, fits: list[Fit], progress: float, caution: float) -> Tensor:
         residual = torch.cat([fit.weights * fit.residual for fit in fits])
         size = residual.norm()
         if size == 0:
@@ -62,12 +63,15 @@ class GaussNewton:
         # Scaled so that the residual has unit norm, which also keeps float32 products in range in any units.
         blocks = [fit.jacobian(1 / size) for fit in fits]
         jacobian = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
-        target, in_samples = (residual / size).to(jacobian), jacobian.shape[1] > jacobian.shape[0]
-        normal = _gram(jacobian.T if in_samples else jacobian)
-        right = target if in_samples else target @ jacobian
+        target, in_samples = (residual / size).to(jacobian), jacobian.shape[1] > 2 * jacobian.shape[0]
+        if in_samples:
+            normal, right = _gram(jacobian.T), target
+        else:
+            normal, right = _gram(jacobian), target @ jacobian
+            self.normal = normal if self.normal is None else normal.lerp_(self.normal, 1 - caution / 2)
         # Below this the damping is lost in the rounding of the product.
         noise = 4 * torch.finfo(normal.dtype).eps * normal.diagonal()
-        pace = min(1, LAST + (1 - LAST) * (1 - progress) / END)
+        pace = caution * min(1, 0.15 + 3.4 * (1 - progress))
         for _ in range(6):
             if (step := _solve(normal, noise + self.damping, right)) is not None:
                 step = (step @ jacobian if in_samples else step).double()
@@ -75,7 +79,7 @@ class GaussNewton:
                 for length, change in ((pace, 0.5), (pace / 3, 2.0)):
                     trial = theta - length * step
                     if torch.cat([fit.trial(trial) for fit in fits]).norm() < size:
-                        self.damping = max(FLOOR, change * self.damping)
+                        self.damping = max(_LEAST_DAMPING, change * self.damping)
                         return trial
             self.damping, noise = min(4 * self.damping, 1e12), 4 * noise
         return theta
@@ -88,9 +92,9 @@ class Adam:
         self.parameters, self.learning_rate, self.unit = theta.clone(), learning_rate, residual_unit
         self.adam = torch.optim.Adam([self.parameters], learning_rate, eps=1e-12)
 
-    def step(self, theta: Tensor, fits: list[Fit], progress: float) -> Tensor:
+    def step(self, theta: Tensor, fits: list[Fit], progress: float, caution: float) -> Tensor:
         count = sum(len(fit.residual) for fit in fits)
         self.parameters.grad = torch.stack([fit.gradient() for fit in fits]).sum(0) / (count * self.unit**2)
-        self.adam.param_groups[0]["lr"] = self.learning_rate * (1 + math.cos(math.pi * progress)) / 2
+        self.adam.param_groups[0]["lr"] = caution * self.learning_rate * (1 + math.cos(math.pi * progress)) / 2
         self.adam.step()
         return self.parameters.clone()

@@ -28,6 +28,13 @@ class Stage:
     shape: Shape
     batch: int
     steps: int
+    paths: int = 256  # rollouts behind the batches
+    tolerance: float = 2e-3  # no later stage runs once the relative residual is below this
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the model's parameters serve a chain of any length."""
+        return self.kind in ("pairs", "windows", "spectral")
 
     def sites(self, problem: Problem) -> int:
         """How many sites a short chain needs, to show this model a bulk as well as two ends."""
@@ -36,11 +43,15 @@ class Stage:
         return max(8, 3 * problem.structure.actuator_period, (2 if self.kind == "spectral" else 4) * reach + 2)
 
 
-DENSE = [(12, 640, 150), (20, 2048, 240), (30, 4096, 240)]
-
-
-def _dense_stages() -> list[Stage]:
-    return [Stage("dense", Shape((width,) * 3), batch, steps) for width, batch, steps in DENSE]
+def _dense_stages(dim: int) -> list[Stage]:
+    """Wider networks in turn. More dimensions need more paths and points, or the network fits the sample alone."""
+    if dim <= 2:
+        sizes, tolerance = [(12, 768, 120, 192), (20, 2048, 170, 256), (26, 3072, 170, 384)], 2e-3
+    elif dim <= 5:
+        sizes, tolerance = [(20, 2560, 240, 768), (28, 4096, 200, 1024)], 1e-2
+    else:
+        sizes, tolerance = [(20, 512 * min(dim, 12), 140, 96 * min(dim, 12)), (28, 8192, 140, 1536)], 4e-2
+    return [Stage("dense", Shape((width,) * 3), *rest, tolerance) for width, *rest in sizes]
 
 
 def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> list[Stage]:
@@ -48,12 +59,12 @@ def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> li
     structure, sites = problem.structure, count_sites(problem)
     assert structure is not None
     period, reach = structure.actuator_period, max(1, structure.interaction_range)
-    radius = max(2 * reach, min(5, period // 2 + 1))
+    radius = max(2 * reach, min(4, period // 2))
     stages = [
-        Stage("spectral", Shape((1,), 10, min(8, sites // 2), False, "float64"), 512, 30),
-        Stage("pairs", Shape((12, 12), radius=min(reach, sites - 1)), 768, 120),
-        Stage("windows", Shape((12, 12), radius=radius), 1024, 120),
-        Stage("windows", Shape((20, 20), radius=radius), 2048, 160),
+        Stage("spectral", Shape((1,), 11, min(8, sites // 2), False, "float64"), 512, 30),
+        Stage("pairs", Shape((8, 8), radius=min(reach, sites - 1)), 512, 110, 128),
+        Stage("windows", Shape((16, 16), 4, radius), 1024, 110, 256, 0.15),
+        Stage("windows", Shape((24, 24), 4, radius), 2048, 110, 512),
     ]
     if kind != "auto":
         return [stage for stage in stages if stage.kind == kind]
@@ -75,9 +86,16 @@ def plan(problem: Problem, settings: Settings, effort: float, generator: torch.G
     elif problem.dim > MOST_DENSE:
         stages = [Stage("module", Shape((32,) * 2, terminal_feature=False, dtype="float64"), 0, 0)]
     else:
-        stages = _dense_stages()
+        stages = _dense_stages(problem.dim)
     if stages[0].kind == "module":
-        stages = [dataclasses.replace(stages[0], batch=max(16, min(1024, 16384 // problem.dim)), steps=300)]
+        stages = [
+            dataclasses.replace(
+                stages[0],
+                batch=max(16, min(1024, 16384 // problem.dim)),
+                steps=300,
+                paths=32 if problem.dim > 64 else 256,
+            )
+        ]
 
     if settings.hidden or settings.steps or settings.iterations or settings.optimizer == "adam":
         same = [stage for stage in stages if stage.kind == stages[0].kind]
@@ -99,7 +117,10 @@ def _overridden(stage: Stage, problem: Problem, settings: Settings) -> Stage:
         terminal_feature=shape.terminal_feature and settings.terminal_feature,
         dtype=shape.dtype if settings.dtype == "auto" else settings.dtype,
     )
-    return Stage(stage.kind, shape, settings.batch_size or stage.batch, settings.steps or stage.steps)
+    batch, steps = settings.batch_size or stage.batch, settings.steps or stage.steps
+    return Stage(
+        stage.kind, shape, batch, steps, max(32, min(stage.paths, batch // 2)), settings.tolerance or stage.tolerance
+    )
 
 
 def new_model(

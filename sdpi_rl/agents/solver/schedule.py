@@ -3,54 +3,62 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Box
-from sdpi_rl.values.clock import Clock
 
-FIRST_H, LAST_H = 0.03, 3e-5  # as shares of the region's half-width
-SETTLED = 0.6  # h is final from this share of a stage on
-GROWN = 0.3  # and the horizon from this one
+GROWN = 0.5  # the whole horizon is trained from this share of a stage on
+SETTLED = 0.7  # and h is final from this one
+_FIRST, _FIRST_WHEN_WARM, _LAST = 0.02, 0.003, 3e-5  # h, in the units below
 
 
-def shifts(progress: float, region: Box, asked: float | None, first: float) -> Tensor:
-    """h (d,). It falls geometrically, each coordinate in its own units, and ends as one number for all."""
+def _units(region: Box, N: Tensor, time_scale: float) -> Tensor:
+    """The region's half-widths, reduced until a viscosity N h of that size blurs them within `time_scale`."""
     half_width = region.half_width.where(region.half_width > 0, 1.0)
-    last = LAST_H * half_width if asked is None else torch.full_like(half_width, asked)
+    return half_width * (half_width / (N.cpu() * time_scale)).clamp(max=1)
+
+
+def final_shift(region: Box, N: Tensor, time_scale: float) -> float:
+    """An h whose viscosity is negligible in every coordinate, and which rounding does not lose in any."""
+    rounding = 1e-11 * float((region.center.abs() + region.half_width).max())
+    return float(f"{max(_LAST * float(_units(region, N, time_scale).min()), rounding):.1e}")
+
+
+def shifts(progress: float, region: Box, N: Tensor, time_scale: float, asked: float | None, is_warm: bool) -> Tensor:
+    """h (d,). It falls geometrically, each coordinate in its own units, and ends as one number for all."""
+    unit = _units(region, N, time_scale)
     if progress >= SETTLED:
-        return torch.full_like(last, asked or float(f"{last.min():.1e}"))
-    return (first * half_width).maximum(last).log().lerp(last.log(), progress / SETTLED).exp()
+        return torch.full_like(unit, asked or final_shift(region, N, time_scale))
+    last = _LAST * unit if asked is None else torch.full_like(unit, asked)
+    first = ((_FIRST_WHEN_WARM if is_warm else _FIRST) * unit).maximum(last)
+    return first.log().lerp(last.log(), progress / SETTLED).exp()
 
 
-def reach(progress: float, clock: Clock) -> float:
+def reach(progress: float, first: float, horizon: float) -> float:
     """The largest time to go that is trained. Short ones come first, so that rollouts meet a trained policy."""
-    grown = float(clock.time_at(torch.tensor(progress / GROWN, dtype=torch.float64)))
-    return clock.horizon if progress >= GROWN else max(grown, min(clock.scale, clock.horizon))
+    return min(horizon, first + horizon * (progress / GROWN) ** 2)
 
 
-@dataclass
 class Pace:
-    """Progress through one stage: by steps, unless the deadline would be missed that way."""
+    """Progress through one stage, from 0 to 1: by steps, unless the deadline would be missed that way."""
 
-    steps: int
-    deadline: float | None
-    step: int = 0
-    progress: float = 0.0
-    hurried: bool = False
-
-    def __post_init__(self) -> None:
-        self.started = self.last = time.perf_counter()
+    def __init__(self, steps: int, deadline: float | None) -> None:
+        self.steps, self.deadline, self.started = steps, deadline, time.perf_counter()
+        self.taken, self.progress, self.stride = 0, 0.0, 1 / steps
 
     def advance(self) -> None:
-        self.step += 1
-        now, gain = time.perf_counter(), 1 / self.steps
-        if self.deadline is not None and self.step > 2:
-            typical = (now - self.started) / self.step
+        """Count one step."""
+        self.taken += 1
+        if self.deadline is not None:
+            now = time.perf_counter()
+            typical = (now - self.started) / self.taken
             needed = (1 - self.progress) * typical / max(self.deadline - now, typical)
-            # Early steps are a poor guide, so a generous limit changes nothing.
-            self.hurried = self.hurried or needed > gain * (1 if self.step > 10 else 3)
-            gain = max(gain, needed) if self.hurried else gain
-        self.progress = 1.0 if self.step >= self.steps else min(1.0, self.progress + gain)
+            # The first steps are slow and a poor guide, so they change nothing while there is time left.
+            self.stride = max(1 / self.steps, needed if self.taken > 8 or now > self.deadline else 0.0)
+        self.progress = 1.0 if self.progress + self.stride > 1 - 1e-9 else self.progress + self.stride
+
+    def next_check(self, is_growing: bool) -> float:
+        """The progress at which to roll out and validate next."""
+        return self.progress + max(self.stride * (9 if is_growing else 14), 1 / 40)

@@ -48,8 +48,8 @@ class Settings:
     """Compress the schedule to end within about this time."""
     certifiable: bool = False
     """Train wherever any control can lead, which `certify` needs for a small exit term."""
-    tolerance: float = 3e-4
-    """Stop growing the network once the held-out residual, relative to the costs' own rate, is below this."""
+    tolerance: float | None = None
+    """Stop widening the network once the mean held-out residual, over the mean rate of cost, is below this."""
 
     value_model: str | nn.Module = "auto"
     """"dense"; for chains "pairs", "windows" or "spectral"; or a module that maps [x, tau / T] to one number."""

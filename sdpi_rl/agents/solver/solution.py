@@ -41,8 +41,8 @@ class FrozenEquation:
 
     def residual(self, stencil: Stencil) -> Tensor:
         """(B,)."""
-        jumps = self.coefficients.up * stencil.up + self.coefficients.down * stencil.down
-        return stencil.rate + jumps.sum(1) - self.cost
+        value, rate, up, down = self.coefficients
+        return value * stencil.value + rate * stencil.rate + (up * stencil.up + down * stencil.down).sum(1) - self.cost
 
     def seeds(self, weights: Tensor) -> Differences:
         """The coefficients of `weights * residual`."""
@@ -75,8 +75,7 @@ class Solution:
 
     @functools.cached_property
     def _reach(self) -> tuple[Tensor, Tensor]:
-        region = self.region
-        box = self.problem._confine(region.low - 8 * region.half_width, region.high + 8 * region.half_width)
+        box = self.problem._around(self.region, 9)
         return box.low.to(self.scheme.h), box.high.to(self.scheme.h)
 
     @functools.cached_property

@@ -1,38 +1,43 @@
-"""A first look at a problem: the units of its states, costs and time."""
+"""The units of a problem's states, costs and time: at first look, and as rollouts reveal them."""
 
 from __future__ import annotations
+
+import dataclasses
 
 import torch
 from torch import Tensor
 
+from sdpi_rl.agents.solver.visits import Visits
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.envelope import largest_speeds
 from sdpi_rl.problem.locality import count_sites
-from sdpi_rl.problem.sets import normal
-from sdpi_rl.values.base import Frame
+from sdpi_rl.problem.minimisers import choose_minimiser
+from sdpi_rl.problem.problem import spectral_radius
+from sdpi_rl.values.base import Frame, ValueModel
 
 
 def first_region(problem: Problem, generator: torch.Generator) -> Box:
-    """The domain with a margin. A narrow domain is widened by how far the state moves in a short while."""
+    """The domain with a margin. Where it has no width, it gets the distance the state moves in a short while."""
     domain = problem.domain
     moment = min(problem.horizon, 1 / max(problem._fastest_rate, 1e-300))
-    half_width = 1.1 * domain.half_width
-    # Twice, so that a coordinate at rest in the domain is widened by the ones that drive it.
-    for _ in range(2):
+    half_width, is_flat = 1.1 * domain.half_width, domain.half_width == 0
+    # Several times, so that a coordinate at rest in the domain is widened by the ones that drive it.
+    for _ in range(min(8, int(is_flat.sum()))):
         box = problem._confine(domain.center - half_width, domain.center + half_width)
-        half_width = torch.maximum(half_width, 0.05 * moment * largest_speeds(problem, box, generator).cpu())
+        moved = 0.05 * moment * largest_speeds(problem, box, generator).cpu()
+        half_width = half_width.where(~is_flat, moved.maximum(half_width))
     half_width = half_width.where(half_width > 0, 0.01 * (1 + domain.center.abs()))
     return problem._confine(domain.center - half_width, domain.center + half_width)
 
 
-def site_units(region: Box, width: int) -> dict[str, tuple[float, ...]]:
+def _site_units(region: Box, width: int) -> dict[str, tuple[float, ...]]:
     """A frame's `center` and `half_width` for the first `width` coordinates of `region`."""
     half_width = region.half_width[:width]
     half_width = half_width.where(half_width > 0, 1.0)
     return {"center": tuple(region.center[:width].tolist()), "half_width": tuple(half_width.tolist())}
 
 
-def spread(values: Tensor) -> float:
+def _spread(values: Tensor) -> float:
     """A positive measure of how much `values` vary."""
     return float(values.std()) or 1.0
 
@@ -42,16 +47,28 @@ def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_s
     sites = count_sites(problem) if per_site else 1
     t, x, u = problem._probe(1024 if problem.dim < 256 else 64, region, generator)
     terminal, running = problem.terminal_cost(x) / sites, problem.running_cost(t, x, u) / sites
-    crossing = (largest_speeds(problem, region, generator).cpu() / region.half_width).nan_to_num(0.0, 0.0).median()
+    crossing = (largest_speeds(problem, region, generator).cpu() / region.half_width).nan_to_num(0.0, 0.0).max()
     time_scale = max(problem.horizon / 50, 1 / max(problem._fastest_rate, float(crossing) / 4, 1 / problem.horizon))
+    minimiser = choose_minimiser(problem, region)
+
+    def greedy_flow(z: Tensor) -> Tensor:
+        with torch.enable_grad():
+            leaf = z.clone().requires_grad_()
+            slope = torch.autograd.grad(problem.terminal_cost(leaf).sum() + 0 * leaf.sum(), leaf)[0].nan_to_num()
+        return problem.dynamics(end, z, minimiser(problem, end, z, slope))
+
+    # Cheap controls and a heavy terminal cost make V fall within a thin layer next to the horizon.
+    end = torch.full_like(t[:32], problem.horizon)
+    settling = spectral_radius(greedy_flow, x[:32], region.half_width.to(x).clamp(min=1e-30), generator)
     gain = float((running - running.min()).mean() * time_scale + terminal.std() / 2)
     return Frame(
-        **site_units(region, problem.dim // sites),
+        **_site_units(region, problem.dim // sites),
         gain=gain or 1.0,
         terminal_center=float(terminal.mean()),
-        terminal_spread=3 * spread(terminal),
+        terminal_spread=3 * _spread(terminal),
         offset=float(running.min()),
         time_scale=time_scale,
+        layer=min(time_scale, max(problem.horizon / 1000, 1 / max(settling, 1e-300))),
     )
 
 
@@ -68,11 +85,12 @@ def is_linear_quadratic(problem: Problem, generator: torch.Generator) -> bool:
     return all(values.diff(order, dim=0).abs().max() <= 1e-10 * values.abs().max() for values, order in along)
 
 
-def random_fields(count: int, sites: int, width: int, generator: torch.Generator) -> Tensor:
-    """States of a chain in [-1, 1], (count, sites x width), from white noise to nearly constant."""
-    noise = normal((count, sites, width), generator)
-    memory = torch.sigmoid(0.5 + 2.5 * normal((count, 1), generator))
-    field = [noise[:, 0]]
-    for site in range(1, sites):
-        field.append(memory * field[-1] + (1 - memory**2).sqrt() * noise[:, site])
-    return torch.erf(torch.stack(field, dim=1).flatten(1) / 2**0.5)
+def fitted_frame(model: ValueModel, region: Box, visits: Visits) -> Frame:
+    """The model's frame, moved to the states and values that rollouts show."""
+    tau, x, frame = visits.tau[:1024], visits.x[:1024], model.frame
+    g, gate = model.problem.terminal_cost(x), model.clock.read(tau)[0].clamp(min=1e-3)
+    learned = (model.values(tau, x) - g - frame.offset * model.sites * tau) / gate
+    gain = max(float(learned.square().mean().sqrt()), 3 * visits.scale)
+    return dataclasses.replace(
+        frame, **_site_units(region, len(frame.center)), gain=gain, terminal_spread=3 * _spread(g)
+    )

@@ -13,17 +13,18 @@ from torch import Tensor
 
 from sdpi_rl import limits
 from sdpi_rl.agents.solver import schedule
+from sdpi_rl.agents.solver.guard import Guard
 from sdpi_rl.agents.solver.improvement import PolicyIteration
+from sdpi_rl.agents.solver.lengths import at_length
 from sdpi_rl.agents.solver.optimisers import Adam, GaussNewton, Optimiser
 from sdpi_rl.agents.solver.plan import Stage, plan
 from sdpi_rl.agents.solver.settings import Settings
 from sdpi_rl.agents.solver.solution import Solution
-from sdpi_rl.agents.solver.validation import Checkpoints
+from sdpi_rl.agents.solver.validation import Checkpoints, measure
 from sdpi_rl.agents.solver.workspace import Workspace
 from sdpi_rl.problem import Problem
 
 _MOST_FOR_GAUSS_NEWTON = 6_000
-VALIDATIONS = 12
 
 
 @dataclass(frozen=True)
@@ -55,39 +56,44 @@ class Trainer:
         if previous is not None:
             self.stages = _from_size_of(previous, self.stages)
         self.checkpoints = Checkpoints()
-        self.finished = False
+        self.finished, self.guard = False, Guard()
         self._begin(self.stages[0], previous)
 
     def __iter__(self) -> Iterator[Step]:
         for number, stage in enumerate(self.stages):
-            started = time.perf_counter()
+            started, checkpoints = time.perf_counter(), self.checkpoints
             if number:
-                self._begin(stage, self.checkpoints.best)
+                self._begin(stage, checkpoints.best if checkpoints.is_usable else None)
             yield from self._train(number, stage)
             self.finished, now = True, time.perf_counter()
-            out_of_time = self.deadline is not None and self.deadline - now < (now - started) / 2
-            if out_of_time or self.checkpoints.relative_residual <= self.settings.tolerance:
+            out_of_time = self.deadline is not None and self.deadline - now < 1.5 * (now - started)
+            if out_of_time or (checkpoints.is_usable and checkpoints.relative_residual <= stage.tolerance):
                 return
 
     def _train(self, number: int, stage: Stage) -> Iterator[Step]:
-        work, policy = self.work, PolicyIteration(self.settings)
-        pace, optimiser = schedule.Pace(stage.steps, self.deadline), self._optimiser()
-        next_validation = 0.0
+        work, policy, optimiser = self.work, PolicyIteration(self.settings), self._optimiser()
+        pace = schedule.Pace(stage.steps, self.deadline)
+        work.refresh(until := pace.next_check(is_growing=True))
+        self.guard.begin(work, until)
         while pace.progress < 1:
-            if pace.progress >= next_validation:
-                next_validation = pace.progress + 1 / VALIDATIONS
-                work.refresh(pace.progress, next_validation)
+            # Evaluate: one step on the equation of the frozen policy.
             work.shrink(pace.progress)
-
-            points = work.sampler.draw(stage.batch)
-            fits = work.fits(points, policy, pace.progress)
-            policy.note(work.model.theta)
-            work.model.theta = optimiser.step(work.model.theta, fits, policy.share_done(pace.progress))
+            fits, theta = work.fits(stage.batch, policy, pace.progress), work.model.theta
+            work.model.theta = optimiser.step(theta, fits, policy.share_done(pace.progress), self.guard.caution)
             pace.advance()
 
+            # Validate: on held-out points, then by rollouts, which also give the next points to train on.
             metrics = {}
-            if pace.progress >= min(1, next_validation) or policy.is_due(pace.progress):
-                metrics = self.checkpoints.validate(work, policy, stage.batch)
+            if pace.progress >= until - 1e-9 or policy.is_due(pace.progress):
+                work.shrink(pace.progress)
+                metrics = measure(work, policy, stage.batch, before=theta)
+                work.refresh(until := pace.next_check(is_growing=work.reach(pace.progress) < work.problem.horizon))
+                if (earlier := self.guard.check(work, pace.progress, until)) is None:
+                    self.checkpoints.offer(work, policy, stage.batch)
+                else:
+                    (pace.progress, until), optimiser = earlier, self._optimiser()
+
+            # Improve. By default the next step's policy is already greedy for the new value.
             if policy.improve(work.solution, pace.progress):
                 optimiser = self._optimiser()
             yield Step(stage.batch, pace.progress, number, metrics)
@@ -109,7 +115,7 @@ class Trainer:
 
     def solution(self, problem: Problem) -> Solution:
         """The best checkpoint, or the latest iterate before there is one, for the full-length `problem`."""
-        return self.work.at_length(self.checkpoints.best or self.work.snapshot(), problem)
+        return at_length(self.checkpoints.best or self.work.snapshot(), problem)
 
 
 def _from_size_of(previous: Solution, stages: list[Stage]) -> list[Stage]:

@@ -6,16 +6,15 @@ import math
 
 from torch import Tensor
 
-from sdpi_rl.agents.solver.fitting import Fit
+from sdpi_rl.agents.solver.fitting import PolicyFit
 from sdpi_rl.agents.solver.improvement import PolicyIteration
+from sdpi_rl.agents.solver.lengths import at_length
 from sdpi_rl.agents.solver.sampling import Points
 from sdpi_rl.agents.solver.solution import Solution
 from sdpi_rl.agents.solver.workspace import Workspace
 from sdpi_rl.problem.minimisers import Hamiltonian, minimiser_gap
-
-
-def _rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt())
+from sdpi_rl.problem.sets import choose
+from sdpi_rl.values.base import Query
 
 
 class Checkpoints:
@@ -23,43 +22,67 @@ class Checkpoints:
 
     def __init__(self) -> None:
         self.best: Solution | None = None
-        self.relative_residual = math.inf
+        self.relative_residual, self.trial_cost, self.survival = math.inf, math.nan, 1.0
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the best checkpoint is worth refining. If not, the next stage starts afresh."""
+        return self.relative_residual < 0.5 and self.survival > 0.6
 
     def begin_stage(self) -> None:
         """The next stage samples elsewhere, so it gets its own held-out points."""
         self.held_out: Points | None = None
 
-    def validate(self, work: Workspace, policy: PolicyIteration, batch: int) -> dict[str, float]:
-        """Measure the present iterate, and keep it if it is the best."""
-        solution, viscous = work.solution, work.settings.residual != "unsafe-continuous"
-        competes = work.settled_h is not None and policy.is_last
-        points = self.held_out or work.sampler.draw(min(2 * batch, 8192), held_out=True)
-        fit = Fit(solution, *points, policy, False, viscous)
-        if competes and self.held_out is None:
+    def offer(self, work: Workspace, policy: PolicyIteration, batch: int) -> None:
+        """Keep the present iterate if it is the best so far."""
+        if not (work.is_settled and policy.is_last):
+            return
+        visits = work.sampler.visits
+        if self.held_out is None:
+            self.held_out = _held_out(work, batch)
             # The weights are fixed once, so that no candidate is judged by its own.
-            fit.balance(by_cost=work.sampler.follows_rollouts and not work.is_local, robust=False)
-            self.held_out, self.weights = points, fit.weights
-            self.unit = _rms(fit.weights * fit.cost_rate) / math.sqrt(solution.model.sites) or 1.0
+            fit = PolicyFit(work.solution, *self.held_out, policy, work.settings.residual)
+            if visits is not None:
+                fit.weigh_by_value(visits)
+            self.weights = fit.weights
+            self.unit = float((fit.weights * fit.cost_rate).mean()) / math.sqrt(work.model.sites) or 1.0
             if self.best is not None:
-                rival = work.at_length(self.best, work.problem)
-                self.relative_residual = self._score(Fit(rival, *points, policy, False, viscous))
-        if competes and self._score(fit) < self.relative_residual:
-            self.best, self.relative_residual = work.snapshot(), self._score(fit)
+                self.relative_residual = self._score(work, at_length(self.best, work.problem), policy)
+        score = self._score(work, work.solution, policy)
+        # A clear difference in the trial rollouts' cost decides. It shows faults that the residual cannot.
+        cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, 0.005 * visits.scale)
+        if cost < self.trial_cost - margin or (score < self.relative_residual and not cost > self.trial_cost + margin):
+            self.best, self.relative_residual, self.trial_cost = work.snapshot(), score, cost
+            self.survival = 1.0 if visits is None else visits.survival
 
-        tau, x, u = (part[:256] for part in (*points, fit.controls))
-        gradient = solution.model.stencil(tau, x, work.h).gradient
-        hamiltonian = Hamiltonian(work.problem, work.problem.horizon - tau, x, gradient)
-        greedy = solution.minimiser.minimise(hamiltonian)
-        shortfall = minimiser_gap(hamiltonian, greedy, work.generator)
-        evaluated = policy.last_evaluated(solution, tau, x, u)
-        return {
-            "train/residual_rms": _rms(fit.residual),
-            "train/residual_max": float(fit.residual.abs().max()),
-            "train/greedy_gap": float((hamiltonian(evaluated[None]) - hamiltonian(greedy[None]) + shortfall).max()),
-            "train/minimiser_gap": float(shortfall.max()),
-            "train/h": float(work.h.min()),
-            "train/monotonicity_margin": float(2 * (work.N - work.needed).min()),
-        }
+    def _score(self, work: Workspace, solution: Solution, policy: PolicyIteration) -> float:
+        """The mean weighted residual, or a high norm of it for a certificate, over the mean rate of cost."""
+        assert self.held_out is not None
+        errors = (self.weights * PolicyFit(solution, *self.held_out, policy, work.settings.residual).residual).abs()
+        power = 4 if work.settings.certifiable else 1
+        return float((errors / self.unit).pow(power).mean() ** (1 / power))
 
-    def _score(self, fit: Fit) -> float:
-        return _rms(self.weights * fit.residual) / self.unit
+
+def _held_out(work: Workspace, batch: int) -> Points:
+    return work.sampler.draw(min(2 * batch, 8192), work.sampler.reach, held_out=True)
+
+
+def measure(work: Workspace, policy: PolicyIteration, batch: int, before: Tensor) -> dict[str, float]:
+    """The present iterate's figures on fresh points. `before` is its parameters before the last step."""
+    solution, problem, generator = work.solution, work.problem, work.generator
+    fit = PolicyFit(solution, *_held_out(work, batch // 2), policy, work.settings.residual)
+    some = choose(len(fit.x), min(256, batch), generator)
+    tau, x, evaluated = fit.tau[some], fit.x[some], fit.controls[some]
+    if policy.every_step:
+        evaluated = solution.greedy(tau, x, Query(work.model, tau, x, work.h).stencil(before).gradient)
+    hamiltonian = Hamiltonian(problem, problem.horizon - tau, x, fit.stencil.gradient[some])
+    greedy = solution.minimiser.minimise(hamiltonian)
+    shortfall = minimiser_gap(hamiltonian, greedy, generator)
+    return {
+        "train/residual_rms": float(fit.residual.square().mean().sqrt()),
+        "train/residual_max": float(fit.residual.abs().max()),
+        "train/greedy_gap": float((hamiltonian(evaluated[None]) - hamiltonian(greedy[None]) + shortfall).max()),
+        "train/minimiser_gap": float(shortfall.max()),
+        "train/h": float(work.h.min()),
+        "train/monotonicity_margin": float(2 * (work.N - work.needed).min()),
+    }
