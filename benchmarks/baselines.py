@@ -115,14 +115,16 @@ def race(seed: int, names: tuple[str, ...] = ("sdpi", "direct", *SB3)) -> dict[s
     return figures
 
 
-def allen_cahn(seed: int) -> dict[str, float]:
+def allen_cahn(seed: int, episodes: int = 64, **settings: Any) -> dict[str, float]:
     """d = 1024: SDPI against a direct local policy that trains for as long."""
     env = gym.make("sdpi_rl/SparseAllenCahn-v0", dim=1024)
-    agent, training = timed(lambda: sdpi_rl.SDPI(seed=seed).learn(env))
+    agent, training = timed(lambda: sdpi_rl.SDPI(seed=seed, **settings).learn(env))
     direct, directing = timed(
         lambda: sdpi_rl.make_baseline("direct", env, seed, iterations=10**9, max_seconds=agent.training_seconds)
     )
-    report, auditing = timed(lambda: sdpi_rl.audit(agent, env, [direct, "proportional", "lqr", "optimal"], seed=seed))
+    report, auditing = timed(
+        lambda: sdpi_rl.audit(agent, env, [direct, "proportional", "lqr", "optimal"], episodes, seed)
+    )
     rows = report.to_dict()["policies"]
     return {
         **{f"{name} gap %": 100 * row["gap"] for name, row in rows.items() if name != "optimal"},
@@ -140,5 +142,6 @@ if __name__ == "__main__":
         "race": race,
         "race-sdpi": lambda seed: race(seed, ("sdpi",)),
         "allen-cahn": allen_cahn,
+        "allen-cahn-short": lambda seed: allen_cahn(seed, 8, max_seconds=30),
     }
     main(cases, __doc__)
