@@ -59,6 +59,7 @@ def _saved_env(folder: Path) -> Any:
 def open_run(folder: Path, target: str | None = None) -> tuple[Any, Any]:
     """The agent and the environment of a run folder, or of one saved agent. `target` replaces the environment."""
     path = find_archive(folder)
+    env: Any
     if target is not None:
         env = read_target(target).make_env()
     else:

@@ -49,7 +49,10 @@ class Agent(ABC):
             return problem.controls._to_action(self._control(t, x))
 
         action = self._query(act, problem.horizon * (1 - observed[..., -1]), observed[..., :-1])
-        return action.astype(np.int64 if isinstance(problem.controls, Finite) else np.float32), None
+        return self._as_action(action), None
+
+    def _as_action(self, action: np.ndarray) -> np.ndarray:
+        return action.astype(np.int64 if isinstance(self.problem.controls, Finite) else np.float32)
 
     def _trained_problem(self) -> Problem:
         if not hasattr(self, "problem"):

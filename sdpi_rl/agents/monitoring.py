@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from sdpi_rl.agents.sdpi import SDPI
 
 
-def new_log_folder(root: str | Path, name: str) -> Path:
+def new_log_folder(root: str | os.PathLike[str], name: str) -> Path:
     """`root/name_1`, or the first later number that is free, as Stable-Baselines3 numbers its runs."""
     folder = next(path for n in itertools.count(1) if not (path := Path(root) / f"{name}_{n}").exists())
     folder.mkdir(parents=True)

@@ -7,7 +7,7 @@ import dataclasses
 import os
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_
 from sdpi_rl.agents.solver.diagnosis import diagnose
 from sdpi_rl.agents.solver.settings import Settings, require_known
 from sdpi_rl.agents.solver.solution import Solution
-from sdpi_rl.agents.solver.training import Trainer
+from sdpi_rl.agents.solver.training import Step, Trainer
 from sdpi_rl.dynamics.report import ModelReport, report_of
 from sdpi_rl.envs.control_env import find_problem, require_plain_spaces
 from sdpi_rl.problem import Box, Problem
@@ -46,6 +46,21 @@ def choose_device(device: str | torch.device) -> torch.device:
     if chosen.type not in ("cpu", "cuda") or (chosen.type == "cuda" and not torch.cuda.is_available()):
         raise ValueError(f'device={device!r} is not available: SDPI runs on "cpu", or on "cuda" where it is present.')
     return chosen
+
+
+@contextlib.contextmanager
+def _torch_threads(settings: Settings) -> Iterator[None]:
+    """One torch thread while Gauss-Newton trains. Its large products run in BLAS, whose threads are unaffected.
+
+    The other operations are small, and torch's threads wait on each other by spinning: beside BLAS's, or on a busy
+    machine, that slows training many times over.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(threads if settings.optimizer == "adam" else 1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class SDPI(Agent):
@@ -94,7 +109,7 @@ class SDPI(Agent):
         self._adapter: Any = None
         self._env: Any = None
         self._logger: Any = None
-        self._warned_of_region = False
+        self._warned_of_region, self._unseen_share = False, 0.0
 
     def learn(self, env: Any, callback: Any = None, progress_bar: bool | None = None) -> Self:
         """Train on `env`, which may be wrapped or vectorised, and return the agent. A second call goes on from there.
@@ -113,7 +128,7 @@ class SDPI(Agent):
         if self.tensorboard_log is not None:
             self._logger = make_logger(new_log_folder(self.tensorboard_log, "SDPI"))
         try:
-            with contextlib.suppress(_Stopped):
+            with contextlib.suppress(_Stopped), _torch_threads(self._settings):
                 if found is None or self._dynamics == "learned":
                     self._learn_from_steps(env)
                 else:
@@ -123,6 +138,12 @@ class SDPI(Agent):
             self._monitor.close()
             if self.tensorboard_log is not None:
                 self._logger.close()
+        if self._unseen_share > 0.1:
+            warnings.warn(
+                f"The policy spends {self._unseen_share:.0%} of its time where the learned model had no data. "
+                "Collect transitions there, or narrow the domain.",
+                stacklevel=2,
+            )
         if not self.converged:
             warnings.warn(f"SDPI did not converge: {self.diagnosis}.", ConvergenceWarning, stacklevel=2)
         return self
@@ -145,7 +166,9 @@ class SDPI(Agent):
             storage.require_same_layout(previous.problem, problem)
         if settings.max_seconds is not None:
             left = settings.max_seconds - (time.perf_counter() - self._learning_since)
-            settings = dataclasses.replace(settings, max_seconds=max(1e-3, effort * left))
+            settings = dataclasses.replace(
+                settings, max_seconds=max(1e-3, effort * left, 0.1 * effort * settings.max_seconds)
+            )
         generator = torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
         error = None if report is None else torch.tensor(report.componentwise_error, device=self.device).double()
         trainer = Trainer(problem, settings, generator, previous, effort, error)
@@ -153,29 +176,23 @@ class SDPI(Agent):
         self.diagnosis, self._warned_of_region = "training was stopped before its schedule ended", True
         try:
             self._monitor.start()
-            for step in trainer:
-                self._kept, self.num_timesteps = None, self.num_timesteps + step.points
-                if not self._monitor.on_step(step):
-                    break
-            else:
-                self._judge(trainer, warn=effort == 1)
-                return self._solution
-            self._judge(trainer, warn=False)
-            raise _Stopped
+            is_stopped = not all(map(self._take, trainer))
+            self._judge(trainer)
+            if is_stopped:
+                raise _Stopped
+            return self._solution
         finally:
             self._kept, self._trainer, self._warned_of_region = self._solution, None, False
 
-    def _judge(self, trainer: Trainer, warn: bool) -> None:
+    def _take(self, step: Step) -> bool:
+        self._kept, self.num_timesteps = None, self.num_timesteps + step.points
+        return self._monitor.on_step(step)
+
+    def _judge(self, trainer: Trainer) -> None:
         result = diagnose(self._solution, self.dt, trainer.checkpoints.relative_residual, trainer.finished)
-        self.diagnosis = "; ".join(result.faults)
-        if warn and self.model_report is not None:
-            unseen = self.model_report.unseen_fraction(result.path.states[:-1].cpu(), result.path.controls.cpu())
-            if unseen > 0.1:
-                warnings.warn(
-                    f"The policy spends {unseen:.0%} of its time where the learned model had no data. "
-                    "Collect transitions there, or narrow the domain.",
-                    stacklevel=5,
-                )
+        self.diagnosis, path = "; ".join(result.faults), result.path
+        if self.model_report is not None:
+            self._unseen_share = self.model_report.unseen_fraction(path.states[:-1].cpu(), path.controls.cpu())
 
     @property
     def _solution(self) -> Solution:
@@ -216,15 +233,22 @@ class SDPI(Agent):
         return self._solution.model.values(self.problem.horizon - t, self._solution.within_reach(x))
 
     def _control(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._solution.control(t, x)
+        return self._solution.quick_control(t, x)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
         """The action for one observation or a batch, in the spaces of the env it learned on."""
-        if self._adapter is None:
-            return super().predict(observation)
-        return self._adapter.predict(self._control, observation, problem=self.problem, value=self._value), None
+        if self._adapter is not None:
+            return self._adapter.predict(self._control, observation, problem=self.problem, value=self._value), None
+        solution, observed = self._solution, np.array(observation, dtype=np.float64)
+        if observed.shape != (self.problem.dim + 1,) or not (0 <= observed[-1] <= 1 and np.isfinite(observed).all()):
+            return super().predict(observed)  # a batch, or an error to explain
+        self._inspect(observed[None, :-1])
+        t = torch.from_numpy(self.problem.horizon * (1 - observed[-1:])).to(self.device)
+        with torch.no_grad():
+            action = solution.action(t, torch.from_numpy(observed[None, :-1]).to(self.device))
+        return self._as_action(action.cpu().numpy()[0, ...]), None
 
     def _inspect(self, x: np.ndarray) -> None:
         if self._warned_of_region:
@@ -250,6 +274,11 @@ class SDPI(Agent):
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the feedback law as ONNX, with float32 inputs t (B,) and x (B, d), and output u (B, m)."""
+        if self._adapter is not None:
+            raise ValueError(
+                "This policy cannot be exported: on an environment with no Problem it encodes the observation and "
+                "looks ahead on its model. Deploy agent.predict instead."
+            )
         export_onnx(self._solution, path)
 
     # What Stable-Baselines3's callbacks ask of a model.

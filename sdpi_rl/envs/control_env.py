@@ -37,7 +37,7 @@ class _Episodes:
 
         domain = problem.domain
         far_from_zero = (domain.center.abs() > 1e3 * domain.half_width) & (domain.half_width > 0)
-        self.dtype: Any = np.float64 if far_from_zero.any() else np.float32
+        self.dtype: np.dtype[Any] = np.dtype("float64" if far_from_zero.any() else "float32")
         # Gymnasium's checker objects to infinite bounds.
         low, high = (np.append(np.full(problem.dim, 1e30 * sign), end) for sign, end in ((-1, 0), (1, 1)))
         self.observation_space = gym.spaces.Box(low.astype(self.dtype), high.astype(self.dtype), dtype=self.dtype)

@@ -172,7 +172,7 @@ def trace(
     tolerance: float = 1e-12,
 ) -> Graph:
     """Record `function` at two batch `sizes`, and check the record on all the rows of `examples`."""
-    records = []
+    expected, records = function(*examples), []  # first, so that anything it caches is not recorded
     for size in sizes:
         inputs = [example[:size].clone() for example in examples]
         with _Recorder(inputs) as recorder:
@@ -180,7 +180,6 @@ def trace(
         records.append([recorder.nodes, output])
     nodes, output = _merge(records[0], records[1], sizes)
     graph = Graph(nodes, output, [torch.empty_like(c, device="cpu").copy_(c) for c in recorder.constants])
-    expected = function(*examples)
     try:
         torch.testing.assert_close(graph(*examples), expected, rtol=tolerance, atol=tolerance, equal_nan=True)
     except (AssertionError, RuntimeError, IndexError) as error:

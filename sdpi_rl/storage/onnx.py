@@ -18,7 +18,7 @@ from sdpi_rl.storage.archive import replacing
 
 _ATEN = torch.ops.aten
 # onnxruntime has these in float32 only. Each is rewritten in operations it has in float64, or else cast.
-_REWRITTEN = {
+_REWRITTEN: dict[Any, Any] = {
     _ATEN.tan.default: lambda x: x.sin() / x.cos(),
     _ATEN.sinh.default: lambda x: (x.exp() - (-x).exp()) / 2,
     _ATEN.cosh.default: lambda x: (x.exp() + (-x).exp()) / 2,

@@ -37,5 +37,6 @@ def solution_from_record(
     limits.require_at_most("The value model's width", largest, limits.MAX_WIDTH, "No such model was trained.")
     model = MODELS[description["kind"]](problem, shape, frame, device)
     model.restore(description, tensors)
-    scheme = Scheme(*(tensors[name].to(device).view(problem.dim) for name in "hN"), record["extends"])
+    h, N = (tensors[name].to(device).view(problem.dim) for name in "hN")
+    scheme = Scheme(h, N, record["extends"])
     return Solution(problem, model, scheme, Box(*tensors["region"]), MINIMISERS[record["minimiser"]](problem))

@@ -126,7 +126,7 @@ class Network:
         """The output, its time derivative and its shifted differences."""
         weights, biases, forms = self.unpack(theta.to(inputs.channels))
         layers = [inputs.channels]
-        for weight, bias in zip(weights[:-1], [0.0, *biases]):
+        for weight, bias in zip(weights[:-1], [weights[0].new_zeros(()), *biases]):
             # Through sigmoid and expm1, which run several times faster than tanh on a CPU.
             layers.append(layers[-1] @ (2 * weight))
             half = layers[-1][0].add_(2 * bias).sigmoid_()

@@ -37,14 +37,14 @@ def diagnose(solution: Solution, dt: float, relative_residual: float, finished: 
     path = trial_rollout(solution, dt)
     if not finished:
         faults.append("training was stopped before its schedule ended")
-    elif relative_residual > _MOST_RESIDUAL:
+    elif not relative_residual <= _MOST_RESIDUAL:
         faults.append(f"the held-out residual is {relative_residual:.0%} of the rate at which cost accrues")
     if path.diverged.any():
         return Diagnosis([*faults, f"{int(path.diverged.sum())} of {len(path.costs)} trial rollouts diverged"], path)
 
     # V includes the scheme's viscosity, which is no fault of the fit. Its integral along the path is taken off.
     count, steps = len(path.costs), len(path.controls)
-    moments = torch.linspace(0, steps, 1 + min(steps, 16 if problem.dim > 64 else 200)).long()
+    moments = torch.linspace(0, steps, 1 + min(steps, 16 if problem.dim > 64 else 50)).long()
     tau = problem.horizon - path.times[moments]
     stencil = model.stencil(tau.repeat_interleave(count), path.states[moments].flatten(0, 1), scheme.h)
     viscosity = (stencil.curvature @ (scheme.N * scheme.h)).view(-1, count)
@@ -53,8 +53,12 @@ def diagnose(solution: Solution, dt: float, relative_residual: float, finished: 
 
     # The scale ignores constants added to the costs, and stays sound when the optimal cost is zero.
     terminal = problem.terminal_cost(path.states[[0, -1]].flatten(0, 1))
-    floor = problem.horizon * model.frame.offset * model.sites + terminal.min()
-    scale = (path.costs - floor).abs().mean() + bias.abs().mean() + 0.1 * model.frame.gain * model.sites**0.5
+    begun = moments[:-1]
+    running = problem.running_cost(
+        path.times[begun].repeat_interleave(count), path.states[begun].flatten(0, 1), path.controls[begun].flatten(0, 1)
+    )
+    floor = problem.horizon * min(float(running.min()), model.frame.offset * model.sites) + terminal.min()
+    scale = (path.costs - floor).abs().mean() + bias.abs().mean() + 0.02 * model.frame.gain * model.sites**0.5
     mismatch = (predicted - bias - path.costs).abs().mean()
     if not mismatch <= _MOST_MISMATCH * scale:
         faults.append(

@@ -16,7 +16,8 @@ from sdpi_rl.values.stencil import Differences, Stencil
 Improvement = Callable[[Solution, Tensor, Tensor, Tensor], Tensor]
 """The controls (B, m) to evaluate, from the solution, tau (B,), x (B, d) and the present gradient (B, d)."""
 
-_ANCHOR, _ANCHOR_OUTLIER, _OUTLIER = 4.0, 2.0, 8.0
+_ANCHOR = 10.0  # the anchors' weight, times a typical time
+_ANCHOR_OUTLIER = 2.0  # times their mean error
 
 
 class Fit:
@@ -30,7 +31,7 @@ class Fit:
     def weigh_by_value(self, visits: Visits) -> None:
         """Make errors count relative to the local cost to go, so that costly far states do not drown the near ones."""
         height = self.stencil.value - visits.floor(self.query.tau)
-        self.weights = 1 / (0.3 + height.abs() / visits.scale)
+        self.weights = (0.3 + height.abs() / visits.scale) ** -1.25
 
     def soften_outliers(self, limit: Tensor) -> None:
         """Huber's loss: a weighted residual above `limit` counts only linearly."""
@@ -95,7 +96,7 @@ def anchor_fit(fit: PolicyFit, visits: Visits, generator: torch.Generator) -> Fi
     """V = the policy's realised cost to go, at some visits: the same evaluation as `fit`, in integrated form.
 
     No smooth network has a small residual across a ridge of V, and least squares on the residual alone bends the
-    whole value to shrink it. With the level of V held here, `fit`'s largest residuals are made to count less.
+    whole value to shrink it. With the level of V held here, those residuals can be treated as outliers.
     """
     solution, index = fit.solution, choose(len(visits.x), len(fit.x) // 4, generator)
     on_policy = index[visits.tau[index] <= visits.trained]
@@ -107,5 +108,4 @@ def anchor_fit(fit: PolicyFit, visits: Visits, generator: torch.Generator) -> Fi
     anchors.weigh_by_value(visits)
     anchors.weights = anchors.weights * _ANCHOR / (solution.model.frame.time_scale * solution.problem.horizon) ** 0.5
     anchors.soften_outliers(_ANCHOR_OUTLIER * anchors.errors.mean())
-    fit.soften_outliers(_OUTLIER * fit.errors.median())
     return anchors

@@ -7,6 +7,7 @@ small, so only rollouts reveal a jump to one, and policy iteration does not find
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 from sdpi_rl.agents.solver.workspace import Workspace
 
@@ -26,7 +27,7 @@ class Guard:
         self._keep(work, 0.0, until)
 
     def _keep(self, work: Workspace, progress: float, until: float) -> None:
-        self.state = vars(work) | {"model": copy.copy(work.model), "sampler": copy.copy(work.sampler)}
+        self.state: dict[str, Any] = vars(work) | {"model": copy.copy(work.model), "sampler": copy.copy(work.sampler)}
         self.moment, self.in_a_row = (progress, until), 0
 
     def check(self, work: Workspace, progress: float, until: float) -> tuple[float, float] | None:

@@ -29,6 +29,7 @@ class Stage:
     batch: int
     steps: int
     paths: int = 256  # rollouts behind the batches
+    polishes: bool = False  # the fit is good already, so the largest errors count most
     tolerance: float = 2e-3  # no later stage runs once the relative residual is below this
 
     @property
@@ -46,12 +47,15 @@ class Stage:
 def _dense_stages(dim: int) -> list[Stage]:
     """Wider networks in turn. More dimensions need more paths and points, or the network fits the sample alone."""
     if dim <= 2:
-        sizes, tolerance = [(12, 768, 120, 192), (20, 2048, 170, 256), (26, 3072, 170, 384)], 2e-3
+        sizes, tolerance = [(12, 768, 100, 128), (20, 2048, 200, 256), (26, 3072, 170, 384)], 2e-3
     elif dim <= 5:
-        sizes, tolerance = [(20, 2560, 240, 768), (28, 4096, 200, 1024)], 1e-2
+        sizes, tolerance = [(20, 2560, 240, 768), (24, 2560, 240, 1024), (28, 4096, 160, 1024)], 1e-2
     else:
         sizes, tolerance = [(20, 512 * min(dim, 12), 140, 96 * min(dim, 12)), (28, 8192, 140, 1536)], 4e-2
-    return [Stage("dense", Shape((width,) * 3), *rest, tolerance) for width, *rest in sizes]
+    return [
+        Stage("dense", Shape((width,) * 3), batch, steps, paths, tolerance=tolerance)
+        for width, batch, steps, paths in sizes
+    ]
 
 
 def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> list[Stage]:
@@ -63,7 +67,7 @@ def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> li
     stages = [
         Stage("spectral", Shape((1,), 11, min(8, sites // 2), False, "float64"), 512, 30),
         Stage("pairs", Shape((8, 8), radius=min(reach, sites - 1)), 512, 110, 128),
-        Stage("windows", Shape((16, 16), 4, radius), 1024, 110, 256, 0.15),
+        Stage("windows", Shape((16, 16), 4, radius), 1024, 110, 256, tolerance=0.15),
         Stage("windows", Shape((24, 24), 4, radius), 2048, 110, 512),
     ]
     if kind != "auto":
@@ -118,9 +122,8 @@ def _overridden(stage: Stage, problem: Problem, settings: Settings) -> Stage:
         dtype=shape.dtype if settings.dtype == "auto" else settings.dtype,
     )
     batch, steps = settings.batch_size or stage.batch, settings.steps or stage.steps
-    return Stage(
-        stage.kind, shape, batch, steps, max(32, min(stage.paths, batch // 2)), settings.tolerance or stage.tolerance
-    )
+    paths, tolerance = max(32, min(stage.paths, batch // 2)), settings.tolerance or stage.tolerance
+    return Stage(stage.kind, shape, batch, steps, paths, tolerance=tolerance)
 
 
 def new_model(

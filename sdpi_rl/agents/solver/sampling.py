@@ -121,7 +121,7 @@ class Sampler:
     def remember(self, points: Points, errors: Tensor) -> None:
         """Note the residuals of the batch just drawn, for the next one's hard share."""
         if self.mixture.hard:
-            # Where the sup norm is what counts, the largest residuals get more of the share.
-            chances = (errors / errors.max().clamp(min=1e-300)) ** (1 if self.visits else 2) + 1e-30
+            # A large share is for the sup norm, and goes more sharply to the largest residuals.
+            chances = (errors / errors.max().clamp(min=1e-300)) ** (2 if self.mixture.hard > 0.2 else 1) + 1e-30
             chances[len(chances) - self.chased :] /= 2  # so that fresh points can displace old ones
             self.hard = (*points, chances)

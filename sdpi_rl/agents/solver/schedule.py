@@ -11,7 +11,7 @@ from sdpi_rl.problem import Box
 
 GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
-_FIRST, _FIRST_WHEN_WARM, _LAST = 0.02, 0.003, 3e-5  # h, in the units below
+_LAST = 3e-5  # h, in the units below
 
 
 def _units(region: Box, N: Tensor, time_scale: float) -> Tensor:
@@ -26,14 +26,13 @@ def final_shift(region: Box, N: Tensor, time_scale: float) -> float:
     return float(f"{max(_LAST * float(_units(region, N, time_scale).min()), rounding):.1e}")
 
 
-def shifts(progress: float, region: Box, N: Tensor, time_scale: float, asked: float | None, is_warm: bool) -> Tensor:
-    """h (d,). It falls geometrically, each coordinate in its own units, and ends as one number for all."""
+def shifts(progress: float, region: Box, N: Tensor, time_scale: float, asked: float | None, first: float) -> Tensor:
+    """h (d,). It falls geometrically from `first` of each coordinate's own unit, and ends as one number for all."""
     unit = _units(region, N, time_scale)
     if progress >= SETTLED:
         return torch.full_like(unit, asked or final_shift(region, N, time_scale))
     last = _LAST * unit if asked is None else torch.full_like(unit, asked)
-    first = ((_FIRST_WHEN_WARM if is_warm else _FIRST) * unit).maximum(last)
-    return first.log().lerp(last.log(), progress / SETTLED).exp()
+    return (first * unit).maximum(last).log().lerp(last.log(), progress / SETTLED).exp()
 
 
 def reach(progress: float, first: float, horizon: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.agents.solver.latency import CompiledPolicy
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.envelope import extension_shift, scheme_drift
 from sdpi_rl.problem.minimisers import Minimiser
@@ -68,6 +69,16 @@ class Solution:
         """The feedback law at physical time t (B,) and x (B, d)."""
         x = self.within_reach(x)
         return self.minimiser(self.problem, t, x, self.model.gradient(self.problem.horizon - t, x, self.scheme.h))
+
+    @functools.cached_property
+    def quick_control(self) -> CompiledPolicy:
+        """`control`, with less overhead for one state at a time."""
+        return CompiledPolicy(self.problem, self.control)
+
+    @functools.cached_property
+    def action(self) -> CompiledPolicy:
+        """The same, in the environment's action space."""
+        return CompiledPolicy(self.problem, lambda t, x: self.problem.controls._to_action(self.control(t, x)))
 
     def within_reach(self, x: Tensor) -> Tensor:
         """States held to a few widths of the region. Further out, h is lost in rounding and powers overflow."""

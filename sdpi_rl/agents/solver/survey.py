@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ def first_region(problem: Problem, generator: torch.Generator) -> Box:
     return problem._confine(domain.center - half_width, domain.center + half_width)
 
 
-def _site_units(region: Box, width: int) -> dict[str, tuple[float, ...]]:
+def _site_units(region: Box, width: int) -> dict[str, Any]:
     """A frame's `center` and `half_width` for the first `width` coordinates of `region`."""
     half_width = region.half_width[:width]
     half_width = half_width.where(half_width > 0, 1.0)
@@ -85,12 +86,13 @@ def is_linear_quadratic(problem: Problem, generator: torch.Generator) -> bool:
     return all(values.diff(order, dim=0).abs().max() <= 1e-10 * values.abs().max() for values, order in along)
 
 
-def fitted_frame(model: ValueModel, region: Box, visits: Visits) -> Frame:
+def fitted_frame(model: ValueModel, region: Box, visits: Visits, polishes: bool) -> Frame:
     """The model's frame, moved to the states and values that rollouts show."""
     tau, x, frame = visits.tau[:1024], visits.x[:1024], model.frame
     g, gate = model.problem.terminal_cost(x), model.clock.read(tau)[0].clamp(min=1e-3)
     learned = (model.values(tau, x) - g - frame.offset * model.sites * tau) / gate
-    gain = max(float(learned.square().mean().sqrt()), 3 * visits.scale)
+    # A large gain lets the output layer move freely, which a rough fit needs. A small one ends more accurate.
+    gain = max(float(learned.square().mean().sqrt()), (0.3 if polishes else 3) * visits.scale)
     return dataclasses.replace(
         frame, **_site_units(region, len(frame.center)), gain=gain, terminal_spread=3 * _spread(g)
     )

@@ -63,6 +63,7 @@ class Trainer:
         for number, stage in enumerate(self.stages):
             started, checkpoints = time.perf_counter(), self.checkpoints
             if number:
+                stage = dataclasses.replace(stage, polishes=checkpoints.relative_residual < 0.015)
                 self._begin(stage, checkpoints.best if checkpoints.is_usable else None)
             yield from self._train(number, stage)
             self.finished, now = True, time.perf_counter()
@@ -75,6 +76,7 @@ class Trainer:
         pace = schedule.Pace(stage.steps, self.deadline)
         work.refresh(until := pace.next_check(is_growing=True))
         self.guard.begin(work, until)
+        self.checkpoints.begin_stage(work)
         while pace.progress < 1:
             # Evaluate: one step on the equation of the frozen policy.
             work.shrink(pace.progress)
@@ -100,7 +102,6 @@ class Trainer:
 
     def _begin(self, stage: Stage, start: Solution | None) -> None:
         self.work = Workspace(self.problem, stage, self.settings, self.generator, start, self.model_error)
-        self.checkpoints.begin_stage()
         self._optimiser()  # refuses a model too large for it, before any time is spent
 
     def _optimiser(self) -> Optimiser:

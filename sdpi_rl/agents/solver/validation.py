@@ -22,6 +22,7 @@ class Checkpoints:
 
     def __init__(self) -> None:
         self.best: Solution | None = None
+        self.held_out: Points | None = None
         self.relative_residual, self.trial_cost, self.survival = math.inf, math.nan, 1.0
 
     @property
@@ -29,9 +30,12 @@ class Checkpoints:
         """Whether the best checkpoint is worth refining. If not, the next stage starts afresh."""
         return self.relative_residual < 0.5 and self.survival > 0.6
 
-    def begin_stage(self) -> None:
-        """The next stage samples elsewhere, so it gets its own held-out points."""
-        self.held_out: Points | None = None
+    def begin_stage(self, work: Workspace) -> None:
+        """A stage has its own held-out points and trial starts. A warm one has just rolled out the best checkpoint."""
+        self.held_out, visits = None, work.sampler.visits
+        self.trial_cost = visits.trial_cost if visits is not None and work.is_warm else math.nan
+        if self.best is not None and not self.is_usable and not work.is_warm:
+            self.trial_cost = math.inf
 
     def offer(self, work: Workspace, policy: PolicyIteration, batch: int) -> None:
         """Keep the present iterate if it is the best so far."""
@@ -51,7 +55,11 @@ class Checkpoints:
         score = self._score(work, work.solution, policy)
         # A clear difference in the trial rollouts' cost decides. It shows faults that the residual cannot.
         cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, 0.005 * visits.scale)
-        if cost < self.trial_cost - margin or (score < self.relative_residual and not cost > self.trial_cost + margin):
+        if (
+            self.best is None
+            or cost < self.trial_cost - margin
+            or (score < self.relative_residual and not cost > self.trial_cost + margin)
+        ):
             self.best, self.relative_residual, self.trial_cost = work.snapshot(), score, cost
             self.survival = 1.0 if visits is None else visits.survival
 

@@ -21,6 +21,9 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import resized, shortest
 from sdpi_rl.problem.minimisers import choose_minimiser
 
+_FIRST_SHIFTS = 0.02, 0.003, 0.0003  # of a new model, a warm one, and one that is being polished
+_OUTLIER = 15.0  # times the median residual
+
 
 class Workspace:
     """A stage's state. It starts from the model of `start` if that is of the same kind. A chain is cut short."""
@@ -36,7 +39,7 @@ class Workspace:
     ) -> None:
         if stage.is_local and not full._resizable:
             raise ValueError("A chain cannot be trained from its saved record. Pass the original environment.")
-        self.settings, self.generator = settings, generator
+        self.settings, self.generator, self.polishes = settings, generator, stage.polishes
         self.problem = problem = resized(full, shortest(full, stage.sites(full))) if stage.is_local else full
         self.model_error = 0.0 if model_error is None else tiled(model_error, problem)
         self.sampler, self.asked_h, self.asked_N = cover(problem, full, stage, settings, self.model_error, generator)
@@ -52,6 +55,7 @@ class Workspace:
             self.model, self.is_warm = new_model(stage, problem, frame, settings, generator), False
         self._fit_scheme_to_region()
         self.is_settled = False
+        self.first_shift = _FIRST_SHIFTS[self.is_warm + (self.is_warm and stage.polishes)]
         self.shrink(0.0)
         grows = settings.continuation and explores and not self.is_warm
         self.first_reach = max(problem.horizon / 100, 0.7 / fastest_rate(self.solution)) if grows else problem.horizon
@@ -76,7 +80,7 @@ class Workspace:
         if not self.is_settled:
             progress = progress if self.settings.continuation else 1.0
             scales = self.sampler.region, self.N, self.model.frame.time_scale
-            self.h = schedule.shifts(progress, *scales, self.asked_h, self.is_warm).to(self.generator.device)
+            self.h = schedule.shifts(progress, *scales, self.asked_h, self.first_shift).to(self.generator.device)
             self.is_settled = progress >= schedule.SETTLED
 
     def refresh(self, until: float) -> None:
@@ -88,7 +92,7 @@ class Workspace:
         self._fit_scheme_to_region()
         # A frozen policy's parameters, and Adam's moments, belong to one frame.
         if not is_first and self.settings.iterations is None and self.settings.optimizer != "adam":
-            self.model.reframe(fitted_frame(self.model, self.sampler.region, visits))
+            self.model.reframe(fitted_frame(self.model, self.sampler.region, visits, self.polishes))
 
     def _fit_scheme_to_region(self) -> None:
         self.needed = needed_envelope(self.problem, self.sampler.region, self.model_error, self.generator)
@@ -104,10 +108,14 @@ class Workspace:
         fits: list[Fit] = [fit]
         if visits is not None:
             fit.weigh_by_value(visits)
+            fit.weights = fit.weights ** (0.25 if self.polishes else 1)
         self.sampler.remember(points, fit.errors)
         # Rollouts solve the continuous problem, so they let go well before a given h is reached.
-        if visits is not None and policy.is_greedy and (self.asked_h is None or progress < schedule.GROWN):
+        is_early = progress < schedule.GROWN and not self.polishes
+        if visits is not None and policy.is_greedy and (self.asked_h is None or is_early):
             fits.append(anchor_fit(fit, visits, self.generator))
+            if not self.polishes:
+                fit.soften_outliers(_OUTLIER * fit.errors.median())
         if self.long_chain is not None:
             long = PolicyFit(*self.long_chain(solution, points, progress, self.generator), policy, kind)
             long.weights = long.weights * fit.weights.mean() * (self.problem.dim / long.x.shape[1]) ** 0.5

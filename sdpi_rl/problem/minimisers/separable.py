@@ -100,7 +100,7 @@ class Kinked(Minimiser):
             a = _lowest(*shape)
             controls.append(side.box._from_action(a))
             gains.append(_height(*shape, a) - _height(*shape, knot))
-        return torch.where(gains[0] < gains[1], *controls)
+        return torch.where(gains[0] < gains[1], controls[0], controls[1])
 
     def fits(self, hamiltonian: Hamiltonian, trials: Tensor) -> bool:
         if not isinstance(self.controls, Box):

@@ -1,0 +1,100 @@
+from pathlib import Path
+
+import pytest
+
+from sdpi_rl import SDPI
+from sdpi_rl.agents.monitoring import Monitor
+from sdpi_rl.cli import main
+from sdpi_rl.run_files import read_target
+
+RUN = '# café\nenv = "sdpi_rl/Saturating-v0"\nseed = 2\n[settings]\nh = 0.05\nsteps = 30\nhidden = [6]\nbatch_size = 128\n'
+QUICK = ["--set", "steps=30", "--set", "hidden=[6]", "--set", "batch_size=128"]
+OWN = """
+import pathlib, sdpi_rl
+pathlib.Path("ran").touch()
+dt = 0.02
+problem = sdpi_rl.Problem(
+    lambda t, x, u: u, lambda t, x, u: (x * x + u * u).sum(1),
+    controls=sdpi_rl.Box(-1, 1), domain=sdpi_rl.Box(-1, 1), horizon=1,
+)
+"""
+CONFIGS = sorted(Path("configs").resolve().rglob("*.toml"))
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_run_file_trains_and_its_folder_is_never_overwritten(capsys):
+    Path("run.toml").write_text(RUN, encoding="utf-8")
+    assert main(["train", "run.toml", "--out", "out"]) == 0
+    printed = capsys.readouterr().out
+    assert "zero" in printed and "tensorboard --logdir" in printed
+    assert (SDPI.load("out").h, SDPI.load("out").seed) == (0.05, 2)
+    before = Path("out/agent.zip").read_bytes()
+    assert main(["train", "run.toml", "--out", "out"]) == 2
+    assert "not empty" in capsys.readouterr().err and Path("out/agent.zip").read_bytes() == before
+
+
+def test_a_python_file_is_never_run_again_by_its_run_folder():
+    Path("mine.py").write_text(OWN)
+    assert main(["train", "mine.py", "--out", "out", *QUICK]) == 0
+    Path("ran").unlink()
+    assert main(["audit", "out", "--episodes", "2", "--baselines", "zero"]) == 0
+    assert main(["export", "out"]) == main(["certify", "out"]) == 0
+    assert Path("out/policy.onnx").exists() and Path("out/audit/index.html").exists() and not Path("ran").exists()
+    assert SDPI.load("out").dt == 0.02
+
+
+def test_ctrl_c_keeps_a_checkpoint(monkeypatch):
+    def interrupt(self, step):
+        if step.progress > 0.85:
+            raise KeyboardInterrupt
+        return True
+
+    monkeypatch.setattr(Monitor, "on_step", interrupt)
+    assert main(["train", "Saturating-v0", "--out", "out", *QUICK]) == 130
+    agent = SDPI.load("out")
+    assert "stopped" in agent.diagnosis and agent.value(0.0, [0.8]) == pytest.approx(0.32, abs=0.02)
+
+
+def test_a_run_that_did_not_converge_fails(capsys):
+    assert main(["train", "Duffing-v0", "--out", "out", "--set", "steps=1", "--set", "batch_size=8"]) == 3
+    assert "did not converge" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (RUN.replace("seed", "sead"), "'sead'. Did you mean 'seed'?"),
+        (RUN.replace("steps", "stpes"), "'stpes'. Did you mean 'steps'?"),
+        (RUN.replace("Saturating", "Saturatng"), "Did you mean 'sdpi_rl/Saturating-v0'?"),
+        (RUN.replace("0.05", "0,05"), "line 5"),
+        (RUN + "N = 0.1", "smallest N that works is 0.5"),
+        ("seed = 1", "needs a line such as env"),
+    ],
+)
+def test_a_mistake_is_named_and_leaves_the_folder_free(text, cause, capsys):
+    Path("run.toml").write_text(text, encoding="utf-8")
+    assert main(["train", "run.toml", "--out", "out"]) == 2
+    assert cause in capsys.readouterr().err and not list(Path().glob("out/*"))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_run_files_in_any_encoding(encoding):
+    Path("run.toml").write_bytes(RUN.replace("\n", "\r\n").encode(encoding))
+    assert read_target("run.toml").settings == {"h": 0.05, "steps": 30, "hidden": [6], "batch_size": 128}
+
+
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
+def test_every_shipped_run_file_is_valid(path):
+    spec = read_target(str(path))
+    assert spec.make_env().reset(seed=0)[0][-1] == 1
+    assert spec.algo != "sdpi" or SDPI(**spec.settings).h == spec.settings.get("h")
+
+
+def test_envs_lists_all_seven(capsys):
+    assert main(["envs"]) == 0
+    assert capsys.readouterr().out.count("sdpi_rl/") == 7
