@@ -22,3 +22,7 @@ lint: .venv/.dev
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# make reproduce ARGS="lqr --full" runs one experiment, at the paper's size.
+reproduce: .venv/.user
+	$(BIN)/python -m benchmarks.paper $(ARGS)

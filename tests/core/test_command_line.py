@@ -7,7 +7,15 @@ from sdpi_rl.agents.monitoring import Monitor
 from sdpi_rl.cli import main
 from sdpi_rl.run_files import read_target
 
-RUN = '# café\nenv = "sdpi_rl/Saturating-v0"\nseed = 2\n[settings]\nh = 0.05\nsteps = 30\nhidden = [6]\nbatch_size = 128\n'
+RUN = """# café
+env = "sdpi_rl/Saturating-v0"
+seed = 2
+[settings]
+h = 0.05
+steps = 30
+hidden = [6]
+batch_size = 128
+"""
 QUICK = ["--set", "steps=30", "--set", "hidden=[6]", "--set", "batch_size=128"]
 OWN = """
 import pathlib, sdpi_rl

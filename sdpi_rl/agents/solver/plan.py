@@ -103,7 +103,8 @@ def plan(problem: Problem, settings: Settings, effort: float, generator: torch.G
 
     if settings.hidden or settings.steps or settings.iterations or settings.optimizer == "adam":
         same = [stage for stage in stages if stage.kind == stages[0].kind]
-        stages = same[1:2] or same
+        # One model is trained: the second smallest, unless there are too few steps to fit it.
+        stages = [same[min(len(same) - 1, int((settings.steps or 100) >= 100))]]
     if effort < 1:
         stages = stages[: 1 + (effort > 0.3)]
     return [_overridden(stage, problem, settings) for stage in stages]
