@@ -9,7 +9,8 @@ from typing import Any
 
 from sdpi_rl.agents.baselines import load_baseline
 from sdpi_rl.agents.sdpi import SDPI
-from sdpi_rl.envs.control_env import ControlEnv, find_problem
+from sdpi_rl.envs.control_env import ControlEnv
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.run_files import RunSpec, read_target
 from sdpi_rl.storage.archive import find_archive, read_archive, replacing, write_archive
 from sdpi_rl.storage.problems import problem_from_record, problem_record

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.grid_scheme import GridScheme
-from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.envelope import largest_speeds, require_monotone
 from sdpi_rl.problem.integration import Policy

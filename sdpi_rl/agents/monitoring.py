@@ -39,7 +39,8 @@ def as_vec_env(env: Any) -> Any:
     import gymnasium as gym
     from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-    from sdpi_rl.envs.control_env import ControlEnv, find_base_env, find_problem
+    from sdpi_rl.envs.control_env import ControlEnv
+    from sdpi_rl.envs.unwrapping import find_base_env, find_problem
 
     if isinstance(env, VecEnv):
         return env

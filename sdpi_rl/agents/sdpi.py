@@ -7,7 +7,7 @@ import dataclasses
 import os
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
+from sdpi_rl.agents.hardware import choose_device, training_threads
 from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_folder
 from sdpi_rl.agents.solver.diagnosis import diagnose
 from sdpi_rl.agents.solver.settings import Settings, require_known
 from sdpi_rl.agents.solver.solution import Solution
 from sdpi_rl.agents.solver.training import Step, Trainer
 from sdpi_rl.dynamics.report import ModelReport, report_of
-from sdpi_rl.envs.control_env import find_problem, require_plain_spaces
+from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.integration import Policy
 from sdpi_rl.problem.sets import whole_number
@@ -35,32 +36,6 @@ class ConvergenceWarning(UserWarning):
 
 class _Stopped(Exception):
     """A callback asked to stop."""
-
-
-def choose_device(device: str | torch.device) -> torch.device:
-    """ "auto" is CUDA when it is present."""
-    try:
-        chosen = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if device == "auto" else device)
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f'device must be "auto", "cpu" or "cuda", got {device!r}.') from error
-    if chosen.type not in ("cpu", "cuda") or (chosen.type == "cuda" and not torch.cuda.is_available()):
-        raise ValueError(f'device={device!r} is not available: SDPI runs on "cpu", or on "cuda" where it is present.')
-    return chosen
-
-
-@contextlib.contextmanager
-def _torch_threads(settings: Settings) -> Iterator[None]:
-    """One torch thread while Gauss-Newton trains. Its large products run in BLAS, whose threads are unaffected.
-
-    The other operations are small, and torch's threads wait on each other by spinning: beside BLAS's, or on a busy
-    machine, that slows training many times over.
-    """
-    threads = torch.get_num_threads()
-    torch.set_num_threads(threads if settings.optimizer == "adam" else 1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 class SDPI(Agent):
@@ -128,11 +103,12 @@ class SDPI(Agent):
         if self.tensorboard_log is not None:
             self._logger = make_logger(new_log_folder(self.tensorboard_log, "SDPI"))
         try:
-            with contextlib.suppress(_Stopped), _torch_threads(self._settings):
+            with contextlib.suppress(_Stopped), training_threads(self._settings.optimizer):
                 if found is None or self._dynamics == "learned":
                     self._learn_from_steps(env)
                 else:
-                    self._train(*found, effort=1.0)
+                    self._train(*found, effort=1.0, previous=self._kept)
+                    self._adapter = None
         finally:
             self.training_seconds += time.perf_counter() - self._learning_since
             self._monitor.close()
@@ -152,16 +128,15 @@ class SDPI(Agent):
         from sdpi_rl.agents.model_based import learn_from_steps
 
         def train(problem: Problem, dt: float, effort: float) -> Policy:
-            self._kept = None  # each model has its own domain and units
-            solution = self._train(problem, dt, effort)
+            solution = self._train(problem, dt, effort, previous=None)  # each model has its own domain and units
             return lambda t, x: solution.control(t.to(self.device), x.to(self.device)).to(x.device)
 
         self._adapter, steps = learn_from_steps(env, self._transitions, self.seed, train)
         self.env_steps += steps
 
     @torch.no_grad()
-    def _train(self, problem: Problem, dt: float, effort: float) -> Solution:
-        previous, settings, report = self._kept, self._settings, report_of(problem)
+    def _train(self, problem: Problem, dt: float, effort: float, previous: Solution | None) -> Solution:
+        settings, report = self._settings, report_of(problem)
         if previous is not None:
             storage.require_same_layout(previous.problem, problem)
         if settings.max_seconds is not None:
@@ -173,6 +148,7 @@ class SDPI(Agent):
         error = None if report is None else torch.tensor(report.componentwise_error, device=self.device).double()
         trainer = Trainer(problem, settings, generator, previous, effort, error)
         self.problem, self.dt, self.model_report, self._trainer = problem, dt, report, trainer
+        self._kept, self._unseen_share = None, 0.0
         self.diagnosis, self._warned_of_region = "training was stopped before its schedule ended", True
         try:
             self._monitor.start()

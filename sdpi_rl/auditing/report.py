@@ -15,7 +15,7 @@ from sdpi_rl.auditing.findings import headline, list_findings
 from sdpi_rl.auditing.slices import Slices
 from sdpi_rl.auditing.tables import as_text, tables
 from sdpi_rl.auditing.trials import Trial
-from sdpi_rl.envs.control_env import find_base_env, find_problem
+from sdpi_rl.envs.unwrapping import find_base_env, find_problem
 
 
 class Report:

@@ -24,7 +24,7 @@ from sdpi_rl.auditing.policies import feedback_law, name_of, named_baselines, re
 from sdpi_rl.auditing.report import Report
 from sdpi_rl.auditing.slices import take_slices
 from sdpi_rl.auditing.trials import Trial, from_episodes, from_rollout, telling_episode, time_per_action
-from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.integration import Rollout, rollout, time_grid
 from sdpi_rl.problem.sets import whole_number

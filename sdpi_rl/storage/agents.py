@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 
 from sdpi_rl.dynamics.report import ModelReport
-from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Problem
 from sdpi_rl.storage.archive import read_archive, write_archive
 from sdpi_rl.storage.problems import difference, problem_from_record, problem_record

@@ -17,7 +17,7 @@ from sdpi_rl.agents.baselines.optimal import Optimal
 from sdpi_rl.agents.baselines.proportional import Proportional
 from sdpi_rl.agents.baselines.sb3 import DEFAULTS, train_sb3
 from sdpi_rl.agents.baselines.zero import Zero, ZeroAction
-from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem.sets import whole_number
 
 __all__ = ["NAMES", "TRAINED", "NotApplicable", "load_baseline", "make_baseline"]

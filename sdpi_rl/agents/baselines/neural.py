@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.baselines.progress import Checkpoint, Progress
 from sdpi_rl.agents.baselines.trajectory.paths import state_scale
-from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.storage.archive import read_archive, write_archive

@@ -19,7 +19,7 @@ from sdpi_rl.agents.baselines.errors import NotApplicable
 from sdpi_rl.agents.baselines.neural import ACTIVATIONS, Features, GymPolicy, NeuralPolicy
 from sdpi_rl.agents.baselines.progress import Progress, validation_starts
 from sdpi_rl.agents.baselines.trajectory.paths import Transcription
-from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.integration import rollout, time_grid
 from sdpi_rl.problem.sets import positive_number, whole_number

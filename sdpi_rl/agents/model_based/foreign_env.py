@@ -25,7 +25,7 @@ from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.dynamics.identification import make_layout
 from sdpi_rl.dynamics.screening import UnidentifiableError, least_transitions
-from sdpi_rl.envs.control_env import find_base_env
+from sdpi_rl.envs.unwrapping import find_base_env
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.integration import Policy
 

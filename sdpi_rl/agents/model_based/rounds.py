@@ -14,7 +14,7 @@ from sdpi_rl.agents.model_based.foreign_env import ForeignSystem
 from sdpi_rl.agents.model_based.own_env import OwnSystem
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics.screening import UnidentifiableError
-from sdpi_rl.envs.control_env import find_problem
+from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.integration import Policy
 from sdpi_rl.problem.sets import whole_number

@@ -65,7 +65,7 @@ def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> li
     period, reach = structure.actuator_period, max(1, structure.interaction_range)
     radius = max(2 * reach, min(4, period // 2))
     stages = [
-        Stage("spectral", Shape((1,), 11, min(8, sites // 2), False, "float64"), 512, 30),
+        Stage("spectral", Shape((1,), 11, min(8, sites // 2), False, "float64"), 1024, 80),
         Stage("pairs", Shape((8, 8), radius=min(reach, sites - 1)), 512, 110, 128),
         Stage("windows", Shape((16, 16), 4, radius), 1024, 110, 256, tolerance=0.15),
         Stage("windows", Shape((24, 24), 4, radius), 2048, 110, 512),
