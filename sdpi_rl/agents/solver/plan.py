@@ -49,7 +49,7 @@ def _dense_stages(dim: int) -> list[Stage]:
     if dim <= 2:
         sizes, tolerance = [(12, 768, 100, 128), (20, 2048, 200, 256), (26, 3072, 170, 384)], 2e-3
     elif dim <= 5:
-        sizes, tolerance = [(20, 2560, 240, 768), (24, 2560, 240, 1024), (28, 4096, 160, 1024)], 1e-2
+        sizes, tolerance = [(20, 2560, 240, 768), (28, 4096, 200, 1024)], 1e-2
     else:
         sizes, tolerance = [(20, 512 * min(dim, 12), 140, 96 * min(dim, 12)), (28, 8192, 140, 1536)], 4e-2
     return [
