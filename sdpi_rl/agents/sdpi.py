@@ -128,6 +128,8 @@ class SDPI(Agent):
         from sdpi_rl.agents.model_based import learn_from_steps
 
         def train(problem: Problem, dt: float, effort: float) -> Policy:
+            # An env with no Problem gives no domain, so every state seen is a start: a harder fit.
+            effort = 2.5 if effort == 1 and find_problem(env) is None else effort
             solution = self._train(problem, dt, effort, previous=None)  # each model has its own domain and units
             return lambda t, x: solution.control(t.to(self.device), x.to(self.device)).to(x.device)
 
@@ -141,9 +143,7 @@ class SDPI(Agent):
             storage.require_same_layout(previous.problem, problem)
         if settings.max_seconds is not None:
             left = settings.max_seconds - (time.perf_counter() - self._learning_since)
-            settings = dataclasses.replace(
-                settings, max_seconds=max(1e-3, effort * left, 0.1 * effort * settings.max_seconds)
-            )
+            settings = dataclasses.replace(settings, max_seconds=min(1, effort) * max(left, 0.1 * settings.max_seconds))
         generator = torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
         error = None if report is None else torch.tensor(report.componentwise_error, device=self.device).double()
         trainer = Trainer(problem, settings, generator, previous, effort, error)

@@ -51,7 +51,8 @@ class GaussNewton:
     fitting its batch's noise.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, memory: float) -> None:
+        self.memory = memory  # the earlier batches' share of the normal matrix
         self.damping = 30.0  # in units of the mean squared residual
         self.normal: Tensor | None = None
 
@@ -68,7 +69,7 @@ class GaussNewton:
             normal, right = _gram(jacobian.T), target
         else:
             normal, right = _gram(jacobian), target @ jacobian
-            self.normal = normal if self.normal is None else normal.lerp_(self.normal, 1 - caution / 2)
+            self.normal = normal if self.normal is None else normal.lerp_(self.normal, 1 - caution * (1 - self.memory))
         # Below this the damping is lost in the rounding of the product.
         noise = 4 * torch.finfo(normal.dtype).eps * normal.diagonal()
         pace = caution * min(1, 0.15 + 3.4 * (1 - progress))

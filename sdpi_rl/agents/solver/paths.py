@@ -40,12 +40,18 @@ def fastest_rate(solution: Solution) -> float:
 
 
 def roll(
-    solution: Solution, tau: Tensor, x: Tensor, trained: float, spread: Tensor, generator: torch.Generator
+    solution: Solution,
+    tau: Tensor,
+    x: Tensor,
+    trained: float,
+    spread: Tensor,
+    diffusion: Tensor | float,
+    generator: torch.Generator,
 ) -> Paths:
     """Follow the policy from tau (B,) and x (B, d) to the horizon. Beyond `trained`, that time's policy is used.
 
-    Noise in the state, in proportion to `spread` (d,), and in the control thickens each path into a tube. A path
-    ends where it leaves the leash, a box three times as wide as the region.
+    Noise in the state, in proportion to `spread` (d,), and in the control thickens each path into a tube, as does
+    the scheme's own `diffusion` N h. A path ends where it leaves the leash, a box three times as wide as the region.
     """
     problem, region, count = solution.problem, solution.region, len(x)
     reach, time_scale = float(tau.max()), solution.model.frame.time_scale
@@ -53,7 +59,7 @@ def roll(
     substeps = stable_substeps(problem, _GRADING * reach / steps)
     loudness = uniform((count, 1), generator)
     loudness[: quiet_paths(count)] = 0
-    kick = _STATE_NOISE * loudness * spread / math.sqrt(max(reach, time_scale))
+    kick = ((_STATE_NOISE * loudness * spread) ** 2 / max(reach, time_scale) + 2 * diffusion * (loudness > 0)).sqrt()
     shake = _CONTROL_NOISE * loudness**2 * math.sqrt(min(time_scale, reach, problem.horizon / 50))
     leash, far = (problem._around(region, factor) for factor in (3, 100))
 

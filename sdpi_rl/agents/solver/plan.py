@@ -47,7 +47,7 @@ class Stage:
 def _dense_stages(dim: int) -> list[Stage]:
     """Wider networks in turn. More dimensions need more paths and points, or the network fits the sample alone."""
     if dim <= 2:
-        sizes, tolerance = [(12, 768, 100, 128), (20, 2048, 200, 256), (26, 3072, 170, 384)], 2e-3
+        sizes, tolerance = [(12, 768, 100, 128), (20, 2048, 220, 256), (26, 3072, 110, 384)], 7e-4
     elif dim <= 5:
         sizes, tolerance = [(20, 2560, 240, 768), (28, 4096, 200, 1024)], 1e-2
     else:
@@ -79,7 +79,7 @@ def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> li
 
 
 def plan(problem: Problem, settings: Settings, effort: float, generator: torch.Generator) -> list[Stage]:
-    """The stages to run until one meets the tolerance. An `effort` below 1 asks for a rough answer."""
+    """The stages to run until one meets the tolerance. An `effort` below 1 runs fewer, and one above longer ones."""
     kind = settings.value_model
     if isinstance(kind, nn.Module) or settings.activation != "tanh":
         stages = [Stage("module", Shape((64,) * 3, terminal_feature=False, dtype="float64"), 0, 0)]
@@ -107,6 +107,8 @@ def plan(problem: Problem, settings: Settings, effort: float, generator: torch.G
         stages = [same[min(len(same) - 1, int((settings.steps or 100) >= 100))]]
     if effort < 1:
         stages = stages[: 1 + (effort > 0.3)]
+    else:
+        stages = [dataclasses.replace(stage, steps=round(effort * stage.steps)) for stage in stages]
     return [_overridden(stage, problem, settings) for stage in stages]
 
 

@@ -53,7 +53,7 @@ class Sampler:
         self.visits: Visits | None = None
         self.hard: tuple[Tensor, Tensor, Tensor] | None = None
 
-    def explore(self, solution: Solution, reach: float) -> None:
+    def explore(self, solution: Solution, reach: float, diffusion: Tensor | float) -> None:
         """Roll the present policy out from times to go of up to `reach`. The region follows."""
         count, generator = self.mixture.paths, self.generator
         # The fit is weakest at its own edge in time.
@@ -65,7 +65,9 @@ class Sampler:
         # The same quiet starts every time, so that their costs can be compared.
         x[: quiet_paths(count)] = self.starts(quiet_paths(count), torch.Generator(generator.device).manual_seed(0))
         tau = torch.cat([x.new_full((count - late,), reach), reach * (1 - uniform((late,), generator))])
-        self.visits = read_paths(solution, roll(solution, tau, x, trained, self.spread, generator), trained, generator)
+        self.visits = read_paths(
+            solution, roll(solution, tau, x, trained, self.spread, diffusion, generator), trained, generator
+        )
         if len(self.visits.extent) > len(self.visits.x) / 40:
             self._follow(self.visits.extent)
 

@@ -112,7 +112,7 @@ class Trainer:
             return Adam(model.theta, self.settings.learning_rate, unit)
         remedy = 'Use optimizer="adam", or a smaller network.'
         limits.require_at_most("The number of parameters for Gauss-Newton", size, limits.MAX_PARAMETERS, remedy)
-        return GaussNewton()
+        return GaussNewton(memory=0.15 if self.work.polishes else 0.5)
 
     def solution(self, problem: Problem) -> Solution:
         """The best checkpoint, or the latest iterate before there is one, for the full-length `problem`."""

@@ -86,7 +86,7 @@ class Workspace:
     def refresh(self, until: float) -> None:
         """Follow the policy to the points to train on `until` that progress, and fit N and the units to them."""
         is_first = self.sampler.visits is None
-        self.sampler.explore(self.solution, self.reach(until))
+        self.sampler.explore(self.solution, self.reach(until), self.N * (self.asked_h or 0.0))
         if (visits := self.sampler.visits) is None:
             return
         self._fit_scheme_to_region()
