@@ -9,7 +9,7 @@ BIN := .venv/bin
 	touch $@
 
 .venv/.dev: .venv/.user
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev,onnx]"
 	touch $@
 
 demo: .venv/.user
@@ -21,7 +21,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 # make reproduce ARGS="lqr --full" runs one experiment, at the paper's size.
 reproduce: .venv/.user
