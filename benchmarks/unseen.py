@@ -135,4 +135,75 @@ flying_robot = Problem(
     horizon=12.0,
 )
 
+
+def _draining(t: torch.Tensor, x: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    flow = x.sqrt()
+    return torch.cat([u, flow[:, :1]], 1) - flow
+
+
+double_tank = Problem(
+    _draining,
+    lambda t, x, u: 2 * (x[:, 1] - 3) ** 2,
+    controls=Box([1], [2]),
+    domain=_point(2, 2),
+    horizon=10.0,
+    state_limits=Box([0, 0], [math.inf, math.inf]),
+)
+
+_INERTIA = torch.tensor([2.0, 3.0, 4.0], dtype=torch.float64)
+_WHEELS = torch.tensor([[1, 1 / 20, 1 / 10], [1 / 15, 1, 1 / 10], [1 / 10, 1 / 15, 1]], dtype=torch.float64)
+
+
+def _tumbling(t: torch.Tensor, x: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    (sa, sb, sc), (ca, cb, cc), (p, q, r) = x[:, :3].sin().T, x[:, :3].cos().T, x[:, 3:].T
+    turn, level, across = sa * q + ca * r, sb * (cc + sc), cc - sc
+    momentum = torch.stack([cb * (cc + sc) - sb, sa * (level + cb) + ca * across, ca * (level + cb) - sa * across], 1)
+    spin = (torch.linalg.cross(momentum, x[:, 3:]) + u @ _WHEELS.T) / _INERTIA
+    return torch.cat([torch.stack([p + turn * sb / cb, ca * q - sa * r, turn / cb], 1), spin], 1)
+
+
+# A rigid body with three momentum wheels, in Euler angles.
+satellite = Problem(
+    _tumbling,
+    lambda t, x, u: 0.5 * _squares(x[:, :3]) + 5 * _squares(x[:, 3:]) + 0.25 * _squares(u),
+    lambda x: 0.5 * _squares(x),
+    controls=Box([-5] * 3, [5] * 3),
+    domain=Box([-math.pi / 3] * 3 + [-math.pi / 4] * 3, [math.pi / 3] * 3 + [math.pi / 4] * 3),
+    horizon=20.0,
+)
+
+
+def _secreting(t: torch.Tensor, x: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    secreted, protein, cells, sugar, volume = x.T
+    growth, dilution = 21.87 * sugar / ((sugar + 0.4) * (sugar + 62.5)), u[:, 0] / volume
+    rates = [
+        4.75 * growth / (0.12 + growth) * (protein - secreted) - dilution * secreted,
+        sugar * torch.exp(-5 * sugar) / (0.1 + sugar) * cells - dilution * protein,
+        (growth - dilution) * cells,
+        dilution * (20 - sugar) - 7.3 * growth * cells,
+        u[:, 0],
+    ]
+    return torch.stack(rates, 1)
+
+
+# A fed-batch bioreactor. All of the reward comes at the end, after singular arcs.
+bioreactor = Problem(
+    _secreting,
+    lambda t, x, u: 0,
+    lambda x: -x[:, 0] * x[:, 4],
+    controls=Box([0], [2]),
+    domain=_point(0, 0, 1, 5, 1),
+    horizon=15.0,
+    state_limits=Box([0, 0, 0, 0, 1], [math.inf] * 5),
+)
+
+# The cost is quartic in the control.
+quartic = Problem(
+    lambda t, x, u: torch.stack([x[:, 1], 16 * t - 8 - x[:, 2] * u[:, 0], u[:, 0]], 1),
+    lambda t, x, u: _squares(x[:, :2]) + 5e-4 * (x[:, 1] + 16 * t - 8 - 0.1 * x[:, 2] * u[:, 0] ** 2) ** 2,
+    controls=Box([-4], [10]),
+    domain=_point(0, -1, -(5**0.5)),
+    horizon=1.0,
+)
+
 PROBLEMS = {name: value for name, value in list(globals().items()) if isinstance(value, Problem)}

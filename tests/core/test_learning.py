@@ -78,4 +78,5 @@ def test_a_short_chain_gives_the_long_chains_value():
 
 def test_sparse_actuators_come_near_the_optimum():
     problem = built_in("SparseAllenCahn", dim=72)
-    assert gap(SDPI(seed=0, steps=50, hidden=[5], batch_size=640).learn(problem), problem, episodes=3) < 0.01
+    agent = SDPI(seed=0, steps=70, hidden=[8, 8], batch_size=512).learn(problem)
+    assert agent.converged and gap(agent, problem, episodes=3) < 0.01

@@ -61,6 +61,7 @@ KINDS = {
     "stiff": ({"dynamics": diffusion, "domain": Box([-1] * 4, [1] * 4), "horizon": 0.5}, 0.01),
     "finite controls": ({"controls": Finite([-1, 0, 1])}, 0.01),
     "one initial state": ({"domain": Box([1, 0], [1, 0])}, 0.005),
+    "a narrow domain, far from the goal": ({"domain": Box([4, 0], [4.01, 0.01]), "horizon": 5}, 0.005),
 }
 
 

@@ -9,6 +9,7 @@ from sdpi_rl.agents.solver import schedule
 from sdpi_rl.agents.solver.lengths import tiled, tiled_box
 from sdpi_rl.agents.solver.plan import Stage
 from sdpi_rl.agents.solver.sampling import Mixture, Points, Sampler
+from sdpi_rl.agents.solver.scouting import scout
 from sdpi_rl.agents.solver.settings import Settings
 from sdpi_rl.agents.solver.starts import Starts
 from sdpi_rl.agents.solver.survey import first_region
@@ -79,4 +80,5 @@ def cover(
         h = h or schedule.final_shift(region, N, problem.horizon)
         region = certifiable_region(problem, h, N)
         mixture = Mixture(hard=0.25, extra=0.75, source=certifiable_sampler(problem, h, N))
-    return Sampler(Starts(problem, full, generator.device), region, mixture, generator), h, N
+    scouted = scout(problem, generator.device) if mixture.paths and problem.structure is None else None
+    return Sampler(Starts(problem, full, generator.device, scouted), region, mixture, generator), h, N

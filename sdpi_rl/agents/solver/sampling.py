@@ -48,7 +48,10 @@ class Sampler:
     def __init__(self, starts: Starts, region: Box, mixture: Mixture, generator: torch.Generator) -> None:
         self.problem, self.starts, self.mixture, self.generator = starts.problem, starts, mixture, generator
         self.region, self.least = region, region
-        self.spread = (region.half_width / 2).to(generator.device)
+        if starts.scouted is not None:
+            low, high = starts.scouted.quantile(starts.scouted.new_tensor([0.01, 0.99]), dim=0).cpu()
+            self.region = self.problem._confine(low.minimum(region.low), high.maximum(region.high))
+        self.spread = (self.region.half_width / 2).to(generator.device)
         self.reach = self.problem.horizon
         self.visits: Visits | None = None
         self.hard: tuple[Tensor, Tensor, Tensor] | None = None
@@ -63,7 +66,9 @@ class Sampler:
             return
         x, late = self.starts(count, generator), int(_LATE * count)
         # The same quiet starts every time, so that their costs can be compared.
-        x[: quiet_paths(count)] = self.starts(quiet_paths(count), torch.Generator(generator.device).manual_seed(0))
+        x[: quiet_paths(count)] = self.starts.initial(
+            quiet_paths(count), torch.Generator(generator.device).manual_seed(0)
+        )
         tau = torch.cat([x.new_full((count - late,), reach), reach * (1 - uniform((late,), generator))])
         self.visits = read_paths(
             solution, roll(solution, tau, x, trained, self.spread, diffusion, generator), trained, generator

@@ -40,6 +40,12 @@ def reach(progress: float, first: float, horizon: float) -> float:
     return min(horizon, first + horizon * (progress / GROWN) ** 2)
 
 
+def room(progress: float, is_warm: bool) -> float:
+    """How far from a narrow domain rollouts may start, as a share of the way to the scouted states."""
+    first, last = (0.5, 0.1) if is_warm else (1.0, 0.7)
+    return first * (last / first) ** min(1.0, max(0.0, (progress - 0.3) / 0.5))
+
+
 class Pace:
     """Progress through one stage, from 0 to 1: by steps, unless the deadline would be missed that way."""
 

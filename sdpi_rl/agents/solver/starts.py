@@ -23,13 +23,22 @@ def _random_fields(count: int, sites: int, width: int, generator: torch.Generato
 class Starts:
     """States in the domain of `problem`, which may be a short copy of the chain `full`."""
 
-    def __init__(self, problem: Problem, full: Problem, device: torch.device) -> None:
-        self.problem, self.full = problem, full
+    def __init__(self, problem: Problem, full: Problem, device: torch.device, scouted: Tensor | None = None) -> None:
+        self.problem, self.full, self.scouted = problem, full, scouted
+        self.room = 1.0  # the longest share of the way to a scouted state
         self.center, self.half_width = problem.domain.center.to(device), problem.domain.half_width.to(device)
         if problem.structure is not None:
             self.whole = full.sample_starts(max(8, min(256, 2**18 // full.dim)), torch.Generator(device).manual_seed(0))
 
     def __call__(self, count: int, generator: torch.Generator) -> Tensor:
+        """(count, d): initial states, some of them moved part or all of the way to a `scouted` one."""
+        x = self.initial(count, generator)
+        if self.scouted is None:
+            return x
+        way = self.room * (2 * uniform((count, 1), generator) - 0.4).clamp(0, 1)
+        return x.lerp(self.scouted[choose(len(self.scouted), count, generator)], way)
+
+    def initial(self, count: int, generator: torch.Generator) -> Tensor:
         """(count, d), stretched a little so that the domain's faces and corners are covered."""
         problem = self.problem
         if problem.structure is None:

@@ -28,7 +28,7 @@ class Checkpoints:
     @property
     def is_usable(self) -> bool:
         """Whether the best checkpoint is worth refining. If not, the next stage starts afresh."""
-        return self.relative_residual < 0.5 and self.survival > 0.6
+        return self.relative_residual < 0.6 and self.survival > 0.6
 
     def begin_stage(self, work: Workspace) -> None:
         """A stage has its own held-out points and trial starts. A warm one has just rolled out the best checkpoint."""

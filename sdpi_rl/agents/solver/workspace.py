@@ -86,6 +86,7 @@ class Workspace:
     def refresh(self, until: float) -> None:
         """Follow the policy to the points to train on `until` that progress, and fit N and the units to them."""
         is_first = self.sampler.visits is None
+        self.sampler.starts.room = schedule.room(until, self.is_warm)
         self.sampler.explore(self.solution, self.reach(until), self.N * (self.asked_h or 0.0))
         if (visits := self.sampler.visits) is None:
             return
