@@ -89,6 +89,9 @@ def plan(problem: Problem, settings: Settings, effort: float, generator: torch.G
         raise ValueError(f"value_model={kind!r} needs Problem(structure=Chain(...)) or Ring(...).")
     elif problem.dim > MOST_DENSE:
         stages = [Stage("module", Shape((32,) * 2, terminal_feature=False, dtype="float64"), 0, 0)]
+    elif settings.certifiable and problem.dim <= 2:
+        # A bound rests on the largest residual, which one long stage lowers most. A narrower network verifies sooner.
+        stages = [Stage("dense", Shape((20,) * 3), 2560, 700)]
     else:
         stages = _dense_stages(problem.dim)
     if stages[0].kind == "module":

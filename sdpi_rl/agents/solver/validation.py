@@ -55,9 +55,10 @@ class Checkpoints:
         score = self._score(work, work.solution, policy)
         # A clear difference in the trial rollouts' cost decides. It shows faults that the residual cannot.
         cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, 0.005 * visits.scale)
+        lead = margin * (10 if score > 2 * self.relative_residual else 1)  # a far worse fit must win by more
         if (
             self.best is None
-            or cost < self.trial_cost - margin
+            or cost < self.trial_cost - lead
             or (score < self.relative_residual and not cost > self.trial_cost + margin)
         ):
             self.best, self.relative_residual, self.trial_cost = work.snapshot(), score, cost
