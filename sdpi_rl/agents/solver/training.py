@@ -67,7 +67,7 @@ class Trainer:
                 self._begin(stage, checkpoints.best if checkpoints.is_usable else None)
             yield from self._train(number, stage)
             self.finished, now = True, time.perf_counter()
-            out_of_time = self.deadline is not None and self.deadline - now < 1.5 * (now - started)
+            out_of_time = self.deadline is not None and self.deadline - now < 0.6 * (now - started)
             if out_of_time or (checkpoints.is_usable and checkpoints.relative_residual <= stage.tolerance):
                 return
 
