@@ -16,6 +16,7 @@ from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.hardware import choose_device, training_threads
+from sdpi_rl.agents.local_search import search_faults
 from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_folder
 from sdpi_rl.agents.solver.diagnosis import diagnose
 from sdpi_rl.agents.solver.settings import Settings, require_known
@@ -166,7 +167,11 @@ class SDPI(Agent):
 
     def _judge(self, trainer: Trainer) -> None:
         result = diagnose(self._solution, self.dt, trainer.checkpoints.relative_residual, trainer.finished)
-        self.diagnosis, path = "; ".join(result.faults), result.path
+        faults, path = result.faults, result.path
+        # A search would exploit a learned model's errors, overrun a budget, and hold a chosen h against the policy.
+        if not faults and self.model_report is None and self._settings.is_open_ended:
+            faults = search_faults(self.problem, path, result.scale)
+        self.diagnosis = "; ".join(faults)
         if self.model_report is not None:
             self._unseen_share = self.model_report.unseen_fraction(path.states[:-1].cpu(), path.controls.cpu())
 

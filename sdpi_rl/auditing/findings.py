@@ -30,7 +30,7 @@ def list_findings(record: dict[str, Any]) -> list[str]:
     audited, episodes = record["audited"], record["episodes"]
     own, findings = record["policies"][audited], []
     if record["converged"] is False:
-        findings.append(f"Training did not converge. {record['diagnosis']}".strip())
+        findings.append(f"Training did not converge: {record['diagnosis'] or 'no reason was recorded'}.")
     if own["gap"] is not None and _GAP < own["gap"] < math.inf:
         findings.append(f"{audited} costs {percent(own['gap'])} more than the best controls found.")
     if (value := record["value"]) and value["relative_error"] > _VALUE_ERROR and not own["diverged"]:

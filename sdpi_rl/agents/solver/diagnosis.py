@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +20,7 @@ class Diagnosis:
 
     faults: list[str]
     path: Rollout
+    scale: float = math.nan  # the cost that control can affect
 
 
 def trial_rollout(solution: Solution, dt: float, most: int = 64) -> Rollout:
@@ -65,4 +67,4 @@ def diagnose(solution: Solution, dt: float, relative_residual: float, finished: 
             f"the predicted cost (mean {float(predicted.mean()):.4g}) is {float(mismatch / scale):.0%} away from "
             f"the realised one (mean {float(path.costs.mean()):.4g})"
         )
-    return Diagnosis(faults, path)
+    return Diagnosis(faults, path, float(scale))

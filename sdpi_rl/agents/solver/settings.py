@@ -92,6 +92,11 @@ class Settings:
     continuation: bool = True
     """Start from a large h and a short horizon. The large h is what selects the viscosity solution."""
 
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether the run aims at the continuous optimum, for as long as the solver sees fit."""
+        return self.h is None and self.steps is None and self.max_seconds is None
+
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
