@@ -23,6 +23,7 @@ UNIT, WIDE = Box([-1], [1]), Box([-3.2], [3.2])
 
 def distance(agent, reference):
     t, x, _ = agent.problem._probe(2000, agent.problem.domain, torch.Generator().manual_seed(0))
+    x = (x / reference.h).round() * reference.h  # between nodes, the grid's interpolation can exceed a tight bound
     return float((agent.value(t, x) - reference.value(t, x)).abs().max())
 
 
@@ -94,7 +95,7 @@ def test_other_kinds_of_problem_are_proved_after_saving(changes, region, tmp_pat
     SDPI(h=0.04, N=0.6, certifiable=True, **QUICK).learn(problem).save(tmp_path / "agent.zip")
     loaded = SDPI.load(tmp_path / "agent.zip")
     certificate = sdpi_rl.certify(loaded, verify=True, max_seconds=2)
-    reference = GridSolver(0.04, 0.6, region=region, courant=0.1, slices=100).learn(problem)
+    reference = GridSolver(0.04, 0.6, region=region, courant=0.01, slices=400).learn(problem)
     assert distance(loaded, reference) <= certificate.bound < math.inf and certificate.grade == "verified"
 
 
