@@ -25,7 +25,7 @@ def search_faults(problem: Problem, path: Rollout, scale: float) -> list[str]:
         return []
     count = 1 if (path.states[0] == path.states[0, 0]).all() else _PATHS
     smoothed, costs = Smoothed(problem), path.costs[:count].cpu()
-    own = Paths(path.states[:, :count].cpu().clone(), smoothed.encode(path.controls[:, :count].cpu()), costs.clone())
+    own = Paths(path.states[:, :count].cpu(), smoothed.encode(path.controls[:, :count].cpu()), costs)
     found = descend(smoothed.grid(path.times.tolist()), own, _ITERATIONS).costs
     before, after = float(costs.mean()), float(found.mean())
     if not before - after > _MOST_SAVING * scale:
