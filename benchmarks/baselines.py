@@ -20,9 +20,9 @@ import torch
 import sdpi_rl
 from benchmarks import ipopt
 from benchmarks.harness import main, peak_gib
-from sdpi_rl.agents.baselines.progress import validation_starts
-from sdpi_rl.agents.baselines.trajectory.search import optimise
-from sdpi_rl.problem.integration import rollout
+from sdpi_rl.baselines.progress import validation_starts
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.trajectories.search import optimise
 
 ROOT = Path(__file__).parents[1]
 CURVES, PICTURE = ROOT / "runs" / "race", ROOT / "docs" / "images" / "cost-gap.png"
@@ -75,8 +75,7 @@ def _curve(name: str, seed: int) -> list[tuple[float, float]]:
     train(1)
     runs = [timed(lambda n=n: train(n)) for n in ((2, 4, 6, 12, 25, 50, 150) if name == "sdpi" else (25, 50, 100, 400))]
     return [
-        (seconds, float(rollout(problem, agent._control, starts, dt).costs.mean()) / best - 1)
-        for agent, seconds in runs
+        (seconds, float(rollout(problem, agent.act, starts, dt).costs.mean()) / best - 1) for agent, seconds in runs
     ]
 
 

@@ -42,7 +42,7 @@ def fit(seed: int = 0, steps: int = 300) -> Tensor:
     from scipy.optimize import least_squares
 
     task, generator = problem(), torch.Generator().manual_seed(seed)
-    tau, x, _ = task._probe(512, Box([-OUTER], [OUTER]), generator)
+    tau, x, _ = task.probe(512, Box([-OUTER], [OUTER]), generator)
 
     def residual(theta: Tensor) -> Tensor:
         middle, rate = torch.func.jvp(lambda s: candidate(theta, s, x), (tau,), (torch.ones_like(tau),))[:2]

@@ -28,7 +28,7 @@ def _error(problem, value, h, N, half_width):
     """The largest distance from a grid solve, over samples of the domain at the grid's stored times."""
     region = sdpi_rl.Box([-half_width] * problem.dim, [half_width] * problem.dim)
     grid = sdpi_rl.GridSolver(h, N, region=region).learn(problem)
-    _, x, _ = problem._probe(21 * 500, problem.domain, torch.Generator().manual_seed(0))
+    _, x, _ = problem.probe(21 * 500, problem.domain, torch.Generator().manual_seed(0))
     t = torch.linspace(0, problem.horizon, 21, dtype=torch.float64).repeat(500)
     return float((value(t, x) - grid.value(t, x)).abs().max())
 

@@ -14,7 +14,8 @@ from benchmarks import harness
 from benchmarks.pendulum_reference import optimal_returns, returns
 from benchmarks.references import DUFFING_POINTS, duffing_grid
 from sdpi_rl import SDPI, Transitions, identify
-from sdpi_rl.problem.integration import rollout, step
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.simulation.integrator import step
 
 DUFFING = gym.make("sdpi_rl/Duffing-v0").unwrapped.problem
 H, N = 0.005, 2.1
@@ -73,7 +74,7 @@ def pendulum(seed):
 def million_rows(seed):
     """Read and fit 1,000 runs of 1,000 rows with measurement noise. Run it alone, for the memory figure."""
     generator = torch.Generator().manual_seed(seed)
-    t, x, u = DUFFING._probe(1000, DUFFING.domain, generator)
+    t, x, u = DUFFING.probe(1000, DUFFING.domain, generator)
     rows = []
     for k in range(1000):
         u = u if k % 20 else DUFFING.controls.sample(1000, generator)
@@ -85,7 +86,7 @@ def million_rows(seed):
         np.savetxt(path, np.stack(rows, 1).reshape(-1, 5), "%.6g", ",", header="run,t,x1,x2,u", comments="")
         started = time.process_time()
         model = identify(Transitions.from_csv(path, time="t", states=["x1", "x2"], controls=["u"], episode="run"))
-    seconds, point = time.process_time() - started, DUFFING._probe(1000, DUFFING.domain, generator)
+    seconds, point = time.process_time() - started, DUFFING.probe(1000, DUFFING.domain, generator)
     error = float((model(*point) - DUFFING.dynamics(*point)).abs().max())
     return {"CPU seconds": seconds, "peak GiB": harness.peak_gib(), "drift error": error}
 

@@ -1,10 +1,10 @@
 """Nonlinear optimal control by semi-discrete policy iteration. Importing this registers the environments."""
 
 from sdpi_rl import theory
-from sdpi_rl.agents.baselines import load_baseline, make_baseline
 from sdpi_rl.agents.grid import GridSolver
 from sdpi_rl.agents.sdpi import SDPI, ConvergenceWarning
 from sdpi_rl.auditing import audit
+from sdpi_rl.baselines import load_baseline, make_baseline
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.envs import ControlEnv, ControlVectorEnv
 from sdpi_rl.problem import Ball, Box, Chain, Finite, Problem, Ring

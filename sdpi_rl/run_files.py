@@ -13,11 +13,10 @@ from typing import Any
 import gymnasium as gym
 
 from sdpi_rl import limits
-from sdpi_rl.agents.baselines import TRAINED
-from sdpi_rl.agents.solver.settings import require_known
+from sdpi_rl.baselines import TRAINED
+from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.envs import BUILT_IN, ControlEnv
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.sets import whole_number
 from sdpi_rl.text_files import read_text
 
 ALGORITHMS = ("sdpi", *TRAINED)

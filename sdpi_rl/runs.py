@@ -7,12 +7,13 @@ import json
 from pathlib import Path
 from typing import Any
 
-from sdpi_rl.agents.baselines import load_baseline
 from sdpi_rl.agents.sdpi import SDPI
+from sdpi_rl.atomic_files import replacing
+from sdpi_rl.baselines import load_baseline
 from sdpi_rl.envs.control_env import ControlEnv
 from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.run_files import RunSpec, read_target
-from sdpi_rl.storage.archive import find_archive, read_archive, replacing, write_archive
+from sdpi_rl.storage.archive import find_archive, read_archive, write_archive
 from sdpi_rl.storage.problems import problem_from_record, problem_record
 from sdpi_rl.text_files import read_text
 

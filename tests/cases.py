@@ -9,7 +9,8 @@ import torch
 
 import sdpi_rl
 from sdpi_rl import SDPI, Box, Problem
-from sdpi_rl.problem.integration import default_dt, rollout
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.simulation.integrator import default_dt
 
 QUICK = {"steps": 60, "hidden": [10, 10], "batch_size": 384}
 TINY = {"steps": 4, "hidden": [4, 4], "batch_size": 32}

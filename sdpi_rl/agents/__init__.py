@@ -1,1 +1,1 @@
-"""Policies: SDPI, the grid solver and the baselines."""
+"""`SDPI` and `GridSolver`: the Gymnasium and Stable-Baselines3 faces of the solvers."""

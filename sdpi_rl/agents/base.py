@@ -14,7 +14,7 @@ from sdpi_rl.problem import Finite, Problem
 
 
 class Agent(ABC):
-    """A feedback law for `problem`. A subclass gives `_control`; input checks and conversions live here."""
+    """A feedback law for `problem`. A subclass gives `act`; input checks and conversions live here."""
 
     problem: Problem
     device = torch.device("cpu")
@@ -23,7 +23,7 @@ class Agent(ABC):
     """Calls of `env.step` spent on training."""
 
     @abstractmethod
-    def _control(self, t: Tensor, x: Tensor) -> Tensor:
+    def act(self, t: Tensor, x: Tensor) -> Tensor:
         """Physical time (B,) and state (B, d), float64 on `device` -> admissible control (B, m)."""
 
     def control(self, t: Any, x: Any) -> Any:
@@ -31,7 +31,7 @@ class Agent(ABC):
 
         NumPy in gives NumPy out, and tensors give tensors.
         """
-        return self._query(self._control, t, x)
+        return self._query(self.act, t, x)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -45,10 +45,10 @@ class Agent(ABC):
                 f"got shape {observed.shape}."
             )
 
-        def act(t: Tensor, x: Tensor) -> Tensor:
-            return problem.controls._to_action(self._control(t, x))
+        def action_for(t: Tensor, x: Tensor) -> Tensor:
+            return problem.controls.to_action(self.act(t, x))
 
-        action = self._query(act, problem.horizon * (1 - observed[..., -1]), observed[..., :-1])
+        action = self._query(action_for, problem.horizon * (1 - observed[..., -1]), observed[..., :-1])
         return self._as_action(action), None
 
     def _as_action(self, action: np.ndarray) -> np.ndarray:

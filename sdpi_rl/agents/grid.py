@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
-from sdpi_rl.agents.grid_scheme import GridScheme
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Box, Problem
-from sdpi_rl.problem.envelope import largest_speeds, require_monotone
-from sdpi_rl.problem.integration import Policy
-from sdpi_rl.problem.sets import positive_number, whole_number
+from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
+from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.solver.grid import GridScheme
 
 
 def _memory_bytes() -> int:
@@ -78,7 +78,7 @@ class GridSolver(Agent):
     def _prepare(self, env: Any, every_step: bool) -> GridScheme:
         if (found := find_problem(env)) is None:
             raise TypeError(f"GridSolver needs a Problem, or an environment built from one; got {env!r}.")
-        problem, (asked, region) = found[0]._strict(), self._asked
+        problem, (asked, region) = found[0].strict(), self._asked
         if problem.dim > 3:
             raise ValueError(f"A grid serves up to 3 states, and this problem has {problem.dim}. Use SDPI.")
         self.problem, self.region = found[0], _grid_box(problem, region)
@@ -107,18 +107,18 @@ class GridSolver(Agent):
     def value(self, t: Any, x: Any) -> Any:
         """The cost to go, interpolated linearly. Beyond the region it is the edge's."""
         self._require_solved()
-        return self._query(self._value, t, x)
+        return self._query(self.cost_to_go, t, x)
 
     def _require_solved(self) -> Tensor:
         if self._values is None:
             raise RuntimeError("The grid has not been solved: call learn(env) first.")
         return self._values
 
-    def _value(self, t: Tensor, x: Tensor) -> Tensor:
+    def cost_to_go(self, t: Tensor, x: Tensor) -> Tensor:
         values, scheme = self._require_solved(), self._scheme
         tau = (1 - t / self.problem.horizon) * (len(values) - 1)
-        place = torch.cat([tau[:, None], (self.problem._wrap(x) - scheme.nodes[0]) / scheme.h], dim=1)
-        sizes, wraps = torch.tensor(values.shape), torch.cat([torch.tensor([False]), self.problem._is_periodic])
+        place = torch.cat([tau[:, None], (self.problem.wrap(x) - scheme.nodes[0]) / scheme.h], dim=1)
+        sizes, wraps = torch.tensor(values.shape), torch.cat([torch.tensor([False]), self.problem.is_periodic])
         place = torch.where(wraps, place, place.clamp(torch.zeros(()), sizes - 1))
         below, total = place.floor(), torch.zeros_like(t)
         for corner in itertools.product((0, 1), repeat=len(sizes)):
@@ -127,11 +127,13 @@ class GridSolver(Agent):
             total += (1 - (place - node).abs()).prod(1) * values[index.unbind(1)]
         return total
 
-    def _control(self, t: Tensor, x: Tensor) -> Tensor:
+    def act(self, t: Tensor, x: Tensor) -> Tensor:
         self._require_solved()
         h = self._scheme.h
-        inside = torch.where(self.problem._is_periodic, x, x.clamp(self.region.low + h, self.region.high - h))
-        differences = [self._value(t, inside + shift) - self._value(t, inside - shift) for shift in torch.diag(h)]
+        inside = torch.where(self.problem.is_periodic, x, x.clamp(self.region.low + h, self.region.high - h))
+        differences = [
+            self.cost_to_go(t, inside + shift) - self.cost_to_go(t, inside - shift) for shift in torch.diag(h)
+        ]
         return self._scheme.minimiser(self.problem, t, x, torch.stack(differences, dim=1) / (2 * h))
 
 
@@ -142,4 +144,4 @@ def _grid_box(problem: Problem, region: Box | None) -> Box:
         raise ValueError(f"region {region} must contain the domain {domain}.")
     if not (region.half_width.isfinite() & (region.half_width > 0)).all():
         raise ValueError(f"The grid's region must be finite and have some width, got {region}. Pass region=.")
-    return problem._confine(region.low, region.high)
+    return problem.confine(region.low, region.high)

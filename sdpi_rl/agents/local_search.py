@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import torch
 
-from sdpi_rl.agents.baselines.trajectory.paths import Paths
-from sdpi_rl.agents.baselines.trajectory.reformulation import Smoothed
-from sdpi_rl.agents.baselines.trajectory.search import descend, is_small
 from sdpi_rl.problem import Finite, Problem
-from sdpi_rl.problem.integration import Rollout
+from sdpi_rl.simulation.closed_loop import Rollout
+from sdpi_rl.trajectories.paths import Paths
+from sdpi_rl.trajectories.reformulation import Smoothed
+from sdpi_rl.trajectories.search import descend, is_small
 
 _PATHS, _ITERATIONS = 16, 8
 _MOST_SAVING = 0.05

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from sdpi_rl.agents.solver.diagnosis import trial_rollout
-from sdpi_rl.agents.solver.solution import Solution
-from sdpi_rl.agents.solver.training import Step
+from sdpi_rl.solver.diagnosis import trial_rollout
+from sdpi_rl.solver.solution import Solution
+from sdpi_rl.solver.training import Step
 
 if TYPE_CHECKING:
     from sdpi_rl.agents.sdpi import SDPI
@@ -60,7 +60,7 @@ def value_slice(solution: Solution, size: int) -> np.ndarray:
     up, across = torch.cartesian_prod(-line, line).unbind(1)
     unit = torch.nn.functional.pad(torch.stack([across, up], dim=1), (0, problem.dim - 2))
     tau = problem.horizon * ((up + 1) / 2 if problem.dim == 1 else torch.ones_like(up))
-    values = solution.model.values(tau, region._from_action(unit)).view(size, size).cpu().numpy()
+    values = solution.model.values(tau, region.from_action(unit)).view(size, size).cpu().numpy()
     shades = (values - values.min()) / max(np.ptp(values), 1e-300)
     return colormaps["viridis"](shades, bytes=True)[..., :3].repeat(192 // size, 0).repeat(192 // size, 1)
 

@@ -16,19 +16,18 @@ from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.hardware import choose_device, training_threads
-from sdpi_rl.agents.local_search import search_faults
 from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_folder
-from sdpi_rl.agents.solver.diagnosis import diagnose
-from sdpi_rl.agents.solver.settings import Settings, require_known
-from sdpi_rl.agents.solver.solution import Solution
-from sdpi_rl.agents.solver.training import Step, Trainer
+from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.dynamics.report import ModelReport, report_of
 from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
+from sdpi_rl.export.onnx import export_onnx
 from sdpi_rl.problem import Box, Problem
-from sdpi_rl.problem.integration import Policy
-from sdpi_rl.problem.sets import whole_number
+from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.solver.diagnosis import diagnose
+from sdpi_rl.solver.settings import Settings
+from sdpi_rl.solver.solution import Solution
+from sdpi_rl.solver.training import Step, Trainer
 from sdpi_rl.storage import agents as storage
-from sdpi_rl.storage.onnx import export_onnx
 
 
 class ConvergenceWarning(UserWarning):
@@ -166,6 +165,8 @@ class SDPI(Agent):
         return self._monitor.on_step(step)
 
     def _judge(self, trainer: Trainer) -> None:
+        from sdpi_rl.agents.local_search import search_faults
+
         result = diagnose(self._solution, self.dt, trainer.checkpoints.relative_residual, trainer.finished)
         faults, path = result.faults, result.path
         # A search would exploit a learned model's errors, overrun a budget, and hold a chosen h against the policy.
@@ -208,12 +209,12 @@ class SDPI(Agent):
 
     def value(self, t: Any, x: Any) -> Any:
         """The cost to go from physical time `t` and state `x`, with the shapes and types of `control`."""
-        return self._query(self._value, t, x)
+        return self._query(self.cost_to_go, t, x)
 
-    def _value(self, t: Tensor, x: Tensor) -> Tensor:
+    def cost_to_go(self, t: Tensor, x: Tensor) -> Tensor:
         return self._solution.model.values(self.problem.horizon - t, self._solution.within_reach(x))
 
-    def _control(self, t: Tensor, x: Tensor) -> Tensor:
+    def act(self, t: Tensor, x: Tensor) -> Tensor:
         return self._solution.quick_control(t, x)
 
     def predict(
@@ -221,7 +222,7 @@ class SDPI(Agent):
     ) -> tuple[np.ndarray, None]:
         """The action for one observation or a batch, in the spaces of the env it learned on."""
         if self._adapter is not None:
-            return self._adapter.predict(self._control, observation, problem=self.problem, value=self._value), None
+            return self._adapter.predict(self.act, observation, problem=self.problem, value=self.cost_to_go), None
         solution, observed = self._solution, np.array(observation, dtype=np.float64)
         if observed.shape != (self.problem.dim + 1,) or not (0 <= observed[-1] <= 1 and np.isfinite(observed).all()):
             return super().predict(observed)  # a batch, or an error to explain

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from sdpi_rl.atomic_files import replacing
 from sdpi_rl.auditing.findings import headline
 from sdpi_rl.auditing.plots import draw_figures
 from sdpi_rl.auditing.tables import tables
-from sdpi_rl.storage.archive import replacing
 from sdpi_rl.theory.certificates import certify
 
 if TYPE_CHECKING:

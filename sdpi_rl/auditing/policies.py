@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
-from sdpi_rl.agents.baselines import check_name
-from sdpi_rl.agents.baselines.episodes import predicted
+from sdpi_rl.baselines import check_name
+from sdpi_rl.baselines.episodes import predicted
 from sdpi_rl.envs.control_env import ControlEnv
 from sdpi_rl.problem import Finite, Problem
-from sdpi_rl.problem.integration import Policy
+from sdpi_rl.simulation.closed_loop import Policy
 
 
 def name_of(policy: Any) -> str:
@@ -112,10 +112,10 @@ class _ThroughPredict:
         if isinstance(controls, Finite):
             if rows.shape[1] != 1 or not np.isin(actions, np.arange(len(controls.points))).all():
                 raise ValueError(f"predict must give an index below {len(controls.points)}, got {actions[0]!r}.")
-            return controls._from_action(rows[:, 0].long())
+            return controls.from_action(rows[:, 0].long())
         if rows.shape[1] != controls.dim:
             raise ValueError(f"predict must give {controls.dim} number(s) an observation, got {rows.shape[1]}.")
-        return controls._from_action(rows)
+        return controls.from_action(rows)
 
 
 def feedback_law(policy: Any, env: Any, problem: Problem, dt: float) -> Policy:
@@ -128,7 +128,7 @@ def feedback_law(policy: Any, env: Any, problem: Problem, dt: float) -> Policy:
         raise ValueError(f"The policy was made for {own}, but the environment has {problem}.")
 
     def law(t: Tensor, x: Tensor) -> Tensor:
-        u = policy._control(t.to(policy.device), x.to(policy.device)).to(x)
+        u = policy.act(t.to(policy.device), x.to(policy.device)).to(x)
         return problem.controls.project(u).where(u.isfinite(), torch.nan)
 
     return law

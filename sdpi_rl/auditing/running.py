@@ -14,20 +14,21 @@ from torch import Tensor
 
 from sdpi_rl import limits
 from sdpi_rl.agents.base import Agent
-from sdpi_rl.agents.baselines import NotApplicable, make_baseline
-from sdpi_rl.agents.baselines.episodes import play, single_env
-from sdpi_rl.agents.baselines.neural import GymPolicy
-from sdpi_rl.agents.baselines.optimal import Optimal
-from sdpi_rl.agents.baselines.planner import Planner
-from sdpi_rl.agents.baselines.trajectory.search import optimise, replay
 from sdpi_rl.auditing.policies import feedback_law, name_of, named_baselines, require_predict
 from sdpi_rl.auditing.report import Report
 from sdpi_rl.auditing.slices import take_slices
 from sdpi_rl.auditing.trials import Trial, from_episodes, from_rollout, telling_episode, time_per_action
+from sdpi_rl.baselines import NotApplicable, make_baseline
+from sdpi_rl.baselines.episodes import play, single_env
+from sdpi_rl.baselines.neural import GymPolicy
+from sdpi_rl.baselines.optimal import Optimal
+from sdpi_rl.baselines.planner import Planner
+from sdpi_rl.checks import whole_number
 from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.integration import Rollout, rollout, time_grid
-from sdpi_rl.problem.sets import whole_number
+from sdpi_rl.simulation.closed_loop import Rollout, rollout
+from sdpi_rl.simulation.integrator import time_grid
+from sdpi_rl.trajectories.search import optimise, replay
 
 
 def _initial_states(problem: Problem, dt: float, starts: Any, episodes: int, seed: int) -> Tensor:
@@ -38,7 +39,7 @@ def _initial_states(problem: Problem, dt: float, starts: Any, episodes: int, see
     x = torch.tensor(np.atleast_2d(np.array(starts.tolist() if isinstance(starts, Tensor) else starts, np.float64)))
     if x.ndim != 2 or x.shape[1] != problem.dim or not len(x) or not x.isfinite().all():
         raise ValueError(f"starts must be finite states of shape (B, {problem.dim}), got shape {tuple(x.shape)}.")
-    if problem.state_limits is not None and not problem.state_limits.contains(problem._wrap(x)).all():
+    if problem.state_limits is not None and not problem.state_limits.contains(problem.wrap(x)).all():
         raise ValueError(f"starts must lie inside the state limits, {problem.state_limits}.")
     return x
 
@@ -58,7 +59,7 @@ def _initial_value(agent: Any, x: Tensor) -> np.ndarray:
     # Not `agent.value`, whose one warning about the trained region belongs to the user.
     with torch.no_grad():
         x = x.to(agent.device)
-        return agent._value(0 * x[:, 0], x).cpu().numpy()
+        return agent.cost_to_go(0 * x[:, 0], x).cpu().numpy()
 
 
 def _audit_problem(report: Report, agent: Any, env: Any, rivals: dict[str, Any], problem: Problem, dt: float) -> None:
@@ -98,7 +99,9 @@ def _audit_problem(report: Report, agent: Any, env: Any, rivals: dict[str, Any],
     for name in optimal:
         _attempt(report, name, functools.partial(optimum, name))
 
-    value = functools.partial(_initial_value, agent) if isinstance(agent, Agent) and hasattr(agent, "_value") else None
+    value = (
+        functools.partial(_initial_value, agent) if isinstance(agent, Agent) and hasattr(agent, "cost_to_go") else None
+    )
     report.predicted = None if value is None else value(x)
     report._slices = None if isinstance(agent, Planner) else take_slices(problem, law, value)
     report._states_per_site = problem.structure.states_per_site if problem.structure else 1

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdpi_rl.agents.baselines.trajectory.paths import state_scale
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import controls_per_actuator
+from sdpi_rl.trajectories.paths import state_scale
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def take_slices(
     axes = [centre[i] + scale[i] * steps for i in varied]
     x = centre.repeat(len(steps) ** len(varied), 1)
     x[:, varied] = torch.cartesian_prod(*axes).view(len(x), -1)
-    x = problem._admit(x)
+    x = problem.admit(x)
     with torch.no_grad():
         surfaces = {} if value is None else {"value": np.concatenate([value(part) for part in x.split(256)])}
         surfaces[f"u[{control}]"] = torch.cat([law(0 * part[:, 0], part)[:, control] for part in x.split(256)]).numpy()

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdpi_rl.agents.baselines.episodes import Episode
+from sdpi_rl.baselines.episodes import Episode
 from sdpi_rl.problem import Box, Problem
-from sdpi_rl.problem.integration import Policy, Rollout
+from sdpi_rl.simulation.closed_loop import Policy, Rollout
 
 
 @dataclass
@@ -47,11 +47,11 @@ def telling_episode(costs: np.ndarray) -> int:
 def from_rollout(problem: Problem, run: Rollout, shown: int, region: Any = None) -> Trial:
     """The trial of a batched rollout. `region` is where the policy was trained, if it knows."""
     states, controls = (part[:, shown].numpy().copy() for part in (run.states, run.controls))
-    saturated = sum(int(problem.controls._saturated(u).sum()) for u in run.controls)
+    saturated = sum(int(problem.controls.saturated(u).sum()) for u in run.controls)
     trial = Trial(run.costs.numpy(), run.times.numpy(), states, controls, saturated / run.controls.numel())
     if isinstance(region, Box):
         low, high = region.low.cpu(), region.high.cpu()
-        outside = ((run.states.amin(0) < low) | (run.states.amax(0) > high)) & ~problem._is_periodic
+        outside = ((run.states.amin(0) < low) | (run.states.amax(0) > high)) & ~problem.is_periodic
         trial.left_region = int((outside.any(1) | run.diverged).sum())
     return trial
 
@@ -61,7 +61,7 @@ def from_episodes(episodes: list[Episode], space: gym.Space, shown: int) -> Tria
     actions = np.concatenate([episode.actions for episode in episodes])
     saturation = None
     if isinstance(space, gym.spaces.Box) and space.is_bounded():
-        saturation = float(Box(space.low.ravel(), space.high.ravel())._saturated(torch.tensor(actions)).double().mean())
+        saturation = float(Box(space.low.ravel(), space.high.ravel()).saturated(torch.tensor(actions)).double().mean())
     one = episodes[shown]
     return Trial(
         np.array([episode.cost for episode in episodes]),

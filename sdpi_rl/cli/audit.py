@@ -6,8 +6,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from sdpi_rl.agents.baselines import NAMES
 from sdpi_rl.auditing import audit
+from sdpi_rl.baselines import NAMES
 from sdpi_rl.cli.saved import add_run_arguments, open_given_run
 from sdpi_rl.runs import open_run
 

@@ -6,8 +6,8 @@ import argparse
 import json
 from pathlib import Path
 
+from sdpi_rl.atomic_files import replacing
 from sdpi_rl.cli.saved import add_run_arguments, open_given_run
-from sdpi_rl.storage.archive import replacing
 from sdpi_rl.theory.certificates import certify
 
 

@@ -11,9 +11,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from sdpi_rl.agents.baselines import make_baseline
 from sdpi_rl.agents.sdpi import SDPI
 from sdpi_rl.auditing import audit
+from sdpi_rl.baselines import make_baseline
 from sdpi_rl.run_files import ALGORITHMS, RunSpec, read_target
 from sdpi_rl.runs import claim_folder, save_run
 

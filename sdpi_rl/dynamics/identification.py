@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from sdpi_rl import limits
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.dynamics.choice import KINDS, Candidate, compare_models, noise_window
 from sdpi_rl.dynamics.layout import Layout
 from sdpi_rl.dynamics.library import Form
@@ -23,7 +24,6 @@ from sdpi_rl.dynamics.sparse_fit import refit
 from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
 from sdpi_rl.problem import Chain
-from sdpi_rl.problem.sets import positive_number, whole_number
 
 _MOST_VARIABLES = 600
 _POOR = 0.3  # a held-out error, relative to the rate, that deserves a warning

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from sdpi_rl.checks import positive_number
 from sdpi_rl.dynamics.csv_files import read_columns
 from sdpi_rl.dynamics.report import as_array
 from sdpi_rl.dynamics.runs import consecutive_rows
-from sdpi_rl.problem.sets import positive_number
 
 _MISSING = "a missing value"
 

@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from sdpi_rl import limits
+from sdpi_rl.checks import whole_number
 from sdpi_rl.envs.active_box import active_box
 from sdpi_rl.envs.allen_cahn import sparse_allen_cahn
 from sdpi_rl.envs.control_env import ControlEnv, ControlVectorEnv
@@ -18,7 +19,6 @@ from sdpi_rl.envs.duffing import bang_bang_duffing, duffing
 from sdpi_rl.envs.eikonal import eikonal
 from sdpi_rl.envs.saturating import saturating
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.sets import whole_number
 
 __all__ = ["ControlEnv", "ControlVectorEnv"]
 
@@ -43,7 +43,7 @@ def built_in_problem(env_id: str, **arguments: Any) -> Problem:
         arguments["dim"] = whole_number("dim", arguments["dim"])
         limits.require_at_most("dim", arguments["dim"], limits.MAX_DIM, "Use fewer states.")
     problem = build(**arguments)
-    problem._origin = env_id, arguments
+    problem.origin = env_id, arguments
     return problem
 
 

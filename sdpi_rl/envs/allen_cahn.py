@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sdpi_rl.envs.active_box import neighbour_sum
 from sdpi_rl.problem import Box, Chain, Problem
-from sdpi_rl.problem.sets import normal, uniform
+from sdpi_rl.randomness import normal, uniform
 
 _PERIOD = 8
 

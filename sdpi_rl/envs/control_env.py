@@ -11,10 +11,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from torch import Tensor
 
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.envs.rendering import draw
 from sdpi_rl.problem import Finite, Problem
-from sdpi_rl.problem.integration import default_dt, stable_substeps, step, time_grid
-from sdpi_rl.problem.sets import positive_number, whole_number
+from sdpi_rl.simulation.integrator import default_dt, stable_substeps, step, time_grid
 
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 30}
 
@@ -58,11 +58,11 @@ class _Episodes:
             if start.shape not in ((problem.dim,), (self.count, problem.dim)) or not np.isfinite(start).all():
                 raise ValueError(f'options["state"] must be {problem.dim} finite numbers, got {given!r}.')
             x = torch.from_numpy(start).expand(self.count, -1)
-            if problem.state_limits is not None and not problem.state_limits.contains(problem._wrap(x)).all():
+            if problem.state_limits is not None and not problem.state_limits.contains(problem.wrap(x)).all():
                 raise ValueError(f'options["state"] {given!r} is outside the {problem.state_limits} of limits.')
         else:
             x = problem.sample_starts(self.count, torch.Generator().manual_seed(int(random.integers(2**62))))
-        self.clock, self.path = 0, [problem._wrap(x)]
+        self.clock, self.path = 0, [problem.wrap(x)]
         return self.observe()
 
     def observe(self) -> np.ndarray:
@@ -76,10 +76,10 @@ class _Episodes:
         if isinstance(controls, Finite):
             if array.size != self.count or not np.isin(array, np.arange(len(controls.points))).all():
                 raise ValueError(f"An action must lie in {self.action_space}, got {actions!r}.")
-            return controls._from_action(torch.from_numpy(array).long().reshape(self.count))
+            return controls.from_action(torch.from_numpy(array).long().reshape(self.count))
         if array.size != self.count * controls.dim or np.isnan(array).any():
             raise ValueError(f"An action must be {controls.dim} number(s) in [-1, 1], got {actions!r}.")
-        return controls._from_action(torch.from_numpy(array).reshape(self.count, -1))
+        return controls.from_action(torch.from_numpy(array).reshape(self.count, -1))
 
     @torch.no_grad()
     def advance(self, actions: Any) -> np.ndarray:
@@ -97,11 +97,11 @@ class _Episodes:
             cost = cost + problem.terminal_cost(x)
         if not (x.abs().max() < 1e30 and cost.sum().isfinite()):
             if not (x.abs() > 1e30).any():
-                step(problem._strict(), *arguments)  # raises, naming the function and the point
-                problem._strict().terminal_cost(x)
+                step(problem.strict(), *arguments)  # raises, naming the function and the point
+                problem.strict().terminal_cost(x)
             raise FloatingPointError(f"The state diverged at t={then:g}. Use a smaller dt, or state_limits.")
         self.clock += 1
-        self.path = [*(self.path if self.keeps_path else []), problem._wrap(x)]
+        self.path = [*(self.path if self.keeps_path else []), problem.wrap(x)]
         return -cost.numpy()
 
     def frame(self, index: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import gymnasium as gym
 
 from sdpi_rl.envs.control_env import ControlEnv, ControlVectorEnv
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.integration import default_dt
+from sdpi_rl.simulation.integrator import default_dt
 
 _RECODING = ("NormalizeObservation", "VecNormalize", "Rescale", "TransformObservation", "TransformAction")
 

@@ -49,7 +49,7 @@ def resized(problem: Problem, sites: int) -> Problem:
         )
     )
     short.structure = structure  # set afterwards: it has been checked at full length
-    return short._strict() if problem.dynamics.strict else short
+    return short.strict() if problem.dynamics.strict else short
 
 
 def shortest(problem: Problem, least: int) -> int:
@@ -74,7 +74,7 @@ def check_layout(problem: Problem) -> None:
             f"{structure} has {structure.actuators(sites)} actuators on {sites} sites and needs a Box with the "
             f"same number of controls for each, got {problem.controls.dim} controls in {problem.controls}."
         )
-    repeating = [("periodic", problem._is_periodic, width)]
+    repeating = [("periodic", problem.is_periodic, width)]
     for name, block in (
         ("domain", width),
         ("state_limits", width),
@@ -124,7 +124,7 @@ def check_locality(problem: Problem) -> None:
             f"x.shape[1]), but with {length} sites: {error}"
         ) from error
     generator = torch.Generator().manual_seed(0)
-    t, x, u = problem._probe(3, problem.domain, generator)
+    t, x, u = problem.probe(3, problem.domain, generator)
     full = _local_view(problem, t, x, u)
     states, controls = x.view(3, sites, -1), u.view(3, structure.actuators(sites), -1)
 
@@ -146,7 +146,7 @@ def check_locality(problem: Problem) -> None:
     for centre in sorted({*range(min(sites, period + reach + 1)), sites // 2, sites - 1}):
         distance = (everywhere - centre).abs()
         far = (torch.minimum(distance, sites - distance) if structure.closed else distance) > reach
-        _, other_x, other_u = problem._probe(3, problem.domain, generator)
+        _, other_x, other_u = problem.probe(3, problem.domain, generator)
         mixed_x = torch.where(far[:, None], other_x.view_as(states), states)
         mixed_u = torch.where(far[::period, None], other_u.view_as(controls), controls)
         compare(problem, everywhere, mixed_x, mixed_u, everywhere == centre)

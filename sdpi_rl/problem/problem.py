@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from sdpi_rl import limits
+from sdpi_rl.checks import positive_number, whole_number
+from sdpi_rl.graphs.graph import Graph
 from sdpi_rl.problem.functions import BatchedFunction
-from sdpi_rl.problem.graph import Graph
 from sdpi_rl.problem.locality import check_layout, check_locality
-from sdpi_rl.problem.sets import Box, ControlSet, normal, positive_number, uniform, whole_number
+from sdpi_rl.problem.sets import Box, ControlSet
 from sdpi_rl.problem.structure import Chain
+from sdpi_rl.randomness import normal, uniform
 
 
 def _no_cost(x: Tensor) -> Tensor:
@@ -76,26 +78,26 @@ class Problem:
         self.periodic = tuple(sorted({whole_number("A periodic coordinate", i, 0) for i in listed}))
         self._check_sets()
         self.dim = domain.dim
-        self._is_periodic = torch.zeros(self.dim, dtype=torch.bool)
-        self._is_periodic[list(self.periodic)] = True
-        self._period = torch.where(self._is_periodic, 2 * domain.half_width, 0.0)
-        self._frequency = torch.where(self._is_periodic, 1 / self._period, 0.0)
+        self.is_periodic = torch.zeros(self.dim, dtype=torch.bool)
+        self.is_periodic[list(self.periodic)] = True
+        self.period = torch.where(self.is_periodic, 2 * domain.half_width, 0.0)
+        self.frequency = torch.where(self.is_periodic, 1 / self.period, 0.0)
         # The env id and arguments of a built-in problem, which a saved agent names instead of tracing.
-        self._origin: tuple[str, dict[str, Any]] | None = None
+        self.origin: tuple[str, dict[str, Any]] | None = None
         self._unchecked: Problem | None = None
         # Recorded functions know one length only, so a loaded chain cannot be shortened.
-        self._resizable = not isinstance(getattr(dynamics, "function", dynamics), Graph)
+        self.resizable = not isinstance(getattr(dynamics, "function", dynamics), Graph)
         if structure is not None:
             check_layout(self)
 
         # A batch size unlike d and m, so that a transposed result cannot pass for a right one.
         count = next(n for n in (5, 6, 7) if n not in (self.dim, controls.dim))
-        probe = self._probe(count, domain, torch.Generator().manual_seed(0))
-        self.dynamics = BatchedFunction("dynamics", dynamics, self.dim, self._admit, probe)
-        self.running_cost = BatchedFunction("running_cost", running_cost, None, self._admit, probe)
+        probe = self.probe(count, domain, torch.Generator().manual_seed(0))
+        self.dynamics = BatchedFunction("dynamics", dynamics, self.dim, self.admit, probe)
+        self.running_cost = BatchedFunction("running_cost", running_cost, None, self.admit, probe)
         final = _no_cost if terminal_cost is None else terminal_cost
-        self.terminal_cost = BatchedFunction("terminal_cost", final, None, self._admit, probe[1:2])
-        if structure is not None and self._resizable:
+        self.terminal_cost = BatchedFunction("terminal_cost", final, None, self.admit, probe[1:2])
+        if structure is not None and self.resizable:
             check_locality(self)
 
     def _check_sets(self) -> None:
@@ -121,32 +123,32 @@ class Problem:
         ):
             raise ValueError(f"state_limits {walls} must contain the domain {domain}.")
 
-    def _wrap(self, x: Tensor) -> Tensor:
+    def wrap(self, x: Tensor) -> Tensor:
         """Periodic coordinates brought into the domain: (..., d) -> (..., d)."""
         if not self.periodic:
             return x
-        return x - self._period.to(x) * ((x - self.domain.low.to(x)) * self._frequency.to(x)).floor()
+        return x - self.period.to(x) * ((x - self.domain.low.to(x)) * self.frequency.to(x)).floor()
 
-    def _admit(self, x: Tensor) -> Tensor:
+    def admit(self, x: Tensor) -> Tensor:
         """States wrapped, and clamped to the state limits."""
-        x = self._wrap(x)
+        x = self.wrap(x)
         return x if self.state_limits is None else self.state_limits.project(x)
 
-    def _confine(self, low: Tensor, high: Tensor) -> Box:
+    def confine(self, low: Tensor, high: Tensor) -> Box:
         """The box from `low` to `high`, cut to the state limits, with one whole period where a coordinate wraps."""
         if self.state_limits is not None:
             low, high = self.state_limits.project(low), self.state_limits.project(high)
-        periodic = self._is_periodic
+        periodic = self.is_periodic
         return Box(
             torch.where(periodic, self.domain.low, low.cpu()), torch.where(periodic, self.domain.high, high.cpu())
         )
 
-    def _around(self, box: Box, factor: float) -> Box:
+    def around(self, box: Box, factor: float) -> Box:
         """`box`, `factor` times as wide, and confined."""
         margin = (factor - 1) * box.half_width
-        return self._confine(box.low - margin, box.high + margin)
+        return self.confine(box.low - margin, box.high + margin)
 
-    def _probe(self, count: int, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    def probe(self, count: int, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """Uniform (t, x, u) with x in `region`."""
         t = self.horizon * uniform((count,), generator)
         return t, region.sample(count, generator), self.controls.sample(count, generator)
@@ -164,24 +166,24 @@ class Problem:
         """A new problem with some of the constructor's arguments changed."""
         return Problem(**{name: getattr(self, name) for name in inspect.signature(Problem).parameters} | changes)
 
-    def _strict(self) -> Problem:
+    def strict(self) -> Problem:
         """The same problem, with functions that raise where they would return NaN or infinity."""
         strict = copy.copy(self)
-        strict._unchecked = self._lenient
+        strict._unchecked = self.lenient
         for name in ("dynamics", "running_cost", "terminal_cost"):
             setattr(strict, name, getattr(self, name).made_strict())
         return strict
 
     @property
-    def _lenient(self) -> Problem:
-        """The problem that `_strict` was called on."""
+    def lenient(self) -> Problem:
+        """The problem that `strict` was called on."""
         return self._unchecked or self
 
     @functools.cached_property
-    def _fastest_rate(self) -> float:
+    def fastest_rate(self) -> float:
         """An estimate of the spectral radius of df/dx over the domain."""
         generator = torch.Generator().manual_seed(0)
-        t, x, u = self._probe(16, self.domain, generator)
+        t, x, u = self.probe(16, self.domain, generator)
         scale = torch.where(self.domain.half_width > 0, self.domain.half_width, 1 + self.domain.center.abs())
         return spectral_radius(lambda z: self.dynamics(t, z, u), x, scale, generator)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from typing import Any
 
 import numpy as np
@@ -11,37 +9,8 @@ import torch
 from torch import Tensor
 
 from sdpi_rl import limits
-
-
-def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """Uniform float64 numbers in [0, 1), on the generator's device."""
-    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
-
-
-def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """Standard normal float64 numbers, on the generator's device."""
-    return torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
-
-
-def choose(size: int, count: int, generator: torch.Generator) -> Tensor:
-    """`count` indices below `size`, drawn with replacement on the generator's device."""
-    return torch.randint(size, (count,), generator=generator, device=generator.device)
-
-
-def positive_number(name: str, value: Any) -> float:
-    """`value` as a float, refused unless it is finite and above zero."""
-    if isinstance(value, Tensor) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be a finite number above 0, got {value!r}.")
-    return float(value)
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """`value` as an int, refused unless it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
-    return int(value)
+from sdpi_rl.checks import positive_number, whole_number
+from sdpi_rl.randomness import choose, normal, uniform
 
 
 def _numbers(name: str, values: Any) -> Tensor:
@@ -89,14 +58,14 @@ class Box:
         unit = uniform((count, self.dim), generator)
         return self.low.to(unit) + 2 * self.half_width.to(unit) * unit
 
-    def _saturated(self, u: Tensor) -> Tensor:
+    def saturated(self, u: Tensor) -> Tensor:
         """Which coordinates sit on a limit: (..., m) -> (..., m) booleans."""
         return (u - self.center.to(u)).abs() >= self.half_width.to(u) * (1 - 1e-6)
 
-    def _from_action(self, action: Tensor) -> Tensor:
+    def from_action(self, action: Tensor) -> Tensor:
         return self.project(self.center.to(action) + self.half_width.to(action) * action)
 
-    def _to_action(self, u: Tensor) -> Tensor:
+    def to_action(self, u: Tensor) -> Tensor:
         return ((u - self.center.to(u)) / self.half_width.to(u).clamp(min=1e-300)).clamp(-1, 1)
 
     def __repr__(self) -> str:
@@ -124,13 +93,13 @@ class Ball:
         direction = torch.nn.functional.normalize(normal((count, self.dim), generator), dim=1)
         return self.radius * direction * uniform((count, 1), generator) ** (1 / self.dim)
 
-    def _saturated(self, u: Tensor) -> Tensor:
+    def saturated(self, u: Tensor) -> Tensor:
         return (u.norm(dim=-1, keepdim=True) >= self.radius * (1 - 1e-6)).expand(u.shape)
 
-    def _from_action(self, action: Tensor) -> Tensor:
+    def from_action(self, action: Tensor) -> Tensor:
         return self.project(self.radius * action.clamp(-1, 1))
 
-    def _to_action(self, u: Tensor) -> Tensor:
+    def to_action(self, u: Tensor) -> Tensor:
         return (u / self.radius).clamp(-1, 1)
 
     def __repr__(self) -> str:
@@ -153,19 +122,19 @@ class Finite:
 
     def project(self, z: Tensor) -> Tensor:
         """The nearest point of the set: (..., m) -> (..., m)."""
-        return self._from_action(self._to_action(z)).to(z)
+        return self.from_action(self.to_action(z)).to(z)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Uniform points, (count, m)."""
-        return self._from_action(choose(len(self.points), count, generator))
+        return self.from_action(choose(len(self.points), count, generator))
 
-    def _saturated(self, u: Tensor) -> Tensor:
-        return self.bounds._saturated(u)
+    def saturated(self, u: Tensor) -> Tensor:
+        return self.bounds.saturated(u)
 
-    def _from_action(self, action: Tensor) -> Tensor:
+    def from_action(self, action: Tensor) -> Tensor:
         return self.points.to(action.device)[action]
 
-    def _to_action(self, u: Tensor) -> Tensor:
+    def to_action(self, u: Tensor) -> Tensor:
         return (u[..., None, :] - self.points.to(u)).square().sum(-1).argmin(-1)
 
     def __repr__(self) -> str:

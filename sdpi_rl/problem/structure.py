@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import ClassVar
 
-from sdpi_rl.problem.sets import whole_number
+from sdpi_rl.checks import whole_number
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +13,10 @@ import safetensors.torch
 from torch import Tensor
 
 from sdpi_rl import limits
+from sdpi_rl.atomic_files import replacing
 
 FORMAT, VERSION = "sdpi-rl", 1
 _RECORD, _TENSORS = "agent.json", "tensors.safetensors"
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` only once it is complete."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_archive(path: str | os.PathLike[str], kind: str, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.envs import built_in_problem
+from sdpi_rl.graphs.graph import Graph, TraceError, trace
 from sdpi_rl.problem import Ball, Box, Chain, Finite, Problem, Ring
-from sdpi_rl.problem.graph import Graph, TraceError, trace
-from sdpi_rl.problem.sets import choose
+from sdpi_rl.randomness import choose
 
 _FUNCTIONS = ("dynamics", "running_cost", "terminal_cost")
 
@@ -30,10 +30,10 @@ def problem_record(problem: Problem, region: Box) -> tuple[dict[str, Any], dict[
     """JSON and tensors. When a function cannot be recorded, the record's "untraced" says why."""
     generator, controls, structure = torch.Generator().manual_seed(0), problem.controls, problem.structure
     record: dict[str, Any] = {"horizon": problem.horizon, "dim": problem.dim, "control_dim": controls.dim}
-    if problem._origin is not None:
-        return record | {"id": problem._origin[0], "arguments": problem._origin[1]}, {}
+    if problem.origin is not None:
+        return record | {"id": problem.origin[0], "arguments": problem.origin[1]}, {}
 
-    probe = problem._probe(4, problem.domain, generator)
+    probe = problem.probe(4, problem.domain, generator)
     tensors = {f"probe.{name}": value for name, value in (*zip("txu", probe), *_fingerprint(problem, *probe).items())}
     tensors["domain"] = box_tensor(problem.domain)
     tensors["controls"] = controls.points if isinstance(controls, Finite) else box_tensor(controls.bounds)
@@ -43,7 +43,7 @@ def problem_record(problem: Problem, region: Box) -> tuple[dict[str, Any], dict[
         tensors["starts"] = problem.sample_starts(max(16, min(1024, 2**17 // problem.dim)), generator)
     record |= {"controls": type(controls).__name__, "periodic": problem.periodic, "h": problem.h, "N": problem.N}
     record["structure"] = structure and {"closed": structure.closed, **dataclasses.asdict(structure)}
-    examples = problem._probe(32, region, generator)
+    examples = problem.probe(32, region, generator)
     for name in _FUNCTIONS:
         function = getattr(problem, name)
         try:
@@ -93,7 +93,7 @@ def difference(record: dict[str, Any], tensors: dict[str, Tensor], problem: Prob
             return f"its {name} is {value:g}, not {record[name]:g}"
     if "id" in record:
         saved = problem_from_record(record, tensors)
-        probe = saved._probe(4, saved.domain, torch.Generator().manual_seed(0))
+        probe = saved.probe(4, saved.domain, torch.Generator().manual_seed(0))
         expected, bounds = _fingerprint(saved, *probe), box_tensor(saved.controls.bounds)
     else:
         probe = tensors["probe.t"], tensors["probe.x"], tensors["probe.u"]

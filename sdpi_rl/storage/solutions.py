@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl import limits
-from sdpi_rl.agents.solver.solution import Scheme, Solution
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import MINIMISERS
+from sdpi_rl.solver.solution import Scheme, Solution
 from sdpi_rl.storage.problems import box_tensor
 from sdpi_rl.values import MODELS
 from sdpi_rl.values.base import Frame, Shape

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl import limits
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.sets import positive_number, uniform, whole_number
+from sdpi_rl.randomness import uniform
 from sdpi_rl.theory.arguments import non_negative, per_coordinate, probabilities
 from sdpi_rl.theory.rates import total_rate
 
@@ -105,7 +106,7 @@ def policy_value(
     speed = 2 * per_coordinate("N", N, problem.dim).to(start)
 
     def under_policy(function: Callable[..., Tensor]) -> Field:
-        return lambda left, y: function(horizon - left, y, policy(horizon - left, problem._admit(y)))
+        return lambda left, y: function(horizon - left, y, policy(horizon - left, problem.admit(y)))
 
     drift = under_policy(lambda t, y, u: problem.dynamics(t, y, u).clamp(-speed, speed))
     starts, span = start.expand(whole_number("paths", paths, 2), -1), horizon if tau is None else tau

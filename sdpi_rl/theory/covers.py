@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdpi_rl.problem.sets import positive_number, whole_number
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.theory.arguments import non_negative, per_coordinate, probabilities, product
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdpi_rl.problem.sets import positive_number, whole_number
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.theory.arguments import non_negative, product
 from sdpi_rl.theory.evaluation import gap_stability_bound
 from sdpi_rl.theory.tails import localisation_bound

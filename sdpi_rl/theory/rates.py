@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdpi_rl.problem.sets import positive_number, whole_number
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.theory.arguments import per_coordinate
 
 

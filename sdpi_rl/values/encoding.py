@@ -14,12 +14,12 @@ class Encoding:
     """Features of the coordinates `members` (k,): the plain ones, then the cosines, then the sines."""
 
     def __init__(self, problem: Problem, members: Tensor, center: Tensor, half_width: Tensor) -> None:
-        device, periodic = center.device, problem._is_periodic[members]
+        device, periodic = center.device, problem.is_periodic[members]
         self.members = members.to(device)
         self.plain, self.angular = (mask.nonzero()[:, 0].to(device) for mask in (~periodic, periodic))
         self.owner = torch.cat([self.plain, self.angular, self.angular])  # the coordinate behind each feature
         self.size = len(self.owner)
-        frequency = 2 * math.pi * problem._frequency[members].to(device)
+        frequency = 2 * math.pi * problem.frequency[members].to(device)
         self.stretch = torch.where(periodic.to(device), frequency, 1 / half_width[self.members])
         self.center = torch.where(periodic.to(device), problem.domain.center[members].to(device), center[self.members])
 

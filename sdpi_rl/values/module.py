@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sdpi_rl.graphs.graph import Graph, trace
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.graph import Graph, trace
-from sdpi_rl.problem.sets import uniform
+from sdpi_rl.randomness import uniform
 from sdpi_rl.values.base import Correction, Frame, Shape, ValueModel
 from sdpi_rl.values.clock import Times
 from sdpi_rl.values.encoding import Encoding

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdpi_rl.problem.sets import normal, uniform
+from sdpi_rl.randomness import normal, uniform
 from sdpi_rl.values.clock import Times
 
 # The time derivative travels as one more difference, over a step too short to have any truncation error.

@@ -66,7 +66,7 @@ class TerminalDifferences:
         self.problem = problem
         self.piece: Problem | None = None
         structure = problem.structure
-        if structure is None or not problem._resizable:
+        if structure is None or not problem.resizable:
             return
         sites, period, width = count_sites(problem), structure.actuator_period, structure.states_per_site
         length = shortest(problem, 2 * structure.interaction_range + period + 2)

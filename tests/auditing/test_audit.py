@@ -56,10 +56,10 @@ def test_figures_match_a_closed_form():
     class Rising(Agent):
         problem, region = scalar_env(lambda t, x, u: u).problem, Box([-2], [1.75])
 
-        def _control(self, t, x):
+        def act(self, t, x):
             return torch.ones_like(x)
 
-        def _value(self, t, x):
+        def cost_to_go(self, t, x):
             return 2 * (x[:, 0] ** 2 + x[:, 0] + 1 / 3)
 
     x = np.array([-1.0, -0.5, 1.0])

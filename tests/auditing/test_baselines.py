@@ -13,9 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sdpi_rl
 from benchmarks.ipopt import duffing as ipopt
 from sdpi_rl import Box, ControlEnv, Finite, Problem, load_baseline, make_baseline
-from sdpi_rl.agents.baselines import NotApplicable, sb3
-from sdpi_rl.agents.baselines.neural import Features
-from sdpi_rl.agents.baselines.vec_env import ScaledVecEnv
+from sdpi_rl.baselines import NotApplicable, sb3
+from sdpi_rl.baselines.neural import Features
+from sdpi_rl.baselines.vec_env import ScaledVecEnv
 
 TINY = {
     "direct": {"iterations": 3},

@@ -11,8 +11,9 @@ import torch
 from benchmarks.ipopt import Ipopt, duffing
 from benchmarks.unseen import tank_reactor
 from sdpi_rl import Ball, Box, Finite, Problem
-from sdpi_rl.agents.baselines.trajectory.search import optimise
-from sdpi_rl.problem.integration import rollout, step
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.simulation.integrator import step
+from sdpi_rl.trajectories.search import optimise
 
 SQUARE, STARTS = Box([-1, -1], [1, 1]), torch.tensor([[0.9, 0.7], [-0.5, 0.8]], dtype=torch.float64)
 

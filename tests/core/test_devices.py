@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sdpi_rl import SDPI, Finite
-from sdpi_rl.agents.solver.fitting import PolicyFit
-from sdpi_rl.agents.solver.optimisers import _gram
-from sdpi_rl.agents.solver.solution import Scheme, Solution
+from sdpi_rl.solver.fitting import PolicyFit
+from sdpi_rl.solver.optimisers import _gram
+from sdpi_rl.solver.solution import Scheme, Solution
 
 
 class OneDevice(TorchDispatchMode):
@@ -39,7 +39,7 @@ PROBLEMS = {
 def test_a_training_step_and_the_feedback_law_stay_on_the_device(name):
     trained, meta = untested(PROBLEMS[name](), steps=1)._solution, torch.device("meta")
     problem, old = trained.problem, trained.model
-    tau, x, _ = problem._probe(4, problem.domain, seeded())
+    tau, x, _ = problem.probe(4, problem.domain, seeded())
     model = type(old)(problem, old.shape, old.frame, meta)
     model.theta, tau, x, h, N = (z.to(meta) for z in (old.theta, tau, x, trained.scheme.h, trained.scheme.N))
     solution = Solution(problem, model, Scheme(h, N), trained.region, trained.minimiser)

@@ -81,7 +81,7 @@ def test_bad_use_is_refused():
 
 def test_the_active_box_value_solves_its_equation():
     problem, h = built_in("ActiveBox", dim=7), 0.01
-    t, x, _ = problem._probe(5, problem.domain, seeded())
+    t, x, _ = problem.probe(5, problem.domain, seeded())
     tau = 0.75 - t
 
     def value(x, tau=tau):
@@ -95,7 +95,7 @@ def test_the_active_box_value_solves_its_equation():
 
 def test_allen_cahn_matches_its_equation_site_by_site():
     problem = built_in("SparseAllenCahn", dim=11)
-    t, x, u = problem._probe(1, problem.domain, seeded())
+    t, x, u = problem.probe(1, problem.domain, seeded())
     z = [x[0, 0], *x[0], x[0, -1]]
     expected = [
         2 * (z[i] - 2 * z[i + 1] + z[i + 2]) + 2 * (z[i + 1] - z[i + 1] ** 3) + (u[0, i // 8] if i % 8 == 0 else 0)

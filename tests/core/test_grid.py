@@ -41,7 +41,7 @@ def test_policy_iteration_descends_to_the_bellman_solution():
     frozen = GridSolver(0.04, 0.5).learn(problem, policy=lambda t, x: torch.zeros_like(x))
     np.testing.assert_allclose(frozen.value(0.0, LINE), LINE[:, 0] ** 2 + 0.03, atol=5e-4)
     # The Riccati solution is 1, so the optimal cost is x^2 / 2.
-    assert mean_cost(problem, best._control) == pytest.approx(mean_cost(problem, lambda t, x: -x), rel=1e-3)
+    assert mean_cost(problem, best.act) == pytest.approx(mean_cost(problem, lambda t, x: -x), rel=1e-3)
 
 
 def test_what_cannot_work_is_refused_before_any_allocation():

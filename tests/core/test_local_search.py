@@ -3,12 +3,12 @@ import torch
 from cases import double_integrator, seeded, untested
 
 from sdpi_rl import Box, ControlEnv
-from sdpi_rl.agents import sdpi
-from sdpi_rl.agents.baselines.trajectory.search import optimise
+from sdpi_rl.agents import local_search as sdpi
 from sdpi_rl.agents.local_search import search_faults
-from sdpi_rl.agents.solver.diagnosis import Diagnosis, trial_rollout
-from sdpi_rl.agents.solver.plan import Stage
-from sdpi_rl.problem.integration import rollout
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.solver.diagnosis import Diagnosis, trial_rollout
+from sdpi_rl.solver.plan import Stage
+from sdpi_rl.trajectories.search import optimise
 from sdpi_rl.values.base import Shape
 
 PROBLEMS = {
@@ -31,7 +31,7 @@ def test_poor_controls_are_a_fault_and_optimal_ones_are_not(changes):
 
 @pytest.mark.parametrize(("settings", "converged"), [({}, False), ({"max_seconds": 1e4}, True)])
 def test_a_poor_policy_that_passes_the_other_checks_is_not_converged(monkeypatch, settings, converged):
-    monkeypatch.setattr("sdpi_rl.agents.solver.plan._dense_stages", lambda dim: [Stage("dense", Shape((2,)), 32, 1)])
+    monkeypatch.setattr("sdpi_rl.solver.plan._dense_stages", lambda dim: [Stage("dense", Shape((2,)), 32, 1)])
     monkeypatch.setattr(sdpi, "diagnose", lambda solution, dt, *_: Diagnosis([], trial_rollout(solution, dt), 0.01))
     agent = untested(ControlEnv(double_integrator(), 0.05), steps=None, hidden=None, **settings)
     assert agent.converged == converged and ("short search" in agent.diagnosis) != converged

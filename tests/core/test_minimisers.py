@@ -3,8 +3,8 @@ import torch
 from cases import built_in, seeded, squares
 
 from sdpi_rl import Ball, Box, Finite, Problem
-from sdpi_rl.problem.envelope import extension_shift
 from sdpi_rl.problem.minimisers import Hamiltonian, choose_minimiser, minimiser_gap
+from sdpi_rl.scheme.envelope import extension_shift
 
 
 def box(dim):
@@ -45,7 +45,7 @@ def test_the_minimiser_is_found_by_probing_and_beats_brute_force(name):
     problem = Problem(dynamics, lambda t, x, u: squares(x) + cost(u), controls=controls, domain=domain, horizon=1)
     minimiser, generator = choose_minimiser(problem, domain), seeded()
     assert minimiser.kind == kind
-    t, x, _ = problem._probe(64, domain, generator)
+    t, x, _ = problem.probe(64, domain, generator)
     hamiltonian = Hamiltonian(problem, t, x, 3 * domain.sample(64, generator))
     u = minimiser.minimise(hamiltonian)
     torch.testing.assert_close(controls.project(u), u)

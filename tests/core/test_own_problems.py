@@ -27,7 +27,7 @@ def plain_cost():
     problem = in_other_units()
     agent = SDPI(seed=0, **QUICK).learn(problem)
     assert gap(agent, problem) < 1e-3
-    return mean_cost(problem, agent._control)
+    return mean_cost(problem, agent.act)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def plain_cost():
 )
 def test_units_leave_the_policy_unchanged(units, plain_cost):
     problem = in_other_units(**units)
-    cost = mean_cost(problem, SDPI(seed=0, **QUICK).learn(problem)._control) - 1.5 * units.get("floor", 0)
+    cost = mean_cost(problem, SDPI(seed=0, **QUICK).learn(problem).act) - 1.5 * units.get("floor", 0)
     assert cost / units.get("cost", 1) == pytest.approx(plain_cost, rel=5e-4)
 
 
@@ -93,7 +93,7 @@ def tank(**changes):
 
 def test_functions_are_never_called_outside_the_state_limits():
     problem = tank(state_limits=Box(0, math.inf))
-    agent = SDPI(seed=0, **QUICK).learn(problem._strict())
+    agent = SDPI(seed=0, **QUICK).learn(problem.strict())
     assert gap(agent, problem, episodes=4) < 0.01
     with pytest.warns(match="outside the trained region"):
         assert 0 <= agent.control(0.0, [-5.0])[0] <= 1
@@ -108,5 +108,5 @@ def test_without_limits_the_nan_is_reported():
 def test_every_worked_example_trains_and_acts(path):
     problem = runpy.run_path(str(path))["problem"]
     agent = untested(problem, steps=1, batch_size=16)
-    u = agent._control(*problem._probe(2, problem.domain, seeded())[:2])
+    u = agent.act(*problem.probe(2, problem.domain, seeded())[:2])
     np.testing.assert_allclose(problem.controls.project(u), u)

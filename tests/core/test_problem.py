@@ -7,8 +7,9 @@ from cases import built_in, double_integrator, seeded, squares
 from scipy.integrate import solve_ivp
 
 from sdpi_rl import Ball, Box, Chain, Finite, Problem, Ring
-from sdpi_rl.problem.graph import Graph, TraceError, trace
-from sdpi_rl.problem.integration import rollout, step
+from sdpi_rl.graphs.graph import Graph, TraceError, trace
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.simulation.integrator import step
 
 A = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
@@ -84,7 +85,7 @@ LAYER.weight.data = torch.tensor(A).float()
 )
 def test_constants_of_any_kind_keep_float64_accuracy_and_can_be_recorded(dynamics):
     problem = double_integrator(dynamics=dynamics)
-    t, x, u = problem._probe(20, problem.domain, seeded())
+    t, x, u = problem.probe(20, problem.domain, seeded())
     expected = x @ torch.tensor(A).T
     assert torch.equal(problem.dynamics(t, x, u), expected)
     assert torch.equal(trace(problem.dynamics, [t, x, u])(t[:3], x[:3], u[:3]), expected[:3])
@@ -93,7 +94,7 @@ def test_constants_of_any_kind_keep_float64_accuracy_and_can_be_recorded(dynamic
 
 def test_costs_may_be_columns_or_constants():
     problem = double_integrator(running_cost=lambda t, x, u: 2, terminal_cost=lambda x: x[:, :1])
-    t, x, u = problem._probe(4, problem.domain, seeded())
+    t, x, u = problem.probe(4, problem.domain, seeded())
     assert problem.running_cost(t, x, u).tolist() == [2.0] * 4
     assert torch.equal(problem.terminal_cost(x), x[:, 0])
 

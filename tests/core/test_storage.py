@@ -39,7 +39,7 @@ AGENTS = {
 
 
 def probe(agent):
-    return [z.numpy() for z in agent.problem._probe(40, agent.problem.domain, seeded(9))[:2]]
+    return [z.numpy() for z in agent.problem.probe(40, agent.problem.domain, seeded(9))[:2]]
 
 
 @pytest.mark.parametrize("name", AGENTS)

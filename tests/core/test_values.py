@@ -56,7 +56,7 @@ def make(name, dtype="float64"):
         model = MODELS[kind](*arguments)
     model.initialise(generator)
     model.theta = model.theta + 0.2 * torch.randn(model.theta.shape, generator=generator)
-    tau, x, _ = problem._probe(3, problem.domain, generator)
+    tau, x, _ = problem.probe(3, problem.domain, generator)
     return model, tau, x
 
 
@@ -116,7 +116,7 @@ def test_a_plain_network_streams_its_stencil_in_bounded_blocks():
     module.register_forward_hook(lambda _, inputs, output: sizes.append(inputs[0].numel()))
     frame = Frame((0.0,) * 1024, (1.0,) * 1024, 1.0, 0.0, 1.0, 0.0, 1.0, 1.0)
     model = ModuleValue.of(module, problem, Shape(dtype="float64"), frame, CPU).initialise(seeded())
-    tau, x, _ = problem._probe(4, problem.domain, seeded())
+    tau, x, _ = problem.probe(4, problem.domain, seeded())
     found = model.stencil(tau, x, torch.full((1024,), 1e-4).double())
     assert max(sizes) <= 1.01 * stencil.MOST_VALUES < 2049 * x.numel() / 4
     torch.testing.assert_close(found.gradient, model.slope(tau, x), atol=1e-8, rtol=1e-6)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from sdpi_rl import SDPI, Box, ControlEnv, Problem
-from sdpi_rl.problem.integration import rollout
+from sdpi_rl.simulation.closed_loop import rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning")
 

@@ -8,7 +8,7 @@ from dynamics.systems import duffing, largest_error, simulate
 from sdpi_rl import Box, Chain, Problem, Ring
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.dynamics.report import ModelReport, report_of
-from sdpi_rl.problem.graph import trace
+from sdpi_rl.graphs.graph import trace
 
 
 def learn(f, noise=0.0, options=None, **arguments):

@@ -14,8 +14,8 @@ from sdpi_rl import Box, ControlEnv
 from sdpi_rl.agents.model_based import Adapter, learn_from_steps
 from sdpi_rl.dynamics.report import report_of
 from sdpi_rl.envs.duffing import duffing as duffing_problem
-from sdpi_rl.problem.graph import trace
-from sdpi_rl.problem.integration import step
+from sdpi_rl.graphs.graph import trace
+from sdpi_rl.simulation.integrator import step
 
 
 def learn(env, transitions):
@@ -109,7 +109,7 @@ def test_the_model_of_pendulum_predicts_its_steps_and_rewards(pendulum):
         assert 0.05 * problem.running_cost(t, x, u).item() == pytest.approx(
             surcharge - reward, abs=2e-3 * u.item() ** 2 + 1e-4
         )
-    point = problem._probe(12, problem.domain, torch.Generator().manual_seed(0))
+    point = problem.probe(12, problem.domain, torch.Generator().manual_seed(0))
     torch.testing.assert_close(trace(problem.running_cost.function, point)(*point), problem.running_cost(*point))
 
 

@@ -22,7 +22,7 @@ UNIT, WIDE = Box([-1], [1]), Box([-3.2], [3.2])
 
 
 def distance(agent, reference):
-    t, x, _ = agent.problem._probe(2000, agent.problem.domain, torch.Generator().manual_seed(0))
+    t, x, _ = agent.problem.probe(2000, agent.problem.domain, torch.Generator().manual_seed(0))
     x = (x / reference.h).round() * reference.h  # between nodes, the grid's interpolation can exceed a tight bound
     return float((agent.value(t, x) - reference.value(t, x)).abs().max())
 

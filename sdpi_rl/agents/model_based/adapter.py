@@ -14,7 +14,8 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.dynamics.report import as_array
 from sdpi_rl.problem import Box, ControlSet, Finite, Problem
-from sdpi_rl.problem.integration import Policy, stable_substeps, step
+from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.simulation.integrator import stable_substeps, step
 
 _MOST_ACTIONS = 64
 _BLENDS = 9
@@ -82,12 +83,12 @@ def _held_control(
     """
     substeps, later = stable_substeps(problem, dt), (t + dt).clamp(max=problem.horizon)
     now = policy(t, x)
-    then = policy(later, problem._wrap(step(problem, t, x, now, dt, substeps)[0]))
+    then = policy(later, problem.wrap(step(problem, t, x, now, dt, substeps)[0]))
     shares = torch.linspace(0, 1, 2 if isinstance(problem.controls, Finite) else _BLENDS).to(x)
     options = now[:, None] + shares[:, None] * (then - now)[:, None]
     t, later, starts = (z.repeat_interleave(options.shape[1], 0) for z in (t, later, x))
     moved, cost = step(problem, t, starts, options.flatten(0, 1), dt, substeps)
-    best = (cost + value(later, problem._wrap(moved))).view(len(x), -1).argmin(1)
+    best = (cost + value(later, problem.wrap(moved))).view(len(x), -1).argmin(1)
     return options[torch.arange(len(x)), best]
 
 
@@ -141,7 +142,7 @@ class Adapter:
         total = torch.zeros_like(t)
         for _ in range(min(500, round(3 * self.horizon / self.dt))):
             x, cost = step(problem, t, x, policy(t, x), self.dt, substeps)
-            x, total = problem._wrap(x), total + cost
+            x, total = problem.wrap(x), total + cost
         return replace(self, start=float(starts[total.view(len(starts), -1).mean(1).nan_to_num(torch.inf).argmin()]))
 
     def to_record(self) -> dict[str, Any]:

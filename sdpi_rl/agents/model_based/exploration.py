@@ -11,8 +11,8 @@ from torch import Tensor
 
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.problem import ControlSet, Finite, Problem
-from sdpi_rl.problem.integration import Policy
-from sdpi_rl.problem.sets import uniform
+from sdpi_rl.randomness import uniform
+from sdpi_rl.simulation.closed_loop import Policy
 
 _LONGEST_HOLD = 40  # steps
 _JITTER = 0.3  # around a policy: the size of the added control, or for finite controls the chance of a random one

@@ -27,7 +27,7 @@ from sdpi_rl.dynamics.identification import make_layout
 from sdpi_rl.dynamics.screening import UnidentifiableError, least_transitions
 from sdpi_rl.envs.unwrapping import find_base_env
 from sdpi_rl.problem import Box, Problem
-from sdpi_rl.problem.integration import Policy
+from sdpi_rl.simulation.closed_loop import Policy
 
 _FEWEST_STEPS_AHEAD = 50
 _TIME_CONSTANTS_AHEAD = 12
@@ -98,7 +98,7 @@ class ForeignSystem:
             state_limits=walls if (walls.low.isfinite() | walls.high.isfinite()).any() else None,
         )
         if encoding.clock is None:
-            ahead = max(_FEWEST_STEPS_AHEAD, _TIME_CONSTANTS_AHEAD / max(dt * problem._fastest_rate, 1e-9))
+            ahead = max(_FEWEST_STEPS_AHEAD, _TIME_CONSTANTS_AHEAD / max(dt * problem.fastest_rate, 1e-9))
             problem = problem.replace(horizon=min(problem.horizon, dt * round(ahead)))
         problem, more = with_effort_priced(problem, dt)
         dynamics.report = replace(dynamics.report, description="\n".join([dynamics.report.description, *notes, *more]))

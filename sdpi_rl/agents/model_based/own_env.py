@@ -12,7 +12,8 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.problem import Box, Finite, Problem
-from sdpi_rl.problem.integration import Policy, time_grid
+from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.simulation.integrator import time_grid
 
 # How far the cost may rise above its largest value on the domain, in units of its size there.
 _ASTRAY, _BLOWN_UP = 3.0, 50.0
@@ -32,7 +33,7 @@ class OwnSystem:
     def __init__(self, problem: Problem, dt: float, stepper: Stepper) -> None:
         self.problem, self.controls, self.dt = problem, problem.controls, dt
         self.times = np.array(time_grid(problem.horizon, dt))
-        expenses = self._expense(*problem._probe(64, problem.domain, torch.Generator().manual_seed(0)))
+        expenses = self._expense(*problem.probe(64, problem.domain, torch.Generator().manual_seed(0)))
         self.dearest = float(expenses.max())
         self.scale = max(self.dearest - float(expenses.min()), abs(self.dearest)) or math.inf
         actions = stepper.action_space
@@ -44,7 +45,7 @@ class OwnSystem:
             )
 
     def action(self, u: Tensor) -> np.ndarray:
-        return self.controls._to_action(u).numpy().astype(np.int64 if isinstance(self.controls, Finite) else np.float32)
+        return self.controls.to_action(u).numpy().astype(np.int64 if isinstance(self.controls, Finite) else np.float32)
 
     def should_restart(self, step: Experience, budget: int, at_random: bool) -> bool:
         """Episodes are cut where no good policy would go, and random ones also in order to see several starts."""
@@ -84,5 +85,5 @@ class OwnSystem:
             np.diff(self.times)[index],
             self.times[index],
         )
-        periods = {i: float(problem._period[i]) for i in problem.periodic}
+        periods = {i: float(problem.period[i]) for i in problem.periodic}
         return problem.replace(dynamics=identify(data, periodic=periods, structure=problem.structure, seed=seed))

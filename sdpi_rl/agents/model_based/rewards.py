@@ -107,7 +107,7 @@ def with_effort_priced(problem: Problem, dt: float) -> tuple[Problem, list[str]]
     controls, cost = problem.controls, problem.running_cost.function
     if not isinstance(controls, Box):
         return problem, []
-    t, x, _ = problem._probe(256, problem.domain, torch.Generator().manual_seed(0))
+    t, x, _ = problem.probe(256, problem.domain, torch.Generator().manual_seed(0))
     u, shortfalls = controls.center.expand(len(x), -1), []
     for push in controls.half_width.diag():
         shift = _FASTEST_LOOP * dt * (problem.dynamics(t, x, u + push) - problem.dynamics(t, x, u - push)) / 2

@@ -13,11 +13,11 @@ from sdpi_rl.agents.model_based.exploration import System, collect
 from sdpi_rl.agents.model_based.foreign_env import ForeignSystem
 from sdpi_rl.agents.model_based.own_env import OwnSystem
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
+from sdpi_rl.checks import whole_number
 from sdpi_rl.dynamics.screening import UnidentifiableError
 from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Problem
-from sdpi_rl.problem.integration import Policy
-from sdpi_rl.problem.sets import whole_number
+from sdpi_rl.simulation.closed_loop import Policy
 
 _SHARES = (0.5, 0.75, 1.0)  # of the steps, spent by the end of each round
 _QUICK = 0.15  # the effort of a solve that only guides the next round
@@ -25,7 +25,7 @@ _QUICK = 0.15  # the effort of a solve that only guides the next round
 
 def _agree(old: Problem, new: Problem) -> bool:
     """Whether new data left the dynamics and the cost as they were, so that the policy need not change."""
-    point = new._probe(256, new.domain, torch.Generator().manual_seed(0))
+    point = new.probe(256, new.domain, torch.Generator().manual_seed(0))
     if (old.dim, old.periodic) != (new.dim, new.periodic):
         return False
     pairs = [(getattr(old, name)(*point), getattr(new, name)(*point)) for name in ("dynamics", "running_cost")]

@@ -10,7 +10,8 @@ from sdpi_rl.problem.minimisers.hamiltonian import Hamiltonian, Minimiser
 from sdpi_rl.problem.minimisers.search import Enumeration, Numerical
 from sdpi_rl.problem.minimisers.separable import Isotropic, Kinked, Separable
 from sdpi_rl.problem.problem import Problem
-from sdpi_rl.problem.sets import Box, normal
+from sdpi_rl.problem.sets import Box
+from sdpi_rl.randomness import normal
 
 __all__ = ["MINIMISERS", "Hamiltonian", "Minimiser", "choose_minimiser", "minimiser_gap"]
 
@@ -25,7 +26,7 @@ def choose_minimiser(problem: Problem, region: Box) -> Minimiser:
     """The first minimiser whose assumed form matches both f and L at random points of `region`."""
     generator = torch.Generator().manual_seed(0)
     count = max(4, min(128, 4096 // problem.dim))
-    t, x, u = problem._probe(count, region, generator)
+    t, x, u = problem.probe(count, region, generator)
     trials = problem.controls.sample(8 * count, generator).view(8, count, -1)
     p = normal(tuple(x.shape), generator) / problem.dynamics(t, x, u).abs().mean(0).clamp(min=1e-100)
     # Apart, so that neither term hides the other.

@@ -85,7 +85,7 @@ class Coupled(Minimiser):
         dim, x = self.controls.dim, hamiltonian.x
         axes = 0.5 * torch.eye(dim, dtype=x.dtype, device=x.device)
         unit = torch.cat([0 * axes[:1], axes, (axes[:, None] + axes).flatten(0, 1)])
-        values = hamiltonian(self.controls._from_action(unit)[:, None]).T
+        values = hamiltonian(self.controls.from_action(unit)[:, None]).T
         single, double = (values[:, 1:] - values[:, :1]).split_with_sizes([dim, dim * dim], dim=1)
         hessian = 4 * (double.reshape(-1, dim, dim) - single[:, :, None] - single[:, None, :])
         return 2 * single - 0.5 * (hessian * axes).sum(2), hessian
@@ -96,7 +96,7 @@ class Coupled(Minimiser):
         # The ridge keeps a semidefinite cost, such as (u1 + u2)^2, solvable.
         hessian = hessian / size + 1e-11 * torch.eye(slope.shape[1], dtype=slope.dtype, device=slope.device)
         solve = _in_ball if isinstance(self.controls, Ball) else _on_faces if self.exportable else _by_active_set
-        return self.controls._from_action(solve(slope / size[:, 0], hessian))
+        return self.controls.from_action(solve(slope / size[:, 0], hessian))
 
     def fits(self, hamiltonian: Hamiltonian, trials: Tensor) -> bool:
         if isinstance(self.controls, Finite) or self.controls.dim > _MOST_CONTROLS:
@@ -104,4 +104,4 @@ class Coupled(Minimiser):
         slope, hessian = self._read(hamiltonian)
         values = hamiltonian(trials)
         convex = torch.linalg.eigvalsh(hessian).min() >= -1e-12 * values.abs().max()
-        return bool(convex) and agrees(_quadratic(slope, hessian, self.controls._to_action(trials)), values)
+        return bool(convex) and agrees(_quadratic(slope, hessian, self.controls.to_action(trials)), values)

@@ -47,12 +47,12 @@ class Numerical(Minimiser):
 
     def minimise(self, hamiltonian: Hamiltonian) -> Tensor:
         net = self.net.to(hamiltonian.x)[:, None]
-        values = hamiltonian(self.controls._from_action(net))
+        values = hamiltonian(self.controls.from_action(net))
         refine = self._by_parabolas if self.exportable else self._by_gradients
-        return self.controls._from_action(refine(hamiltonian, self._inside(best_of(net, values)), values.amin(0)))
+        return self.controls.from_action(refine(hamiltonian, self._inside(best_of(net, values)), values.amin(0)))
 
     def _inside(self, a: Tensor) -> Tensor:
-        return self.controls._to_action(self.controls._from_action(a))
+        return self.controls.to_action(self.controls.from_action(a))
 
     def _by_parabolas(self, hamiltonian: Hamiltonian, a: Tensor, value: Tensor) -> Tensor:
         """Probe each axis, step to the parabolas' vertices, and keep the best control seen."""
@@ -64,13 +64,13 @@ class Numerical(Minimiser):
             first = torch.where(a + radius > 1, -2 * radius, radius)
             second = torch.where(a - radius < -1, 2 * radius, -radius)
             probes = torch.cat([a + axes * first, a + axes * second])
-            probed = hamiltonian(self.controls._from_action(probes))
+            probed = hamiltonian(self.controls.from_action(probes))
             rise, fall = (probed[:dim] - value).T / first, (probed[dim:] - value).T / second
             bend = (rise - fall) / (first - second)
             slope = rise - bend * first
             step = -slope / torch.maximum(2 * bend, slope.abs() / (4 * radius)).clamp(min=1e-30)
             steps = self._inside(torch.stack([a + step, a + step / 2, 2 * a - previous + step]))
-            values = torch.cat([value[None], probed, hamiltonian(self.controls._from_action(steps))])
+            values = torch.cat([value[None], probed, hamiltonian(self.controls.from_action(steps))])
             previous, a = a, self._inside(best_of(torch.cat([a[None], probes, steps]), values))
             value, radius = values.amin(0), torch.maximum((a - previous).abs(), radius / 4).clamp(max=0.5)
         return a
@@ -80,14 +80,14 @@ class Numerical(Minimiser):
         half_width = self.controls.bounds.half_width.to(a)
         length, previous = torch.ones_like(a[:, :1]), a
         for round_ in range(30):
-            slope = hamiltonian.slope(self.controls._from_action(a)[None])[0] * half_width
+            slope = hamiltonian.slope(self.controls.from_action(a)[None])[0] * half_width
             if round_ == 0:
                 length = 1 / slope.abs().amax(1, keepdim=True).clamp(min=1e-30)
             lengths = torch.stack([length / 4, length / 2, 2 * length, length])
             steps = a - lengths * slope
             steps[3] += 0.7 * (a - previous)
             candidates = torch.cat([a[None], self._inside(steps)])
-            values = torch.cat([value[None], hamiltonian(self.controls._from_action(candidates[1:]))])
+            values = torch.cat([value[None], hamiltonian(self.controls.from_action(candidates[1:]))])
             length = best_of(torch.cat([length[None] / 8, lengths]), values)
             previous, a, value = a, best_of(candidates, values), values.amin(0)
         return a

@@ -54,12 +54,12 @@ class Separable(Minimiser):
         self.parabolas = Parabolas(problem.controls.bounds)
 
     def minimise(self, hamiltonian: Hamiltonian) -> Tensor:
-        return self.parabolas.box._from_action(_lowest(*self.parabolas(hamiltonian)))
+        return self.parabolas.box.from_action(_lowest(*self.parabolas(hamiltonian)))
 
     def fits(self, hamiltonian: Hamiltonian, trials: Tensor) -> bool:
         if not isinstance(self.controls, Box):
             return False
-        model = _height(*self.parabolas(hamiltonian), self.parabolas.box._to_action(trials))
+        model = _height(*self.parabolas(hamiltonian), self.parabolas.box.to_action(trials))
         return agrees(model.sum(2), hamiltonian(trials))
 
 
@@ -71,13 +71,13 @@ class Isotropic(Separable):
     def minimise(self, hamiltonian: Hamiltonian) -> Tensor:
         slope, curvature = self.parabolas(hamiltonian)
         length = slope.square().sum(1, keepdim=True).sqrt()
-        return self.controls._from_action(-slope / torch.maximum(curvature[:, :1], length).clamp(min=_TINY))
+        return self.controls.from_action(-slope / torch.maximum(curvature[:, :1], length).clamp(min=_TINY))
 
     def fits(self, hamiltonian: Hamiltonian, trials: Tensor) -> bool:
         if not isinstance(self.controls, Ball):
             return False
         slope, curvature = self.parabolas(hamiltonian)
-        model = _height(slope, curvature[:, :1], self.controls._to_action(trials))
+        model = _height(slope, curvature[:, :1], self.controls.to_action(trials))
         return agrees(model.sum(2), hamiltonian(trials))
 
 
@@ -98,12 +98,12 @@ class Kinked(Minimiser):
         for side, knot in self.sides:
             shape = side(hamiltonian)
             a = _lowest(*shape)
-            controls.append(side.box._from_action(a))
+            controls.append(side.box.from_action(a))
             gains.append(_height(*shape, a) - _height(*shape, knot))
         return torch.where(gains[0] < gains[1], controls[0], controls[1])
 
     def fits(self, hamiltonian: Hamiltonian, trials: Tensor) -> bool:
         if not isinstance(self.controls, Box):
             return False
-        below, above = (_height(*side(hamiltonian), side.box._to_action(trials)) for side, _ in self.sides)
+        below, above = (_height(*side(hamiltonian), side.box.to_action(trials)) for side, _ in self.sides)
         return agrees((below + above).sum(2), hamiltonian(trials))

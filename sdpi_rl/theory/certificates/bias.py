@@ -6,7 +6,8 @@ import math
 
 import torch
 
-from sdpi_rl.problem.integration import default_dt, rollout
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.simulation.integrator import default_dt
 from sdpi_rl.theory.certificates.candidate import Candidate
 
 

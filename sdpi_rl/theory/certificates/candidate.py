@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Box, Problem
-from sdpi_rl.problem.envelope import extension_shift, scheme_drift
 from sdpi_rl.problem.minimisers import Minimiser
+from sdpi_rl.scheme.envelope import extension_shift, scheme_drift
 from sdpi_rl.theory.arguments import per_coordinate
 from sdpi_rl.values.stencil import Stencil, shifted_blocks
 
@@ -93,7 +93,7 @@ def candidate_of(agent: Any) -> Candidate:
             )
 
         def value(tau: Tensor, x: Tensor) -> Tensor:
-            return agent._value(problem.horizon - tau, x)
+            return agent.cost_to_go(problem.horizon - tau, x)
 
         equation = Equation(problem, grid.h, torch.as_tensor(agent.N, dtype=torch.float64).expand(problem.dim))
         return Candidate(equation, value, differenced(problem, value), grid.minimiser, agent.region)
@@ -106,11 +106,11 @@ def differenced(problem: Problem, value: Value) -> Callable[[Tensor, Tensor, Ten
     """The stencil of any value function, from its shifted values and a short difference in time."""
 
     def stencil(tau: Tensor, x: Tensor, h: Tensor) -> Stencil:
-        x = problem._wrap(x)
+        x = problem.wrap(x)
         middle, instant = value(tau, x), 1e-6 * problem.horizon
         before, after = (tau - instant).clamp(min=0), (tau + instant).clamp(max=problem.horizon)
         blocks = [
-            value(tau.repeat(2 * block.shape[1]), problem._wrap(block.flatten(0, 2))).view(block.shape[:3])
+            value(tau.repeat(2 * block.shape[1]), problem.wrap(block.flatten(0, 2))).view(block.shape[:3])
             for _, block in shifted_blocks(x, h)
         ]
         up, down = (torch.cat(blocks, dim=1) - middle).transpose(1, 2)
@@ -123,6 +123,6 @@ def unwrapped(problem: Problem) -> Problem:
     """The same functions with no wrapping. Over one period nothing changes, and the seam is no longer a jump."""
     if not problem.periodic:
         return problem
-    walls, free = problem.state_limits, problem._is_periodic
+    walls, free = problem.state_limits, problem.is_periodic
     walls = walls and Box(walls.low.masked_fill(free, -math.inf), walls.high.masked_fill(free, math.inf))
     return problem.replace(periodic=None, state_limits=walls)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import choose_minimiser
-from sdpi_rl.problem.sets import positive_number, whole_number
 from sdpi_rl.theory.certificates import wording
 from sdpi_rl.theory.certificates.bias import viscosity_bias
 from sdpi_rl.theory.certificates.candidate import Candidate, Value, candidate_of, differenced, equation_of
@@ -41,7 +41,7 @@ def certify_value(
 ) -> Certificate:
     """`certify` for any batched torch function `value(tau, x)`, against the equation with this h and N."""
     equation = equation_of(problem, h, N)
-    t, x, _ = problem._probe(5, problem.domain, torch.Generator().manual_seed(0))
+    t, x, _ = problem.probe(5, problem.domain, torch.Generator().manual_seed(0))
     if not isinstance(result := value(t, x), torch.Tensor) or result.shape != t.shape or result.dtype != t.dtype:
         raise ValueError(f"value(tau, x) must return a float64 tensor of shape (B,), but for B=5 gave {result!r}.")
     candidate = Candidate(equation, value, differenced(problem, value), choose_minimiser(problem, problem.domain))
@@ -103,6 +103,6 @@ def _terms(tube: Tube, suprema: Suprema, last: int, payoff: float) -> dict[str, 
 def _size_of_value(candidate: Candidate, seed: int) -> float:
     """The larger of W's size and its spread, on samples of the domain."""
     problem, generator = candidate.equation.problem, torch.Generator(candidate.equation.N.device).manual_seed(seed)
-    t, x, _ = problem._probe(max(16, min(2048, 16384 // problem.dim)), problem.domain, generator)
+    t, x, _ = problem.probe(max(16, min(2048, 16384 // problem.dim)), problem.domain, generator)
     values = candidate.value(t, x).nan_to_num(0.0, 0.0, 0.0)
     return float(values.max().clamp(min=0) - values.min().clamp(max=0))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Box, Problem
-from sdpi_rl.problem.envelope import largest_speeds, shared_by_sites
+from sdpi_rl.scheme.envelope import largest_speeds, shared_by_sites
 from sdpi_rl.theory.certificates.candidate import equation_of
 from sdpi_rl.theory.certificates.residuals import recorded_drift
 from sdpi_rl.theory.certificates.sampled import sampled_tube
@@ -28,7 +28,7 @@ def exit_bound(problem: Problem, region: Box, h: float, N: Any, verify: bool = F
     It is the smaller of `poisson_tail` and a bound that knows the drift. That one is proved with `verify`, for up to
     two states; otherwise it rests on sampled speeds. Periodic coordinates never leave.
     """
-    equation, domain, moves = equation_of(problem, h, N), problem.domain, ~problem._is_periodic
+    equation, domain, moves = equation_of(problem, h, N), problem.domain, ~problem.is_periodic
     if not isinstance(region, Box) or region.dim != problem.dim:
         raise ValueError(f"region must be a Box in {problem.dim} dimensions, got {region!r}.")
     if not moves.any():
@@ -51,7 +51,7 @@ def exit_bound(problem: Problem, region: Box, h: float, N: Any, verify: bool = F
 
 def _trained_box(problem: Problem, tube: Tube) -> Box:
     low, high = (torch.from_numpy(end[int((tube.tails > _TRAINED_TAIL).sum())]) for end in tube.boxes)
-    return problem._confine(-shared_by_sites(problem, -low), shared_by_sites(problem, high))
+    return problem.confine(-shared_by_sites(problem, -low), shared_by_sites(problem, high))
 
 
 def certifiable_region(problem: Problem, h: float, N: Any = None) -> Box:

@@ -33,7 +33,7 @@ class Sizes:
 
 
 def _examples(equation: Equation) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    return equation.problem._probe(16, equation.problem.domain, torch.Generator(equation.N.device).manual_seed(0))
+    return equation.problem.probe(16, equation.problem.domain, torch.Generator(equation.N.device).manual_seed(0))
 
 
 def recorded_drift(equation: Equation) -> Enclosure:

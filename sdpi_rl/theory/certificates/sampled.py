@@ -46,7 +46,7 @@ def _pointwise(candidate: Candidate, tau: Tensor, x: Tensor, generator: torch.Ge
     if equation.drift_error is not None:
         model = torch.minimum(p.abs() @ equation.drift_error, candidate.euclidean_error * p.norm(dim=1))
     terminal = problem.terminal_cost(x)
-    initial = candidate.value(0 * tau, problem._wrap(x)) - terminal
+    initial = candidate.value(0 * tau, problem.wrap(x)) - terminal
     return torch.stack([residual.abs(), model, gap, initial.abs(), stencil.value, cost, terminal])
 
 

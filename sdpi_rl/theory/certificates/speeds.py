@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 import torch
 
-from sdpi_rl.problem.envelope import drift_range, scheme_drift
+from sdpi_rl.scheme.envelope import drift_range, scheme_drift
 from sdpi_rl.theory.certificates.candidate import Equation
 from sdpi_rl.theory.certificates.shapes import Boxes, Cuboid
 from sdpi_rl.theory.certificates.tube import Speeds

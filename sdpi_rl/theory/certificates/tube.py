@@ -55,7 +55,7 @@ def noise_allowance(equation: Equation, tails: np.ndarray) -> Callable[[float], 
     problem, h, N = equation.problem, equation.h.cpu().numpy(), equation.N.cpu().numpy()
     surprise = np.log(2 * problem.dim / tails)[:, None]
     tilt = 1 / (1 / 3 + np.sqrt(N * problem.horizon / (h * surprise)))
-    scale = (1 + 1e-6) * ~problem._is_periodic.numpy()
+    scale = (1 + 1e-6) * ~problem.is_periodic.numpy()
     return lambda elapsed: scale * (h * surprise / tilt + elapsed * N * tilt / (1 - tilt / 3))
 
 
@@ -68,14 +68,14 @@ def grow_tube(
     After the `deadline`, a `time.monotonic()`, faces move at the envelope's speed, which needs no check.
     """
     problem, horizon = equation.problem, equation.problem.horizon
-    low, high, moves = problem.domain.low.numpy(), problem.domain.high.numpy(), ~problem._is_periodic.numpy()
+    low, high, moves = problem.domain.low.numpy(), problem.domain.high.numpy(), ~problem.is_periodic.numpy()
     fastest, allowance = 2 * equation.N.cpu().numpy() * moves, noise_allowance(equation, np.array(tails))
     reach = np.maximum(-low, high) + horizon * fastest + allowance(horizon).max(0)
     turns = problem.dim == 2 and moves.all()
     shape = Polygon((high - low) / 2 + horizon * fastest / 4 + allowance(0)[0]) if turns else Cuboid(problem.dim)
     start, limit, margin = shape.support(low, high), shape.support(-fastest, fastest), _MARGIN * reach
     slack = shape.support(-margin, margin)
-    per_slab = math.ceil(min(512, max(64, 3 * horizon * problem._fastest_rate)) / slabs)
+    per_slab = math.ceil(min(512, max(64, 3 * horizon * problem.fastest_rate)) / slabs)
     dt = horizon / (slabs * per_slab)
 
     offsets = np.tile(start + slack, (len(tails), 1))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Box
-from sdpi_rl.problem.envelope import largest_speeds
+from sdpi_rl.scheme.envelope import largest_speeds
 from sdpi_rl.theory.certificates.candidate import Candidate, Equation
 
 _REMEDIES = {

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from sdpi_rl.problem.graph import Graph, TraceError, trace
+from sdpi_rl.graphs.graph import Graph, TraceError, trace
 from sdpi_rl.theory.enclosures.functions import concatenate
 from sdpi_rl.theory.enclosures.monomials import Monomials
 from sdpi_rl.theory.enclosures.operations import ARITHMETIC, CONNECTIVES, PREDICATES, Unsupported

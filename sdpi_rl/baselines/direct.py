@@ -1,0 +1,95 @@
+"""A policy network trained by backpropagation through rollouts."""
+
+from __future__ import annotations
+
+import math
+import os
+
+import torch
+from torch import Tensor, nn
+
+from sdpi_rl.baselines.neural import Features, NeuralPolicy
+from sdpi_rl.baselines.progress import Progress, validation_starts
+from sdpi_rl.checks import positive_number, whole_number
+from sdpi_rl.errors import NotApplicable
+from sdpi_rl.problem import Finite, Problem
+from sdpi_rl.problem.locality import controls_per_actuator
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.simulation.integrator import time_grid
+from sdpi_rl.trajectories.paths import Transcription
+
+_CHECKS = 5
+
+
+def _untrained(problem: Problem, width: int, seed: int) -> NeuralPolicy:
+    structure = problem.structure
+    features = Features(problem, max(structure.actuator_period, 4 * structure.interaction_range) if structure else None)
+    outputs = controls_per_actuator(problem) if structure else problem.controls.dim
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        hidden = nn.Linear(features.size, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+        last = nn.Linear(width, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return NeuralPolicy("direct", features, nn.Sequential(*hidden, last))
+
+
+def _costs(policy: NeuralPolicy, grid: Transcription, x: Tensor) -> Tensor:
+    total = x.new_zeros(len(x))
+    for k in range(grid.steps):
+        x, cost = grid.advance(k, x, policy.act(x.new_full((len(x),), grid.times[k]), x))
+        total = total + cost
+    return total + grid.problem.terminal_cost(x)
+
+
+def train_direct(
+    problem: Problem,
+    dt: float,
+    seed: int = 0,
+    tensorboard_log: str | os.PathLike[str] | None = None,
+    iterations: int = 400,
+    max_seconds: float | None = None,
+    learning_rate: float = 2e-2,
+    width: int = 32,
+) -> NeuralPolicy:
+    """Minimise the mean rollout cost with Adam. On a chain, all actuators share one network of nearby sites.
+
+    Training ends after `iterations` or `max_seconds`, and the learning rate decays towards whichever is nearer.
+    """
+    if isinstance(problem.controls, Finite):
+        raise NotApplicable("Finite controls have no gradient")
+    iterations = whole_number("iterations", iterations)
+    budget = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+    policy = _untrained(problem, whole_number("width", width), seed)
+    grid = Transcription(problem, time_grid(problem.horizon, dt)).coarsened(25, 100)
+    optimiser = torch.optim.Adam(
+        policy.network.parameters(), positive_number("learning_rate", learning_rate), (0.9, 0.99)
+    )
+    starts, generator = validation_starts(problem, seed), torch.Generator().manual_seed(seed + 0x7EA1_0000)
+    progress = Progress(
+        "direct",
+        policy.network,
+        lambda: float(rollout(problem, policy.act, starts, dt).costs.mean()),
+        tensorboard_log,
+    )
+    done, iteration, usual = 0.0, 0, math.inf
+    while done < 1:
+        optimiser.param_groups[0]["lr"] = learning_rate * (1 + math.cos(math.pi * done)) / 2
+        optimiser.zero_grad()
+        with torch.enable_grad():
+            costs = _costs(policy, grid, problem.sample_starts(max(1, min(256, 4096 // problem.dim)), generator))
+            costs.mean().backward()
+        size = float(nn.utils.clip_grad_norm_(policy.network.parameters(), 2 * usual))
+        if 0 < size < math.inf:
+            # Adam's epsilon assumes a cost of size one; the user's may have any unit.
+            usual = size if math.isinf(usual) else 0.9 * usual + 0.1 * min(size, 2 * usual)
+            optimiser.param_groups[0]["eps"] = 1e-8 * usual
+            optimiser.step()
+        iteration += 1
+        done = max(iteration / iterations, progress.seconds / budget)
+        if done * _CHECKS >= len(progress.history) + 1 or done >= 1:
+            progress.check(iteration)
+    policy._finish(progress)
+    if math.isinf(usual):
+        raise NotApplicable("no training rollout had a finite, non-zero gradient; the untrained policy may diverge")
+    return policy

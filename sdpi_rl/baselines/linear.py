@@ -1,0 +1,71 @@
+"""Clipped linear feedback. On a long chain, the gains of a short piece are applied window by window."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sdpi_rl import limits
+from sdpi_rl.agents.base import Agent
+from sdpi_rl.errors import NotApplicable
+from sdpi_rl.problem import Problem
+from sdpi_rl.problem.locality import controls_per_actuator, count_sites, resized, shortest
+from sdpi_rl.trajectories.paths import difference
+
+
+class Windows:
+    """For each control, the stretch of the chain around it that looks like the short problem `piece`.
+
+    Control j acts as control `controls[j]` of the piece would on the states `states[j]`. It sees at least
+    `radius` sites either way, or up to the chain's end. Without a structure the piece is the whole problem.
+    """
+
+    def __init__(self, problem: Problem, radius: int) -> None:
+        self.piece, self.is_partial = problem, False
+        self.controls = torch.arange(problem.controls.dim)
+        if (structure := problem.structure) is None:
+            return
+        period, total = structure.actuator_period, count_sites(problem)
+        before = -(-radius // period) * period
+        sites = shortest(problem, before + radius + 1)
+        if sites == total:
+            return
+        try:
+            self.piece, self.is_partial = resized(problem, sites), True
+        except ValueError as error:  # functions that were saved with an agent hold one length
+            if problem.dim > limits.MAX_DENSE_DIM:
+                raise NotApplicable("the saved functions hold one length; pass the original environment") from error
+            return
+        each, width = controls_per_actuator(problem), structure.states_per_site
+        site = self.controls // each * period
+        start = site - before if structure.closed else (site - before).clamp(0, total - sites)
+        self.controls = (site - start) // period * each + self.controls % each
+        self.states = (start[:, None] * width + torch.arange(self.piece.dim)) % problem.dim
+        # The middle actuator's controls and the first site's states, to see what a window leaves out.
+        self.farthest = slice(before // period * each, (before // period + 1) * each), slice(0, width)
+
+
+class LinearFeedback(Agent):
+    """u = control + gains[k] (1, x - state) during step k, clipped. All three belong to `windows.piece`."""
+
+    def __init__(
+        self, problem: Problem, dt: float, windows: Windows, state: Tensor, control: Tensor, gains: Tensor
+    ) -> None:
+        self.problem, self._dt, self._windows, self._state, self._gains = problem, dt, windows, state, gains
+        self.resting_control = control[windows.controls]
+
+    def _correction(self, k: int, x: Tensor) -> Tensor:
+        windows, gain = self._windows, self._gains[k].to(x)
+        if not windows.is_partial:
+            return gain[:, 0] + difference(self.problem, x, self._state.to(x)) @ gain[:, 1:].T
+        gap = difference(windows.piece, x[:, windows.states.to(x.device)], self._state.to(x))
+        gain = gain[windows.controls]
+        return gain[:, 0] + torch.einsum("bmd,md->bm", gap, gain[:, 1:])
+
+    def act(self, t: Tensor, x: Tensor) -> Tensor:
+        # The slack keeps a time that passed through float32 in its own step.
+        index = (t / self._dt + 1e-3).long().clamp(max=len(self._gains) - 1)
+        u = self.resting_control.to(x).repeat(len(x), 1)
+        for k in index.unique().tolist():
+            u[index == k] += self._correction(k, x[index == k])
+        return self.problem.controls.project(u)

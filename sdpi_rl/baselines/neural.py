@@ -1,0 +1,150 @@
+"""Policies that are a plain network, whoever trained them, and their saved form."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sdpi_rl.agents.base import Agent
+from sdpi_rl.baselines.progress import Checkpoint, Progress
+from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.problem import Finite, Problem
+from sdpi_rl.problem.locality import count_sites
+from sdpi_rl.storage.archive import read_archive, write_archive
+from sdpi_rl.trajectories.paths import state_scale
+
+_KIND = "baseline"
+ACTIVATIONS = {layer.__name__: layer for layer in (nn.Tanh, nn.ReLU, nn.SiLU)}
+
+
+class Features:
+    """(t, x) as float32 inputs of size about one: scaled states, angles as cosine and sine, and the time to go.
+
+    With a `radius`, each actuator of a chain gets the sites within it, and a flag on those beyond the ends.
+    """
+
+    def __init__(self, problem: Problem, radius: int | None = None) -> None:
+        self.problem, self.radius, self._scale = problem, radius, state_scale(problem)
+        sites, width = 1, problem.dim
+        self._window = torch.zeros(1, 1, dtype=torch.long)
+        self._beyond = torch.zeros(1, 0)
+        if radius is not None and (structure := problem.structure) is not None:
+            sites, width = count_sites(problem), structure.states_per_site
+            wanted = torch.arange(0, sites, structure.actuator_period)[:, None] + torch.arange(-radius, radius + 1)
+            self._window = wanted % sites if structure.closed else wanted.clamp(0, sites - 1)
+            self._beyond = (self._window != wanted).float()[:, : 0 if structure.closed else None]
+        self._shape, self._angles = (sites, width), [i for i in problem.periodic if i < width]
+        self.size = self._window.shape[1] * (width + len(self._angles)) + self._beyond.shape[1] + 1
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        """t (B,) and x (B, d) -> (B, actuators or 1, size)."""
+        z = ((x - self.problem.domain.center.to(x)) / self._scale.to(x)).float().unflatten(1, self._shape)
+        if self._angles:
+            angle = torch.pi * z[:, :, self._angles]
+            z = torch.cat([z, angle.sin()], 2)
+            z[:, :, self._angles] = angle.cos()
+        z = z[:, self._window].flatten(2)
+        clock = (1 - 2 * t / self.problem.horizon).float()[:, None, None].expand(*z.shape[:2], 1)
+        return torch.cat([z, self._beyond.to(z).expand(len(z), -1, -1), clock], 2)
+
+
+class Trained:
+    """What a trained baseline has besides its actions."""
+
+    name: str
+    network: nn.Sequential
+    training_seconds = 0.0
+    env_steps = 0
+    history: Sequence[Checkpoint] = ()
+    """The validation cost during training. A loaded policy has none."""
+    _fits: dict[str, Any]
+
+    def _finish(self, progress: Progress) -> None:
+        progress.finish()
+        self.history, self.training_seconds = progress.history, progress.seconds
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy as JSON and safetensors. `load_baseline` reads it back."""
+        record = {
+            "name": self.name,
+            "layers": [type(layer).__name__ for layer in self.network],
+            "fits": self._fits,
+            "training_seconds": self.training_seconds,
+            "env_steps": self.env_steps,
+        }
+        write_archive(path, _KIND, record, dict(self.network.state_dict()))
+
+
+class NeuralPolicy(Trained, Agent):
+    """A network from `Features` to an action in [-1, 1], or to scores for `Finite` controls."""
+
+    def __init__(self, name: str, features: Features, network: nn.Sequential) -> None:
+        self.name, self.features, self.network, self.problem = name, features, network, features.problem
+        self._fits = {"problem": repr(self.problem), "domain": repr(self.problem.domain), "radius": features.radius}
+
+    def act(self, t: Tensor, x: Tensor) -> Tensor:
+        action, controls = self.network(self.features(t, x)).flatten(1), self.problem.controls
+        return controls.from_action(action.argmax(1) if isinstance(controls, Finite) else action.to(x))
+
+
+class GymPolicy(Trained):
+    """The same for an environment with no `Problem`: a network from the flattened observation to the action."""
+
+    def __init__(self, name: str, env: Any, network: nn.Sequential) -> None:
+        self.name, self.network, self._observations, self._actions = (
+            name,
+            network,
+            env.observation_space,
+            env.action_space,
+        )
+        self._fits = {"observations": str(self._observations), "actions": str(self._actions)}
+
+    @torch.no_grad()
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, None]:
+        """The action for one observation, or for a batch of arrays."""
+        seen, space = self._observations, self._actions
+        if seen.shape is not None and np.ndim(observation) > len(seen.shape):
+            return np.stack([self.predict(row)[0] for row in observation]), None
+        output = self.network(torch.tensor(gym.spaces.flatten(seen, observation), dtype=torch.float32)).numpy()
+        if isinstance(space, gym.spaces.Discrete):
+            return np.asarray(output.argmax() + space.start), None
+        share = (output.clip(-1, 1).reshape(space.shape) + 1) / 2
+        return (space.low + share * (space.high - space.low)).clip(space.low, space.high).astype(space.dtype), None
+
+
+def _layer(kind: str, weight: Any) -> Any:
+    """An empty layer of a saved network."""
+    return nn.Linear(weight.shape[1], weight.shape[0], device="meta") if kind == "Linear" else ACTIVATIONS[kind]()
+
+
+def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
+    """A trained baseline, from its file and the environment it was trained on. No code in the file is run."""
+    kind, record, tensors = read_archive(path)
+    if kind != _KIND:
+        raise ValueError(f"{path} holds an agent of kind {kind!r}, not a baseline. Use SDPI.load.")
+    found = find_problem(env)
+    try:
+        layers = [_layer(kind, tensors.get(f"{i}.weight")) for i, kind in enumerate(record["layers"])]
+        network, name, fits = nn.Sequential(*layers), str(record["name"]), dict(record["fits"])
+        network.load_state_dict(tensors, assign=True)
+        if not 0 <= (fits.get("radius") or 0) <= layers[0].in_features:
+            raise ValueError("the window is wider than the network")
+        agent = (
+            NeuralPolicy(name, Features(found[0], fits.get("radius")), network)
+            if found
+            else GymPolicy(name, env, network)
+        )
+        agent.training_seconds, agent.env_steps = float(record["training_seconds"]), int(record["env_steps"])
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is not a valid saved baseline: {error!r}.") from error
+    if agent._fits != fits:
+        raise ValueError(f"{path} was trained on {fits}, but this environment is {agent._fits}.")
+    return agent

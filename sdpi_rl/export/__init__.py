@@ -1,0 +1,1 @@
+"""A feedback law for use outside Python."""

@@ -1,0 +1,1 @@
+"""Feedback laws. Each is immutable, and can be saved and exported."""

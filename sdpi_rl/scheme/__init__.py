@@ -1,0 +1,1 @@
+"""The semi-discrete equation: its rates, its envelope and its residual."""

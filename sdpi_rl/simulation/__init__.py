@@ -1,0 +1,1 @@
+"""The one integrator and the one closed loop."""

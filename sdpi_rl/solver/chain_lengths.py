@@ -1,0 +1,65 @@
+"""Moving between a chain's short training copy and its longer ones."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem.locality import count_sites, resized, shortest
+from sdpi_rl.problem.minimisers import MINIMISERS
+from sdpi_rl.randomness import choose
+from sdpi_rl.solver.sampling import Points
+from sdpi_rl.solver.solution import Scheme, Solution
+
+
+def tiled(values: Tensor, problem: Problem) -> Tensor:
+    """Per-coordinate values of a chain, for the length of `problem`."""
+    if len(values) == problem.dim or problem.structure is None:
+        return values
+    width = problem.structure.states_per_site
+    return values[:width].repeat(problem.dim // width)
+
+
+def tiled_box(box: Box, problem: Problem) -> Box:
+    """A box of a chain's states, for the length of `problem`."""
+    return box if box.dim == problem.dim else Box(tiled(box.low, problem), tiled(box.high, problem))
+
+
+def _tiled_scheme(scheme: Scheme, problem: Problem) -> Scheme:
+    return Scheme(tiled(scheme.h, problem), tiled(scheme.N, problem), scheme.extends)
+
+
+def at_length(solution: Solution, problem: Problem) -> Solution:
+    """A copy of `solution` for a chain of another length, or for another copy of the same problem."""
+    scheme, minimiser = _tiled_scheme(solution.scheme, problem), MINIMISERS[solution.minimiser.kind](problem)
+    return Solution(problem, solution.model.on(problem), scheme, tiled_box(solution.region, problem), minimiser)
+
+
+class LongChain:
+    """A few points of a longer chain for every batch.
+
+    One length alone cannot tell a constant per site from a constant at the ends. The longer chain is eight times
+    the short one, and the full chain in the last steps.
+    """
+
+    def __init__(self, short: Solution, full: Problem) -> None:
+        middle = resized(full, shortest(full, 8 * count_sites(short.problem)))
+        self.middle, self.full = at_length(short, middle), at_length(short, full)
+
+    def __call__(
+        self, short: Solution, points: Points, progress: float, generator: torch.Generator
+    ) -> tuple[Solution, Tensor, Tensor]:
+        """The present iterate on the longer chain, and points whose states are those of `points` laid end to end."""
+        long, (tau, x) = self.full if progress > 0.95 else self.middle, points
+        problem, long.model.theta = long.problem, short.model.theta
+        assert problem.structure is not None
+        count = max(2, x.numel() // (4 * problem.dim))
+        block = problem.structure.actuator_period * problem.structure.states_per_site
+        usable = x[:, : max(block, x.shape[1] // block * block)]
+        pieces = usable[choose(len(x), count * math.ceil(problem.dim / usable.shape[1]), generator)]
+        long = dataclasses.replace(long, scheme=_tiled_scheme(short.scheme, problem))
+        return long, tau[choose(len(tau), count, generator)], pieces.view(count, -1)[:, : problem.dim].contiguous()

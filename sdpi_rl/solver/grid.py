@@ -1,0 +1,113 @@
+"""Explicit Euler steps of the semi-discrete equation on the nodes of a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem.minimisers import choose_minimiser
+from sdpi_rl.problem.minimisers.separable import Separable
+from sdpi_rl.scheme.envelope import drift_range, extension_shift, scheme_drift
+
+_BLOCK = 32_768  # nodes whose Hamiltonian is taken at once, which keeps it in cache
+
+
+class GridScheme:
+    """dV/dtau = f . grad V + L + sum_i N_i h_i D_ii V, with the bounded extension of f."""
+
+    def __init__(
+        self, problem: Problem, region: Box, h: float, N: Tensor, courant: float, slices: int, unclipped: bool
+    ) -> None:
+        self.problem, self.N, self.unclipped = problem, N, unclipped
+        width, periodic = 2 * region.half_width, problem.is_periodic
+        cells = (width / h - 1e-9).ceil().clamp(min=2)
+        self.h = torch.where(periodic, width / cells, h)
+        self.shape = tuple(int(n) for n in cells + ~periodic)
+        first = region.center - self.h * cells / 2
+        axes = [first[i] + self.h[i] * torch.arange(n, dtype=torch.float64) for i, n in enumerate(self.shape)]
+        self.nodes = torch.cartesian_prod(*axes).view(-1, problem.dim)
+        self.minimiser = choose_minimiser(problem, region)
+
+        rates = 2 * N
+        if unclipped:
+            low, high = drift_range(problem, torch.zeros_like(self.nodes[:, 0]), self.nodes)
+            rates = torch.maximum(rates, torch.maximum(-low, high).amax(0))
+        steps = problem.horizon * float((rates / self.h).sum()) / courant
+        self.steps = slices * max(1, math.ceil(steps / slices))
+        self._tables = self._tabulate(region)
+
+    def _drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        drift = self.problem.dynamics(t, x, u)
+        if self.unclipped:
+            return drift
+        return scheme_drift(self.problem, x, drift + extension_shift(self.problem, t, x, self.N), self.N)
+
+    def _tabulate(self, region: Box) -> tuple[Tensor, Tensor] | None:
+        """f and L at the minimiser's probes, when they are all that a Bellman step needs.
+
+        That is so for autonomous problems with a separable Hamiltonian, and makes a step ten times cheaper.
+        """
+        problem, minimiser, x = self.problem, self.minimiser, self.nodes
+        if type(minimiser) is not Separable or not minimiser.parabolas.probed or problem.state_limits is not None:
+            return None
+        t, states, u = problem.probe(4096, region, torch.Generator().manual_seed(0))
+        for function in (problem.dynamics, problem.running_cost):
+            if not torch.equal(function(t, states, u), function(0 * t, states, u)):
+                return None
+        probes = [(0 * x[:, 0], x, u.expand(len(x), -1)) for u in minimiser.parabolas.probes]
+        return (
+            torch.stack([self._drift(*probe).T for probe in probes]),
+            torch.stack([problem.running_cost(*probe) for probe in probes]),
+        )
+
+    def _differences(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The centred gradient (d, nodes) and the viscosity term (nodes,)."""
+        gradient, viscosity = values.new_empty(len(self.shape), *self.shape), torch.zeros_like(values)
+        for axis, size in enumerate(self.shape):
+            ends = values.narrow(axis, 0, 1), values.narrow(axis, size - 1, 1)
+            before, after = reversed(ends) if axis in self.problem.periodic else ends
+            steps = torch.cat([before, values, after], axis).diff(dim=axis).div_(self.h[axis])
+            ahead, behind = steps.narrow(axis, 1, size), steps.narrow(axis, 0, size)
+            torch.lerp(ahead, behind, 0.5, out=gradient[axis])
+            viscosity.add_(ahead, alpha=float(self.N[axis])).sub_(behind, alpha=float(self.N[axis]))
+        return gradient.flatten(1), viscosity.flatten()
+
+    def greedy(self, t: Tensor, values: Tensor) -> Tensor:
+        """The greedy control at every node, (nodes, m)."""
+        return self.minimiser(self.problem, t, self.nodes, self._differences(values)[0].T)
+
+    def _hamiltonian(self, t: Tensor, block: slice, p: Tensor, controls: Tensor | None) -> Tensor:
+        if controls is None and self._tables is not None:
+            drifts, costs = self._tables
+            probed = costs[:, block].clone()
+            for axis, slope in enumerate(p):
+                probed.addcmul_(drifts[:, axis, block], slope)
+            middle, (up, down) = probed[0], (probed[1:] - probed[0]).chunk(2)
+            slope, curvature = (up - down).abs_().mul_(0.5), up + down
+            a = slope / torch.maximum(curvature, slope).clamp_(min=1e-300)
+            return middle - (a * slope.addcmul_(curvature, a, value=-0.5)).sum(0)
+        t, x = t[block], self.nodes[block]
+        u = self.minimiser(self.problem, t, x, p.T) if controls is None else controls[block]
+        return (self._drift(t, x, u) * p.T).sum(1) + self.problem.running_cost(t, x, u)
+
+    @torch.no_grad()
+    def solve(self, policy: Callable[[int, Tensor], Tensor] | None, keep_every: int) -> Tensor:
+        """V at every `keep_every`-th step of tau, (slices + 1, *shape). `policy(k, t)` gives step k's controls."""
+        horizon, count = self.problem.horizon, len(self.nodes)
+        kept = self.nodes.new_empty(self.steps // keep_every + 1, *self.shape)
+        kept[0] = values = self.problem.terminal_cost(self.nodes).reshape(self.shape).clone()
+        for k in range(self.steps):
+            t = self.nodes.new_tensor(horizon * (1 - k / self.steps)).expand(count)
+            controls = None if policy is None else policy(k, t)
+            gradient, rate = self._differences(values)
+            for start in range(0, count, _BLOCK):
+                block = slice(start, start + _BLOCK)
+                rate[block] += self._hamiltonian(t, block, gradient[:, block], controls)
+            values.add_(rate.view(self.shape), alpha=horizon / self.steps)
+            if (k + 1) % keep_every == 0:
+                kept[(k + 1) // keep_every] = values
+        return kept

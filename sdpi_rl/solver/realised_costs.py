@@ -1,0 +1,88 @@
+"""What rollouts of the present policy show: where it goes, and what it really costs from there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.solver.exploration import Paths, quiet_paths
+from sdpi_rl.solver.solution import Solution
+
+_OVERRUN = 0.5  # a path is cut once it has cost this share more than was predicted
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Points drawn from the rollouts, and the scales they reveal."""
+
+    tau: Tensor  # (n,)
+    x: Tensor  # (n, d)
+    cost_to_go: Tensor  # (n,), realised
+    extent: Tensor  # (k, d): the points whose paths went about as predicted, and where those left the leash
+    trained: float  # the largest tau at which the paths followed the greedy policy
+    least_rate: float  # of the running cost
+    least_terminal: float
+    scale: float  # how far an episode's value lies above `floor`
+    survival: float  # the share of paths that were followed to the horizon
+    trial_cost: float  # the mean cost of the paths without noise
+
+    def floor(self, tau: Tensor) -> Tensor:
+        """About the least that V can be."""
+        return self.least_rate * tau + self.least_terminal
+
+
+def read_paths(solution: Solution, paths: Paths, trained: float, generator: torch.Generator) -> Visits:
+    """Draw points from `paths`. The realised cost is V plus the later temporal differences, which leaves noise out."""
+    problem, model, (tau, x, moved, cost, inside) = solution.problem, solution.model, paths
+    next_tau = torch.cat([tau[1:], 0 * tau[:1]])
+    dt, reach = tau - next_tau, float(tau.max())
+    least_rate, least_terminal = float((cost / dt)[inside].min()), float(problem.terminal_cost(x[inside]).min())
+
+    def height(tau: Tensor, x: Tensor) -> Tensor:
+        """V above its floor."""
+        known = tau.clamp(max=trained)
+        return model.values(known.flatten(), x.flatten(0, 1)).view(tau.shape) - least_rate * known - least_terminal
+
+    unclipped, after = height(tau, x), height(next_tau, moved).clamp(min=0)
+    before, cost = unclipped.clamp(min=0), (cost - least_rate * dt) * inside
+    # Nothing is known beyond the leash, and a value that is too low there would draw the policy out.
+    leaves = inside & ~torch.cat([inside[1:], inside[-1:]])
+    surprise = (cost + after.where(~leaves, after.maximum(before[0])) - before) * inside
+    # Steps beyond `trained` are expected to cost more than V says, so they are not judged.
+    judged, is_full = surprise * (tau <= trained), tau[0] == reach
+    predicted = before[0] + (surprise - judged).sum(0).clamp(-before[0], before[0])
+    scale = max(float(predicted[is_full].mean()), 0.2 * float(cost.sum(0)[is_full].quantile(0.1))) or model.frame.gain
+
+    # A poor policy runs away. Following it would spend the network on states that no good policy visits, and the
+    # region would grow without end.
+    allowed = _OVERRUN * (scale + before[0])
+    overrun = (judged.cumsum(0) - judged > allowed) | (surprise.cumsum(0) - surprise > 4 * allowed + scale)
+    alive = inside & (overrun.cumsum(0) == 0)
+    is_sound = (alive == inside).all(0) & (unclipped.where(inside, 0.0).amin(0) > -0.1 * scale)
+    realised = before + (surprise * alive).flip(0).cumsum(0).flip(0).clamp(-before, 2 * allowed)
+    outcome = (before[0] + surprise.sum(0)).maximum(cost.sum(0))[: quiet_paths(len(is_full))]
+
+    # By time, distance and cost alike: most of the time is spent at rest, where little is to be learned.
+    center, unit = problem.domain.center.to(x), solution.region.half_width.to(x).clamp(min=1e-300)
+    distance = ((problem.wrap(moved - x + center) - center) / unit).norm(dim=2)
+    measures = torch.stack([dt, distance, cost.clamp(min=0)]).mul(alive).flatten(1)
+    chances = (measures / measures.sum(1, keepdim=True).clamp(min=1e-300)).sum(0)
+    kept = torch.multinomial(chances, min(40_000, 2_000_000 // problem.dim), True, generator=generator)
+
+    def drawn(part: Tensor) -> Tensor:
+        return part.flatten(0, 1)[kept]
+
+    return Visits(
+        drawn(tau),
+        drawn(x),
+        drawn(realised + least_rate * tau + least_terminal),
+        torch.cat([drawn(x)[drawn(is_sound.expand_as(tau))], moved[leaves & is_sound]]),
+        trained,
+        least_rate,
+        least_terminal,
+        scale,
+        survival=float(alive[-1].double().mean()),
+        trial_cost=float(outcome.mean()) + least_rate * reach + least_terminal,
+    )

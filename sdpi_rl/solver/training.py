@@ -1,0 +1,129 @@
+"""Semi-discrete policy iteration: sample, evaluate the frozen policy, validate, improve."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdpi_rl import limits
+from sdpi_rl.problem import Problem
+from sdpi_rl.solver import schedule
+from sdpi_rl.solver.chain_lengths import at_length
+from sdpi_rl.solver.guard import Guard
+from sdpi_rl.solver.improvement import PolicyIteration
+from sdpi_rl.solver.optimisers import Adam, GaussNewton, Optimiser
+from sdpi_rl.solver.plan import Stage, plan
+from sdpi_rl.solver.settings import Settings
+from sdpi_rl.solver.solution import Solution
+from sdpi_rl.solver.validation import Checkpoints, measure
+from sdpi_rl.solver.workspace import Workspace
+
+_MOST_FOR_GAUSS_NEWTON = 6_000
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one optimiser step reports."""
+
+    points: int
+    progress: float  # through the present stage
+    stage: int
+    metrics: dict[str, float]  # empty between validations
+
+
+class Trainer:
+    """One run. Iterate over it to train; `solution` is the best checkpoint so far."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        generator: torch.Generator,
+        previous: Solution | None = None,
+        effort: float = 1.0,
+        model_error: Tensor | None = None,
+    ) -> None:
+        self.settings, self.generator, self.previous = settings, generator, previous
+        self.deadline = None if settings.max_seconds is None else time.perf_counter() + 0.95 * settings.max_seconds
+        self.problem, self.model_error = problem.strict(), model_error
+        self.stages = plan(self.problem, settings, effort, generator)
+        if previous is not None:
+            self.stages = _from_size_of(previous, self.stages)
+        self.checkpoints = Checkpoints()
+        self.finished, self.guard = False, Guard()
+        self._begin(self.stages[0], previous)
+
+    def __iter__(self) -> Iterator[Step]:
+        for number, stage in enumerate(self.stages):
+            started, checkpoints = time.perf_counter(), self.checkpoints
+            if number:
+                stage = dataclasses.replace(stage, polishes=checkpoints.relative_residual < 0.015)
+                self._begin(stage, checkpoints.best if checkpoints.is_usable else None)
+            yield from self._train(number, stage)
+            self.finished, now = True, time.perf_counter()
+            out_of_time = self.deadline is not None and self.deadline - now < 0.6 * (now - started)
+            if out_of_time or (checkpoints.is_usable and checkpoints.relative_residual <= stage.tolerance):
+                return
+
+    def _train(self, number: int, stage: Stage) -> Iterator[Step]:
+        work, policy, optimiser = self.work, PolicyIteration(self.settings), self._optimiser()
+        pace = schedule.Pace(stage.steps, self.deadline)
+        work.refresh(until := pace.next_check(is_growing=True))
+        self.guard.begin(work, until)
+        self.checkpoints.begin_stage(work)
+        while pace.progress < 1:
+            # Evaluate: one step on the equation of the frozen policy.
+            work.shrink(pace.progress)
+            fits, theta = work.fits(stage.batch, policy, pace.progress), work.model.theta
+            work.model.theta = optimiser.step(theta, fits, policy.share_done(pace.progress), self.guard.caution)
+            pace.advance()
+
+            # Validate: on held-out points, then by rollouts, which also give the next points to train on.
+            metrics = {}
+            if pace.progress >= until - 1e-9 or policy.is_due(pace.progress):
+                work.shrink(pace.progress)
+                metrics = measure(work, policy, stage.batch, before=theta)
+                work.refresh(until := pace.next_check(is_growing=work.reach(pace.progress) < work.problem.horizon))
+                if (earlier := self.guard.check(work, pace.progress, until)) is None:
+                    self.checkpoints.offer(work, policy, stage.batch)
+                else:
+                    (pace.progress, until), optimiser = earlier, self._optimiser()
+
+            # Improve. By default the next step's policy is already greedy for the new value.
+            if policy.improve(work.solution, pace.progress):
+                optimiser = self._optimiser()
+            yield Step(stage.batch, pace.progress, number, metrics)
+
+    def _begin(self, stage: Stage, start: Solution | None) -> None:
+        self.work = Workspace(self.problem, stage, self.settings, self.generator, start, self.model_error)
+        self._optimiser()  # refuses a model too large for it, before any time is spent
+
+    def _optimiser(self) -> Optimiser:
+        model, name = self.work.model, self.settings.optimizer
+        size = len(model.theta)
+        if name == "adam" or (name == "auto" and size > _MOST_FOR_GAUSS_NEWTON):
+            unit = model.frame.gain * math.sqrt(model.sites) / model.problem.horizon
+            return Adam(model.theta, self.settings.learning_rate, unit)
+        remedy = 'Use optimizer="adam", or a smaller network.'
+        limits.require_at_most("The number of parameters for Gauss-Newton", size, limits.MAX_PARAMETERS, remedy)
+        return GaussNewton(memory=0.15 if self.work.polishes else 0.5)
+
+    def solution(self, problem: Problem) -> Solution:
+        """The best checkpoint, or the latest iterate before there is one, for the full-length `problem`."""
+        return at_length(self.checkpoints.best or self.work.snapshot(), problem)
+
+
+def _from_size_of(previous: Solution, stages: list[Stage]) -> list[Stage]:
+    """The stages for going on from a trained model: one at its own size, then any larger ones."""
+    model = previous.model
+    same = [i for i, stage in enumerate(stages) if stage.kind == model.kind]
+    if not same:
+        return [dataclasses.replace(stages[-1], kind=model.kind, shape=model.shape)]
+    index = next((i for i in same if stages[i].shape.hidden[0] >= model.shape.hidden[0]), same[-1])
+    return [dataclasses.replace(stages[index], shape=model.shape), *stages[index + 1 :]]

@@ -1,0 +1,84 @@
+"""Which states a stage must cover, and the h and N that were asked for there."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.problem import Box, Problem
+from sdpi_rl.randomness import uniform
+from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
+from sdpi_rl.solver import schedule
+from sdpi_rl.solver.chain_lengths import tiled, tiled_box
+from sdpi_rl.solver.initial_states import Starts
+from sdpi_rl.solver.plan import Stage
+from sdpi_rl.solver.reachable_states import scout
+from sdpi_rl.solver.sampling import Mixture, Points, Sampler
+from sdpi_rl.solver.settings import Settings
+from sdpi_rl.solver.units import first_region
+from sdpi_rl.theory.certificates import certifiable_region, certifiable_sampler
+
+
+def needed_envelope(problem: Problem, region: Box, model_error: Tensor | float, generator: torch.Generator) -> Tensor:
+    """The least N (d,) that is monotone on `region` for a model and for the truth, as far as sampling shows."""
+    needed = (largest_speeds(problem, region, generator) + model_error) / 2
+    return needed.maximum((1e-6 * region.half_width / problem.horizon).to(needed))
+
+
+def _asked_envelope(problem: Problem, full: Problem, settings: Settings) -> Tensor | None:
+    asked = settings.N or full.N
+    if asked is None:
+        return None
+    if isinstance(asked, tuple) and len(asked) != full.dim:
+        raise ValueError(f"N must be one number or {full.dim}, one per coordinate; got {len(asked)}.")
+    N = torch.tensor(asked, dtype=torch.float64).expand(full.dim)
+    if not torch.equal(tiled(tiled(N, problem), full), N):
+        raise ValueError("On a chain, N must be the same at every site.")
+    require_monotone(problem, tiled(N, problem))
+    return tiled(N, problem)
+
+
+def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
+    adapts, extra, source = settings.sampling == "adaptive" and not stage.is_local, 0.0, None
+    if settings.focus is not None:
+        focus, extra = tiled_box(settings.focus, problem), 0.3
+
+        def source(count: int, generator: torch.Generator) -> Points:
+            return problem.horizon * uniform((count,), generator), focus.sample(count, generator)
+
+    if settings.region is not None or stage.kind == "spectral":
+        return Mixture(hard=0.3 * adapts, extra=extra, source=source)
+    # In many dimensions a box is nearly all corners, which no trajectory visits.
+    region, hard = (0.2, 0.1) if problem.dim <= 3 else (0.1, 0.1) if problem.dim <= 5 else (0.0, 0.0)
+    if stage.polishes:
+        return Mixture(stage.paths, 0.2, region / 2, 2.5 * hard * adapts, extra, source)
+    return Mixture(stage.paths, 0.1, region, hard * adapts, extra, source)
+
+
+def cover(
+    problem: Problem,
+    full: Problem,
+    stage: Stage,
+    settings: Settings,
+    model_error: Tensor | float,
+    generator: torch.Generator,
+) -> tuple[Sampler, float | None, Tensor | None]:
+    """The sampler for `problem`, a copy of `full`, and h and N where they are fixed."""
+    for name in ("region", "focus", "policy_box"):
+        if (box := getattr(settings, name)) is not None and box.dim != full.dim:
+            raise ValueError(f"{name} has {box.dim} coordinates, but the problem has {full.dim}.")
+    h, N = settings.h or full.h, _asked_envelope(problem, full, settings)
+    mixture = _mixture(problem, stage, settings)
+    if settings.region is not None:
+        region = problem.around(tiled_box(settings.region, problem), 1)
+    else:
+        # A quadratic is fixed by its values on any box, and the domain is where the limits are least active.
+        region = problem.domain if stage.kind == "spectral" else first_region(problem, generator)
+    if settings.certifiable:
+        # N is fixed first. One that covered the reachable box would add noise, and so widen that box without end.
+        N = needed_envelope(problem, problem.around(region, 1.4), model_error, generator).cpu() if N is None else N
+        h = h or schedule.final_shift(region, N, problem.horizon)
+        region = certifiable_region(problem, h, N)
+        mixture = Mixture(hard=0.25, extra=0.75, source=certifiable_sampler(problem, h, N))
+    scouted = scout(problem, generator.device) if mixture.paths and problem.structure is None else None
+    return Sampler(Starts(problem, full, generator.device, scouted), region, mixture, generator), h, N

@@ -1,0 +1,97 @@
+"""Validation on held-out points, and the choice of a checkpoint by their residual."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from sdpi_rl.problem.minimisers import Hamiltonian, minimiser_gap
+from sdpi_rl.randomness import choose
+from sdpi_rl.solver.chain_lengths import at_length
+from sdpi_rl.solver.fitting import PolicyFit
+from sdpi_rl.solver.improvement import PolicyIteration
+from sdpi_rl.solver.sampling import Points
+from sdpi_rl.solver.solution import Solution
+from sdpi_rl.solver.workspace import Workspace
+from sdpi_rl.values.base import Query
+
+
+class Checkpoints:
+    """Keeps the iterate with the least held-out residual, among those at the final h."""
+
+    def __init__(self) -> None:
+        self.best: Solution | None = None
+        self.held_out: Points | None = None
+        self.relative_residual, self.trial_cost, self.survival = math.inf, math.nan, 1.0
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the best checkpoint is worth refining. If not, the next stage starts afresh."""
+        return self.relative_residual < 0.6 and self.survival > 0.6
+
+    def begin_stage(self, work: Workspace) -> None:
+        """A stage has its own held-out points and trial starts. A warm one has just rolled out the best checkpoint."""
+        self.held_out, visits = None, work.sampler.visits
+        self.trial_cost = visits.trial_cost if visits is not None and work.is_warm else math.nan
+        if self.best is not None and not self.is_usable and not work.is_warm:
+            self.trial_cost = math.inf
+
+    def offer(self, work: Workspace, policy: PolicyIteration, batch: int) -> None:
+        """Keep the present iterate if it is the best so far."""
+        if not (work.is_settled and policy.is_last):
+            return
+        visits = work.sampler.visits
+        if self.held_out is None:
+            self.held_out = _held_out(work, batch)
+            # The weights are fixed once, so that no candidate is judged by its own.
+            fit = PolicyFit(work.solution, *self.held_out, policy, work.settings.residual)
+            if visits is not None:
+                fit.weigh_by_value(visits)
+            self.weights = fit.weights
+            self.unit = float((fit.weights * fit.cost_rate).mean()) / math.sqrt(work.model.sites) or 1.0
+            if self.best is not None:
+                self.relative_residual = self._score(work, at_length(self.best, work.problem), policy)
+        score = self._score(work, work.solution, policy)
+        # A clear difference in the trial rollouts' cost decides. It shows faults that the residual cannot.
+        cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, 0.005 * visits.scale)
+        lead = margin * (10 if score > 2 * self.relative_residual else 1)  # a far worse fit must win by more
+        if (
+            self.best is None
+            or cost < self.trial_cost - lead
+            or (score < self.relative_residual and not cost > self.trial_cost + margin)
+        ):
+            self.best, self.relative_residual, self.trial_cost = work.snapshot(), score, cost
+            self.survival = 1.0 if visits is None else visits.survival
+
+    def _score(self, work: Workspace, solution: Solution, policy: PolicyIteration) -> float:
+        """The mean weighted residual, or a high norm of it for a certificate, over the mean rate of cost."""
+        assert self.held_out is not None
+        errors = (self.weights * PolicyFit(solution, *self.held_out, policy, work.settings.residual).residual).abs()
+        power = 4 if work.settings.certifiable else 1
+        return float((errors / self.unit).pow(power).mean() ** (1 / power))
+
+
+def _held_out(work: Workspace, batch: int) -> Points:
+    return work.sampler.draw(min(2 * batch, 8192), work.sampler.reach, held_out=True)
+
+
+def measure(work: Workspace, policy: PolicyIteration, batch: int, before: Tensor) -> dict[str, float]:
+    """The present iterate's figures on fresh points. `before` is its parameters before the last step."""
+    solution, problem, generator = work.solution, work.problem, work.generator
+    fit = PolicyFit(solution, *_held_out(work, batch // 2), policy, work.settings.residual)
+    some = choose(len(fit.x), min(256, batch), generator)
+    tau, x, evaluated = fit.tau[some], fit.x[some], fit.controls[some]
+    if policy.every_step:
+        evaluated = solution.greedy(tau, x, Query(work.model, tau, x, work.h).stencil(before).gradient)
+    hamiltonian = Hamiltonian(problem, problem.horizon - tau, x, fit.stencil.gradient[some])
+    greedy = solution.minimiser.minimise(hamiltonian)
+    shortfall = minimiser_gap(hamiltonian, greedy, generator)
+    return {
+        "train/residual_rms": float(fit.residual.square().mean().sqrt()),
+        "train/residual_max": float(fit.residual.abs().max()),
+        "train/greedy_gap": float((hamiltonian(evaluated[None]) - hamiltonian(greedy[None]) + shortfall).max()),
+        "train/minimiser_gap": float(shortfall.max()),
+        "train/h": float(work.h.min()),
+        "train/monotonicity_margin": float(2 * (work.N - work.needed).min()),
+    }
