@@ -55,13 +55,13 @@ class GridSolver(Agent):
             raise ValueError(f"courant must be at most 1 for the steps to be monotone, got {courant!r}.")
         self.slices, self.allow_non_monotone = whole_number("slices", slices), allow_non_monotone
         self._asked = N, region
-        self._values: Tensor | None = None
+        self.values: Tensor | None = None
 
     def learn(self, env: Any, policy: Policy | None = None) -> Self:
         """Solve the Bellman equation, or with `policy(t, x)` the equation of that frozen policy."""
         started, scheme = time.perf_counter(), self._prepare(env, every_step=False)
         frozen = None if policy is None else lambda k, t: policy(t, scheme.nodes)
-        self._values = scheme.solve(frozen, keep_every=scheme.steps // self.slices)
+        self.values = scheme.solve(frozen, keep_every=scheme.steps // self.slices)
         self.training_seconds = time.perf_counter() - started
         return self
 
@@ -71,7 +71,7 @@ class GridSolver(Agent):
         rest = self.problem.controls.project(scheme.nodes.new_zeros(len(scheme.nodes), self.problem.controls.dim))
         policy: Callable[[int, Tensor], Tensor] = lambda k, t: rest  # noqa: E731
         for _ in range(whole_number("iterations", iterations)):
-            self._values = values = scheme.solve(policy, keep_every=1)
+            self.values = values = scheme.solve(policy, keep_every=1)
             yield self
             policy = lambda k, t, values=values: scheme.greedy(t, values[k])  # type: ignore[misc]  # noqa: E731
 
@@ -101,21 +101,24 @@ class GridSolver(Agent):
                 f"A grid of {nodes:.3g} nodes needs about {needed / 2**30:.3g} GiB, over half of this machine's "
                 f"{_memory_bytes() / 2**30:.3g} GiB. Use a larger h than {self.h:g}, a smaller region, or SDPI."
             )
-        self._scheme = GridScheme(problem, self.region, self.h, N, self.courant, self.slices, self.allow_non_monotone)
-        return self._scheme
+        self.scheme = GridScheme(problem, self.region, self.h, N, self.courant, self.slices, self.allow_non_monotone)
+        return self.scheme
 
     def value(self, t: Any, x: Any) -> Any:
         """The cost to go, interpolated linearly. Beyond the region it is the edge's."""
         self._require_solved()
         return self._query(self.cost_to_go, t, x)
 
+    _values = property(lambda self: self.values)
+    _scheme = property(lambda self: self.scheme)
+
     def _require_solved(self) -> Tensor:
-        if self._values is None:
+        if self.values is None:
             raise RuntimeError("The grid has not been solved: call learn(env) first.")
-        return self._values
+        return self.values
 
     def cost_to_go(self, t: Tensor, x: Tensor) -> Tensor:
-        values, scheme = self._require_solved(), self._scheme
+        values, scheme = self._require_solved(), self.scheme
         tau = (1 - t / self.problem.horizon) * (len(values) - 1)
         place = torch.cat([tau[:, None], (self.problem.wrap(x) - scheme.nodes[0]) / scheme.h], dim=1)
         sizes, wraps = torch.tensor(values.shape), torch.cat([torch.tensor([False]), self.problem.is_periodic])
@@ -129,12 +132,12 @@ class GridSolver(Agent):
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
         self._require_solved()
-        h = self._scheme.h
+        h = self.scheme.h
         inside = torch.where(self.problem.is_periodic, x, x.clamp(self.region.low + h, self.region.high - h))
         differences = [
             self.cost_to_go(t, inside + shift) - self.cost_to_go(t, inside - shift) for shift in torch.diag(h)
         ]
-        return self._scheme.minimiser(self.problem, t, x, torch.stack(differences, dim=1) / (2 * h))
+        return self.scheme.minimiser(self.problem, t, x, torch.stack(differences, dim=1) / (2 * h))
 
 
 def _grid_box(problem: Problem, region: Box | None) -> Box:

@@ -106,7 +106,7 @@ class Monitor:
             agent.logger.record("model/euclidean_error", float(report.euclidean_error))
             agent.logger.record("model/robust_margin", metrics["train/monotonicity_margin"])
         if is_last or self.spent <= 0.05 * (now - self.started):  # rollouts get a twentieth of the time
-            solution = agent._solution
+            solution = agent.result.solution
             agent.logger.record("rollout/cost", float(trial_rollout(solution, agent.dt, most=32).costs.mean()))
             picture = value_slice(solution, 48 if solution.problem.dim <= 64 else 12)
             agent.logger.record("value/slice", Image(picture, "HWC"), exclude=("stdout", "log", "json", "csv"))

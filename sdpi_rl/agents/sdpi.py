@@ -16,17 +16,18 @@ from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.hardware import choose_device, training_threads
+from sdpi_rl.agents.model_based import Adapter, learn_from_steps
 from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_folder
 from sdpi_rl.checks import require_known, whole_number
-from sdpi_rl.dynamics.report import ModelReport, report_of
+from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
 from sdpi_rl.export.onnx import export_onnx
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy
-from sdpi_rl.solver.diagnosis import diagnose
+from sdpi_rl.solver.result import Result
+from sdpi_rl.solver.run import Run
 from sdpi_rl.solver.settings import Settings
-from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.training import Step, Trainer
+from sdpi_rl.solver.training import Step
 from sdpi_rl.storage import agents as storage
 
 
@@ -77,14 +78,12 @@ class SDPI(Agent):
         self._dynamics, self._transitions = dynamics, whole_number("transitions", transitions)
         self.num_timesteps = 0
         """Collocation points seen: the x-axis of TensorBoard's curves."""
-        self.diagnosis = "it has not been trained"
-        self.model_report: ModelReport | None = None
-        self._kept: Solution | None = None
-        self._trainer: Trainer | None = None
-        self._adapter: Any = None
+        self._result: Result | None = None
+        self._run: Run | None = None
+        self._adapter: Adapter | None = None
         self._env: Any = None
         self._logger: Any = None
-        self._warned_of_region, self._unseen_share = False, 0.0
+        self._warned_of_region = False
 
     def learn(self, env: Any, callback: Any = None, progress_bar: bool | None = None) -> Self:
         """Train on `env`, which may be wrapped or vectorised, and return the agent. A second call goes on from there.
@@ -107,16 +106,16 @@ class SDPI(Agent):
                 if found is None or self._dynamics == "learned":
                     self._learn_from_steps(env)
                 else:
-                    self._train(*found, effort=1.0, previous=self._kept)
+                    self._train(*found, effort=1.0, previous=self._result)
                     self._adapter = None
         finally:
             self.training_seconds += time.perf_counter() - self._learning_since
             self._monitor.close()
             if self.tensorboard_log is not None:
                 self._logger.close()
-        if self._unseen_share > 0.1:
+        if self.result.unseen_share > 0.1:
             warnings.warn(
-                f"The policy spends {self._unseen_share:.0%} of its time where the learned model had no data. "
+                f"The policy spends {self.result.unseen_share:.0%} of its time where the learned model had no data. "
                 "Collect transitions there, or narrow the domain.",
                 stacklevel=2,
             )
@@ -125,64 +124,74 @@ class SDPI(Agent):
         return self
 
     def _learn_from_steps(self, env: Any) -> None:
-        from sdpi_rl.agents.model_based import learn_from_steps
-
         def train(problem: Problem, dt: float, effort: float) -> Policy:
             # An env with no Problem gives no domain, so every state seen is a start: a harder fit.
             effort = 2.5 if effort == 1 and find_problem(env) is None else effort
-            solution = self._train(problem, dt, effort, previous=None)  # each model has its own domain and units
-            return lambda t, x: solution.control(t.to(self.device), x.to(self.device)).to(x.device)
+            policy = self._train(problem, dt, effort, previous=None).policy  # each model has its own domain and units
+            return lambda t, x: policy(t.to(self.device), x.to(self.device)).to(x.device)
 
         self._adapter, steps = learn_from_steps(env, self._transitions, self.seed, train)
         self.env_steps += steps
 
     @torch.no_grad()
-    def _train(self, problem: Problem, dt: float, effort: float, previous: Solution | None) -> Solution:
-        settings, report = self._settings, report_of(problem)
-        if previous is not None:
-            storage.require_same_layout(previous.problem, problem)
+    def _train(self, problem: Problem, dt: float, effort: float, previous: Result | None) -> Result:
+        settings = self._settings
         if settings.max_seconds is not None:
             left = settings.max_seconds - (time.perf_counter() - self._learning_since)
             settings = dataclasses.replace(settings, max_seconds=min(1, effort) * max(left, 0.1 * settings.max_seconds))
         generator = torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
-        error = None if report is None else torch.tensor(report.componentwise_error, device=self.device).double()
-        trainer = Trainer(problem, settings, generator, previous, effort, error)
-        self.problem, self.dt, self.model_report, self._trainer = problem, dt, report, trainer
-        self._kept, self._unseen_share = None, 0.0
-        self.diagnosis, self._warned_of_region = "training was stopped before its schedule ended", True
+        self._run = run = Run(problem, dt, settings, generator, previous, effort)
+        self._warned_of_region = True  # a callback's rollouts go where they like
         try:
             self._monitor.start()
-            is_stopped = not all(map(self._take, trainer))
-            self._judge(trainer)
+            is_stopped = not all(map(self._take, run))
+            run.judge()
             if is_stopped:
                 raise _Stopped
-            return self._solution
+            return run.result
         finally:
-            self._kept, self._trainer, self._warned_of_region = self._solution, None, False
+            self._result, self._run, self._warned_of_region = run.result, None, False
 
     def _take(self, step: Step) -> bool:
-        self._kept, self.num_timesteps = None, self.num_timesteps + step.points
+        self.num_timesteps += step.points
         return self._monitor.on_step(step)
 
-    def _judge(self, trainer: Trainer) -> None:
-        from sdpi_rl.agents.local_search import search_faults
-
-        result = diagnose(self._solution, self.dt, trainer.checkpoints.relative_residual, trainer.finished)
-        faults, path = result.faults, result.path
-        # A search would exploit a learned model's errors, overrun a budget, and hold a chosen h against the policy.
-        if not faults and self.model_report is None and self._settings.is_open_ended:
-            faults = search_faults(self.problem, path, result.scale)
-        self.diagnosis = "; ".join(faults)
-        if self.model_report is not None:
-            self._unseen_share = self.model_report.unseen_fraction(path.states[:-1].cpu(), path.controls.cpu())
+    @property
+    def _latest(self) -> Result | None:
+        return self._result if self._run is None else self._run.result
 
     @property
-    def _solution(self) -> Solution:
-        if self._kept is None and self._trainer is not None:
-            self._kept = self._trainer.solution(self.problem)
-        if self._kept is None:
+    def result(self) -> Result:
+        """Everything that training produced. During training, its best checkpoint."""
+        if self._latest is None:
             raise RuntimeError("The agent has not been trained: call learn(env), or SDPI.load(path).")
-        return self._kept
+        return self._latest
+
+    @property
+    def _solution(self) -> Any:
+        return self.result.solution
+
+    @property
+    def problem(self) -> Problem:  # type: ignore[override]
+        """The problem that was solved."""
+        if self._latest is None:
+            raise AttributeError("The agent has no problem until it is trained.")
+        return self._latest.problem
+
+    @property
+    def dt(self) -> float:
+        """The step of the environment that it learned on."""
+        return self.result.dt
+
+    @property
+    def model_report(self) -> ModelReport | None:
+        """The errors of the learned dynamics, if they were learned."""
+        return self._latest and self._latest.model_report
+
+    @property
+    def diagnosis(self) -> str:
+        """Why the run cannot be trusted. Empty when it can."""
+        return "it has not been trained" if self._latest is None else self._latest.diagnosis
 
     @property
     def converged(self) -> bool:
@@ -192,30 +201,30 @@ class SDPI(Agent):
     @property
     def h(self) -> float | None:
         """The shift that was used. Before training, the one asked for."""
-        return float(self._solution.scheme.h.min()) if hasattr(self, "problem") else self._settings.h
+        return float(self.result.solution.equation.h.min()) if hasattr(self, "problem") else self._settings.h
 
     @property
     def N(self) -> Any:
         """The envelope that was used: a float, or an array when it differs by coordinate."""
         if not hasattr(self, "problem"):
             return self._settings.N
-        N = self._solution.scheme.N.cpu().numpy().copy()
+        N = self.result.solution.equation.N.cpu().numpy().copy()
         return float(N[0]) if (N[0] == N).all() else N
 
     @property
     def region(self) -> Box:
         """The box in which the value was trained."""
-        return self._solution.region
+        return self.result.solution.region
 
     def value(self, t: Any, x: Any) -> Any:
         """The cost to go from physical time `t` and state `x`, with the shapes and types of `control`."""
         return self._query(self.cost_to_go, t, x)
 
     def cost_to_go(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._solution.model.values(self.problem.horizon - t, self._solution.within_reach(x))
+        return self.result.value(t, x)
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._solution.quick_control(t, x)
+        return self.result.quick_control(t, x)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -223,19 +232,19 @@ class SDPI(Agent):
         """The action for one observation or a batch, in the spaces of the env it learned on."""
         if self._adapter is not None:
             return self._adapter.predict(self.act, observation, problem=self.problem, value=self.cost_to_go), None
-        solution, observed = self._solution, np.array(observation, dtype=np.float64)
+        result, observed = self.result, np.array(observation, dtype=np.float64)
         if observed.shape != (self.problem.dim + 1,) or not (0 <= observed[-1] <= 1 and np.isfinite(observed).all()):
             return super().predict(observed)  # a batch, or an error to explain
         self._inspect(observed[None, :-1])
         t = torch.from_numpy(self.problem.horizon * (1 - observed[-1:])).to(self.device)
         with torch.no_grad():
-            action = solution.action(t, torch.from_numpy(observed[None, :-1]).to(self.device))
+            action = result.action(t, torch.from_numpy(observed[None, :-1]).to(self.device))
         return self._as_action(action.cpu().numpy()[0, ...]), None
 
     def _inspect(self, x: np.ndarray) -> None:
         if self._warned_of_region:
             return
-        low, high = self._solution.known_states
+        low, high = self.result.known_states
         if (outside := (x < low) | (x > high)).any():
             self._warned_of_region = True
             row, i = np.argwhere(outside)[0]
@@ -247,12 +256,24 @@ class SDPI(Agent):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one zip file, atomically. ".zip" is added when the name lacks it."""
-        storage.save(self, path)
+        arguments = {"seed": self.seed, "dynamics": self._dynamics, "transitions": self._transitions}
+        counters = {name: getattr(self, name) for name in storage.COUNTERS}
+        adapter = self._adapter and self._adapter.to_record()
+        storage.save(storage.SavedAgent(self.result, arguments | self._settings.to_record(), counters, adapter), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any = None, device: str | torch.device = "auto") -> Self:
         """Read a saved agent or a run folder. `env` is needed only if `save` warned that it would be."""
-        return storage.load(cls, path, env, choose_device(device))
+        found = None if env is None else find_problem(env)
+        saved = storage.load(path, found and found[0], choose_device(device))
+        with storage.explaining(path):
+            return cls(**saved.arguments, device=device, tensorboard_log=None)._restored(saved, env)
+
+    def _restored(self, saved: storage.SavedAgent, env: Any) -> Self:
+        self._result, self._env = saved.result, env
+        self._adapter = None if saved.adapter is None else Adapter.from_record(saved.adapter)
+        self.num_timesteps, self.training_seconds, self.env_steps = (saved.counters[name] for name in storage.COUNTERS)
+        return self
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the feedback law as ONNX, with float32 inputs t (B,) and x (B, d), and output u (B, m)."""

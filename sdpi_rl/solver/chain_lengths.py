@@ -12,8 +12,12 @@ from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.locality import count_sites, resized, shortest
 from sdpi_rl.problem.minimisers import MINIMISERS
 from sdpi_rl.randomness import choose
+from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.solver.sampling import Points
-from sdpi_rl.solver.solution import Scheme, Solution
+from sdpi_rl.solver.solution import Solution
+
+_LONGER = 8  # times the short chain: enough to separate the ends from the bulk, at little cost
+_FULL_FROM = 0.95  # the last steps see the full chain, where an error per site is multiplied most
 
 
 def tiled(values: Tensor, problem: Problem) -> Tensor:
@@ -29,37 +33,33 @@ def tiled_box(box: Box, problem: Problem) -> Box:
     return box if box.dim == problem.dim else Box(tiled(box.low, problem), tiled(box.high, problem))
 
 
-def _tiled_scheme(scheme: Scheme, problem: Problem) -> Scheme:
-    return Scheme(tiled(scheme.h, problem), tiled(scheme.N, problem), scheme.extends)
+def _tiled_equation(equation: Equation, problem: Problem) -> Equation:
+    return Equation(problem, tiled(equation.h, problem), tiled(equation.N, problem), equation.extends)
 
 
 def at_length(solution: Solution, problem: Problem) -> Solution:
     """A copy of `solution` for a chain of another length, or for another copy of the same problem."""
-    scheme, minimiser = _tiled_scheme(solution.scheme, problem), MINIMISERS[solution.minimiser.kind](problem)
-    return Solution(problem, solution.model.on(problem), scheme, tiled_box(solution.region, problem), minimiser)
+    equation, minimiser = _tiled_equation(solution.equation, problem), MINIMISERS[solution.minimiser.kind](problem)
+    return Solution(equation, solution.model.on(problem), tiled_box(solution.region, problem), minimiser)
 
 
 class LongChain:
-    """A few points of a longer chain for every batch.
-
-    One length alone cannot tell a constant per site from a constant at the ends. The longer chain is eight times
-    the short one, and the full chain in the last steps.
-    """
+    """A few points of a longer chain for every batch. One length cannot tell a constant per site from one at the ends."""
 
     def __init__(self, short: Solution, full: Problem) -> None:
-        middle = resized(full, shortest(full, 8 * count_sites(short.problem)))
+        middle = resized(full, shortest(full, _LONGER * count_sites(short.problem)))
         self.middle, self.full = at_length(short, middle), at_length(short, full)
 
     def __call__(
         self, short: Solution, points: Points, progress: float, generator: torch.Generator
     ) -> tuple[Solution, Tensor, Tensor]:
         """The present iterate on the longer chain, and points whose states are those of `points` laid end to end."""
-        long, (tau, x) = self.full if progress > 0.95 else self.middle, points
-        problem, long.model.theta = long.problem, short.model.theta
+        long, (tau, x) = self.full if progress > _FULL_FROM else self.middle, points
+        problem, model = long.problem, long.model.with_theta(short.model.theta)
         assert problem.structure is not None
         count = max(2, x.numel() // (4 * problem.dim))
         block = problem.structure.actuator_period * problem.structure.states_per_site
         usable = x[:, : max(block, x.shape[1] // block * block)]
         pieces = usable[choose(len(x), count * math.ceil(problem.dim / usable.shape[1]), generator)]
-        long = dataclasses.replace(long, scheme=_tiled_scheme(short.scheme, problem))
+        long = dataclasses.replace(long, model=model, equation=_tiled_equation(short.equation, problem))
         return long, tau[choose(len(tau), count, generator)], pieces.view(count, -1)[:, : problem.dim].contiguous()

@@ -28,14 +28,14 @@ def trial_rollout(solution: Solution, dt: float, most: int = 64) -> Rollout:
     problem = solution.problem
     generator = torch.Generator(solution.model.device).manual_seed(20_240)
     return rollout(
-        problem, solution.control, problem.sample_starts(max(1, min(most, 2048 // problem.dim)), generator), dt
+        problem, solution.policy, problem.sample_starts(max(1, min(most, 2048 // problem.dim)), generator), dt
     )
 
 
 @torch.no_grad()
 def diagnose(solution: Solution, dt: float, relative_residual: float, finished: bool) -> Diagnosis:
     """Roll the policy out, and list what is wrong."""
-    problem, model, scheme, faults = solution.problem, solution.model, solution.scheme, []
+    problem, model, equation, faults = solution.problem, solution.model, solution.equation, []
     path = trial_rollout(solution, dt)
     if not finished:
         faults.append("training was stopped before its schedule ended")
@@ -48,10 +48,10 @@ def diagnose(solution: Solution, dt: float, relative_residual: float, finished: 
     count, steps = len(path.costs), len(path.controls)
     moments = torch.linspace(0, steps, 1 + min(steps, 16 if problem.dim > 64 else 50)).long()
     tau = problem.horizon - path.times[moments]
-    stencil = model.stencil(tau.repeat_interleave(count), path.states[moments].flatten(0, 1), scheme.h)
-    viscosity = (stencil.curvature @ (scheme.N * scheme.h)).view(-1, count)
+    stencil = model.stencil(tau.repeat_interleave(count), path.states[moments].flatten(0, 1), equation.h)
+    viscosity = equation.viscosity(stencil).view(-1, count)
     predicted = stencil.value[:count]
-    bias = -torch.trapezoid(viscosity, tau, dim=0) * (scheme.h.max() > 1e-4 * min(model.frame.half_width))
+    bias = -torch.trapezoid(viscosity, tau, dim=0) * (equation.h.max() > 1e-4 * min(model.frame.half_width))
 
     # The scale ignores constants added to the costs, and stays sound when the optimal cost is zero.
     terminal = problem.terminal_cost(path.states[[0, -1]].flatten(0, 1))

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.randomness import choose
+from sdpi_rl.scheme.equation import FrozenEquation
+from sdpi_rl.scheme.stencil import Differences, Stencil
 from sdpi_rl.solver.realised_costs import Visits
-from sdpi_rl.solver.solution import FrozenEquation, Solution
+from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.base import Query
-from sdpi_rl.values.stencil import Differences, Stencil
 
 Improvement = Callable[[Solution, Tensor, Tensor, Tensor], Tensor]
 """The controls (B, m) to evaluate, from the solution, tau (B,), x (B, d) and the present gradient (B, d)."""
 
+_LOW_VALUE, _VALUE_POWER = 0.3, 1.25  # weights fall as this power of V, and level off below this share of its scale
+_ANCHORED = 4  # one anchor for this many points
 _ANCHOR = 10.0  # the anchors' weight, times a typical time
 _ANCHOR_OUTLIER = 2.0  # times their mean error
 
@@ -31,7 +34,7 @@ class Fit:
     def weigh_by_value(self, visits: Visits) -> None:
         """Make errors count relative to the local cost to go, so that costly far states do not drown the near ones."""
         height = self.stencil.value - visits.floor(self.query.tau)
-        self.weights = (0.3 + height.abs() / visits.scale) ** -1.25
+        self.weights = (_LOW_VALUE + height.abs() / visits.scale) ** -_VALUE_POWER
 
     def soften_outliers(self, limit: Tensor) -> None:
         """Huber's loss: a weighted residual above `limit` counts only linearly."""
@@ -68,10 +71,12 @@ class PolicyFit(Fit):
 
     def __init__(self, solution: Solution, tau: Tensor, x: Tensor, policy: Improvement, residual: str) -> None:
         self.solution, self.tau, self.x, self.policy, self.kind = solution, tau, x, policy, residual
-        query = Query(solution.model, tau, x, solution.scheme.h)
+        query = Query(solution.model, tau, x, solution.equation.h)
         stencil = query.stencil()
         self.controls = policy(solution, tau, x, stencil.gradient)
-        super().__init__(query, stencil, solution.freeze(tau, x, self.controls, residual != "unsafe-continuous"))
+        super().__init__(
+            query, stencil, solution.equation.frozen(tau, x, self.controls, residual != "unsafe-continuous")
+        )
 
     def weigh_by_value(self, visits: Visits) -> None:
         """Also ease the thin layer at the horizon, where the residual is large but acts only briefly."""
@@ -83,7 +88,7 @@ class PolicyFit(Fit):
         if self.kind != "bellman":
             return self.equation
         controls = self.policy(self.solution, self.tau, self.x, stencil.gradient.nan_to_num(0.0, 0.0, 0.0))
-        return self.solution.freeze(self.tau, self.x, controls)
+        return self.solution.equation.frozen(self.tau, self.x, controls)
 
     @property
     def cost_rate(self) -> Tensor:
@@ -98,10 +103,10 @@ def anchor_fit(fit: PolicyFit, visits: Visits, generator: torch.Generator) -> Fi
     No smooth network has a small residual across a ridge of V, and least squares on the residual alone bends the
     whole value to shrink it. With the level of V held here, those residuals can be treated as outliers.
     """
-    solution, index = fit.solution, choose(len(visits.x), len(fit.x) // 4, generator)
+    solution, index = fit.solution, choose(len(visits.x), len(fit.x) // _ANCHORED, generator)
     on_policy = index[visits.tau[index] <= visits.trained]
     index = on_policy if len(on_policy) else index
-    query = Query(solution.model, visits.tau[index], visits.x[index], solution.scheme.h)
+    query = Query(solution.model, visits.tau[index], visits.x[index], solution.equation.h)
     target, nothing = visits.cost_to_go[index], torch.zeros_like(visits.x[index])
     coefficients = Differences(torch.ones_like(target), torch.zeros_like(target), nothing, nothing)
     anchors = Fit(query, query.stencil(), FrozenEquation(coefficients, target))

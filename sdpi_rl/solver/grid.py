@@ -11,21 +11,24 @@ from torch import Tensor
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.problem.minimisers.separable import Separable
-from sdpi_rl.scheme.envelope import drift_range, extension_shift, scheme_drift
+from sdpi_rl.scheme.envelope import drift_range
+from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.scheme.stencil import Stencil
 
 _BLOCK = 32_768  # nodes whose Hamiltonian is taken at once, which keeps it in cache
 
 
 class GridScheme:
-    """dV/dtau = f . grad V + L + sum_i N_i h_i D_ii V, with the bounded extension of f."""
+    """The `Equation` on the nodes of `region`. With `unclipped`, f is left as it is even beyond 2N."""
 
     def __init__(
         self, problem: Problem, region: Box, h: float, N: Tensor, courant: float, slices: int, unclipped: bool
     ) -> None:
-        self.problem, self.N, self.unclipped = problem, N, unclipped
+        self.problem, self.unclipped = problem, unclipped
         width, periodic = 2 * region.half_width, problem.is_periodic
         cells = (width / h - 1e-9).ceil().clamp(min=2)
         self.h = torch.where(periodic, width / cells, h)
+        self.equation = Equation(problem, self.h, N)
         self.shape = tuple(int(n) for n in cells + ~periodic)
         first = region.center - self.h * cells / 2
         axes = [first[i] + self.h[i] * torch.arange(n, dtype=torch.float64) for i, n in enumerate(self.shape)]
@@ -41,10 +44,7 @@ class GridScheme:
         self._tables = self._tabulate(region)
 
     def _drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        drift = self.problem.dynamics(t, x, u)
-        if self.unclipped:
-            return drift
-        return scheme_drift(self.problem, x, drift + extension_shift(self.problem, t, x, self.N), self.N)
+        return self.problem.dynamics(t, x, u) if self.unclipped else self.equation.drift(t, x, u)
 
     def _tabulate(self, region: Box) -> tuple[Tensor, Tensor] | None:
         """f and L at the minimiser's probes, when they are all that a Bellman step needs.
@@ -64,21 +64,20 @@ class GridScheme:
             torch.stack([problem.running_cost(*probe) for probe in probes]),
         )
 
-    def _differences(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The centred gradient (d, nodes) and the viscosity term (nodes,)."""
-        gradient, viscosity = values.new_empty(len(self.shape), *self.shape), torch.zeros_like(values)
+    def _stencil(self, values: Tensor) -> Stencil:
+        """V around every node. Edge values repeat, unless the coordinate wraps."""
+        up, down = values.new_empty(2, len(self.shape), *self.shape)
         for axis, size in enumerate(self.shape):
             ends = values.narrow(axis, 0, 1), values.narrow(axis, size - 1, 1)
             before, after = reversed(ends) if axis in self.problem.periodic else ends
-            steps = torch.cat([before, values, after], axis).diff(dim=axis).div_(self.h[axis])
-            ahead, behind = steps.narrow(axis, 1, size), steps.narrow(axis, 0, size)
-            torch.lerp(ahead, behind, 0.5, out=gradient[axis])
-            viscosity.add_(ahead, alpha=float(self.N[axis])).sub_(behind, alpha=float(self.N[axis]))
-        return gradient.flatten(1), viscosity.flatten()
+            padded = torch.cat([before, values, after], axis)
+            torch.sub(padded.narrow(axis, 2, size), values, out=up[axis])
+            torch.sub(padded.narrow(axis, 0, size), values, out=down[axis])
+        return Stencil(values.flatten(), values.new_zeros(()), up.flatten(1).T, down.flatten(1).T, self.h)
 
     def greedy(self, t: Tensor, values: Tensor) -> Tensor:
         """The greedy control at every node, (nodes, m)."""
-        return self.minimiser(self.problem, t, self.nodes, self._differences(values)[0].T)
+        return self.minimiser(self.problem, t, self.nodes, self._stencil(values).gradient)
 
     def _hamiltonian(self, t: Tensor, block: slice, p: Tensor, controls: Tensor | None) -> Tensor:
         if controls is None and self._tables is not None:
@@ -103,7 +102,8 @@ class GridScheme:
         for k in range(self.steps):
             t = self.nodes.new_tensor(horizon * (1 - k / self.steps)).expand(count)
             controls = None if policy is None else policy(k, t)
-            gradient, rate = self._differences(values)
+            stencil = self._stencil(values)
+            gradient, rate = stencil.gradient.T, self.equation.viscosity(stencil)
             for start in range(0, count, _BLOCK):
                 block = slice(start, start + _BLOCK)
                 rate[block] += self._hamiltonian(t, block, gradient[:, block], controls)

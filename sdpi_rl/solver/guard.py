@@ -6,38 +6,37 @@ small, so only rollouts reveal a jump to one, and policy iteration does not find
 
 from __future__ import annotations
 
-import copy
-from typing import Any
+from dataclasses import dataclass, replace
 
-from sdpi_rl.solver.workspace import Workspace
+from sdpi_rl.solver.state import State
 
-_MOST_RETREATS = 8
-_MOST_IN_A_ROW = 2
+_MOST_RETREATS, _MOST_IN_A_ROW = 8, 2  # after which the ruin is taken to be real, and the stage goes on
+_RUINED = 0.7  # of the paths that survived before
+_SHORTER, _SHORTEST = 0.7, 0.25  # of the steps, after one retreat and after many
 
 
+@dataclass(frozen=True)
 class Guard:
-    """Remembers the last state whose rollouts went well. `caution` scales the steps, and falls after a retreat."""
+    """The last state whose rollouts went well, at `progress` and with the next rollouts due `until` a later one."""
 
-    def __init__(self) -> None:
-        self.caution = 1.0
+    state: State
+    progress: float
+    until: float
+    caution: float  # scales the steps
+    retreats: int = 0
+    in_a_row: int = 0
 
-    def begin(self, work: Workspace, until: float) -> None:
-        """Start a stage."""
-        self.retreats = 0
-        self._keep(work, 0.0, until)
-
-    def _keep(self, work: Workspace, progress: float, until: float) -> None:
-        self.state: dict[str, Any] = vars(work) | {"model": copy.copy(work.model), "sampler": copy.copy(work.sampler)}
-        self.moment, self.in_a_row = (progress, until), 0
-
-    def check(self, work: Workspace, progress: float, until: float) -> tuple[float, float] | None:
-        """Accept the latest rollouts, or restore `work` and return the progress and `until` to go back to."""
-        now, before = work.sampler.visits, self.state["sampler"].visits
+    def objects_to(self, state: State) -> bool:
+        """Whether to go back from `state`."""
+        now, before = state.sampler.visits, self.state.sampler.visits
         may_retreat = self.retreats < _MOST_RETREATS and self.in_a_row < _MOST_IN_A_ROW
-        if now is None or not may_retreat or now.survival >= 0.7 * before.survival:
-            self._keep(work, progress, until)
-            return None
-        vars(work).update(self.state, model=copy.copy(self.state["model"]), sampler=copy.copy(self.state["sampler"]))
-        self.retreats, self.in_a_row = self.retreats + 1, self.in_a_row + 1
-        self.caution = max(0.25, 0.7 * self.caution)
-        return self.moment
+        return may_retreat and now is not None and before is not None and now.survival < _RUINED * before.survival
+
+    def keeping(self, state: State, progress: float, until: float) -> Guard:
+        """After accepting `state`."""
+        return Guard(state, progress, until, self.caution, self.retreats)
+
+    def retreated(self) -> Guard:
+        """After going back to its state."""
+        caution = max(_SHORTEST, _SHORTER * self.caution)
+        return replace(self, caution=caution, retreats=self.retreats + 1, in_a_row=self.in_a_row + 1)

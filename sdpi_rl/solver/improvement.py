@@ -24,7 +24,7 @@ class PolicyIteration:
 
     def __call__(self, solution: Solution, tau: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """The controls (B, m), given the present value's `gradient` (B, d)."""
-        settings, model, h = self.settings, solution.model, solution.scheme.h
+        settings, model, h = self.settings, solution.model, solution.equation.h
         if self.every_step:
             u = solution.greedy(tau, x, gradient)
         elif self.theta is not None:

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdpi_rl.solver.exploration import Paths, quiet_paths
+from sdpi_rl.solver.exploration import NoisyPaths, quiet_paths
 from sdpi_rl.solver.solution import Solution
 
 _OVERRUN = 0.5  # a path is cut once it has cost this share more than was predicted
+_ENOUGH_SOUND = 1 / 40  # of the visits; a region drawn around fewer would be too tight
+_MOST_VISITS, _MOST_NUMBERS = 40_000, 2_000_000  # kept from one set of rollouts, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,17 @@ class Visits:
     survival: float  # the share of paths that were followed to the horizon
     trial_cost: float  # the mean cost of the paths without noise
 
+    @property
+    def shows_extent(self) -> bool:
+        """Whether enough paths went as predicted to say where the region should be."""
+        return len(self.extent) > _ENOUGH_SOUND * len(self.x)
+
     def floor(self, tau: Tensor) -> Tensor:
         """About the least that V can be."""
         return self.least_rate * tau + self.least_terminal
 
 
-def read_paths(solution: Solution, paths: Paths, trained: float, generator: torch.Generator) -> Visits:
+def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator: torch.Generator) -> Visits:
     """Draw points from `paths`. The realised cost is V plus the later temporal differences, which leaves noise out."""
     problem, model, (tau, x, moved, cost, inside) = solution.problem, solution.model, paths
     next_tau = torch.cat([tau[1:], 0 * tau[:1]])
@@ -69,7 +76,7 @@ def read_paths(solution: Solution, paths: Paths, trained: float, generator: torc
     distance = ((problem.wrap(moved - x + center) - center) / unit).norm(dim=2)
     measures = torch.stack([dt, distance, cost.clamp(min=0)]).mul(alive).flatten(1)
     chances = (measures / measures.sum(1, keepdim=True).clamp(min=1e-300)).sum(0)
-    kept = torch.multinomial(chances, min(40_000, 2_000_000 // problem.dim), True, generator=generator)
+    kept = torch.multinomial(chances, min(_MOST_VISITS, _MOST_NUMBERS // problem.dim), True, generator=generator)
 
     def drawn(part: Tensor) -> Tensor:
         return part.flatten(0, 1)[kept]

@@ -7,7 +7,7 @@ Most points therefore come from noisy closed-loop rollouts, and the region is wh
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from sdpi_rl.solver.exploration import quiet_paths, roll
 from sdpi_rl.solver.initial_states import Starts
 from sdpi_rl.solver.realised_costs import Visits, read_paths
 from sdpi_rl.solver.solution import Solution
+from sdpi_rl.values.clock import Clock
 
 Points = tuple[Tensor, Tensor]
 """tau (B,) and x (B, d)."""
@@ -26,6 +27,11 @@ Source = Callable[[int, torch.Generator], Points]
 
 _LATE = 0.3  # the share of paths that start with less than the whole time to go
 _LIFTED = 0.3  # the share of visited states that are moved to a longer time to go
+_TRUSTED = 0.9  # of the trained times to go: the fit is weakest at its own edge in time
+_OUTLIERS = 500  # one visited state in this many may lie outside the region
+_MARGIN = 0.05  # of the region, beyond the visited states, so that their stencils are fitted too
+_JITTER = 0.2  # of the states' spread, around a visit: the policy needs V's slope across the path
+_NEAREST, _FARTHEST = 0.001, 0.1  # of the region, around a large residual: a kink is followed as h shrinks
 
 
 @dataclass(frozen=True)
@@ -42,68 +48,77 @@ class Mixture:
     """Where the `extra` share comes from."""
 
 
+@dataclass(frozen=True)
 class Sampler:
     """Draws batches of points, with tau up to `reach`."""
 
-    def __init__(self, starts: Starts, region: Box, mixture: Mixture, generator: torch.Generator) -> None:
-        self.problem, self.starts, self.mixture, self.generator = starts.problem, starts, mixture, generator
-        self.region, self.least = region, region
-        if starts.scouted is not None:
-            low, high = starts.scouted.quantile(starts.scouted.new_tensor([0.01, 0.99]), dim=0).cpu()
-            self.region = self.problem.confine(low.minimum(region.low), high.maximum(region.high))
-        self.spread = (self.region.half_width / 2).to(generator.device)
-        self.reach = self.problem.horizon
-        self.visits: Visits | None = None
-        self.hard: tuple[Tensor, Tensor, Tensor] | None = None
+    starts: Starts
+    mixture: Mixture
+    generator: torch.Generator
+    least: Box  # the region never shrinks below this
+    region: Box
+    spread: Tensor  # (d,), of the visited states
+    reach: float
+    clock: Clock | None = None
+    visits: Visits | None = None
+    hard: tuple[Tensor, Tensor, Tensor] | None = None  # the last batch's points, and the chance of chasing each
 
-    def explore(self, solution: Solution, reach: float, diffusion: Tensor | float) -> None:
-        """Roll the present policy out from times to go of up to `reach`. The region follows."""
-        count, generator = self.mixture.paths, self.generator
-        # The fit is weakest at its own edge in time.
-        trained = reach if self.reach >= reach else 0.9 * self.reach
-        self.reach, self.clock = reach, solution.model.clock
+    @staticmethod
+    def first(starts: Starts, least: Box, mixture: Mixture, generator: torch.Generator) -> Sampler:
+        """A sampler over `least` and the reachable states, before any rollout."""
+        problem, region = starts.problem, least
+        if starts.reachable is not None:
+            low, high = starts.reachable.quantile(starts.reachable.new_tensor([0.01, 0.99]), dim=0).cpu()
+            region = problem.confine(low.minimum(least.low), high.maximum(least.high))
+        spread = (region.half_width / 2).to(generator.device)
+        return Sampler(starts, mixture, generator, least, region, spread, problem.horizon)
+
+    def explored(self, solution: Solution, reach: float, room: float, diffusion: Tensor | float) -> Sampler:
+        """After rolling the present policy out from times to go of up to `reach`. The region follows."""
+        count, generator, starts = self.mixture.paths, self.generator, replace(self.starts, room=room)
         if not count:
-            return
-        x, late = self.starts(count, generator), int(_LATE * count)
+            return replace(self, starts=starts, reach=reach)
+        trained = reach if self.reach >= reach else _TRUSTED * self.reach
+        x, late = starts(count, generator), int(_LATE * count)
         # The same quiet starts every time, so that their costs can be compared.
-        x[: quiet_paths(count)] = self.starts.initial(
-            quiet_paths(count), torch.Generator(generator.device).manual_seed(0)
-        )
+        x[: quiet_paths(count)] = starts.initial(quiet_paths(count), torch.Generator(generator.device).manual_seed(0))
         tau = torch.cat([x.new_full((count - late,), reach), reach * (1 - uniform((late,), generator))])
-        self.visits = read_paths(
-            solution, roll(solution, tau, x, trained, self.spread, diffusion, generator), trained, generator
-        )
-        if len(self.visits.extent) > len(self.visits.x) / 40:
-            self._follow(self.visits.extent)
+        paths = roll(solution, tau, x, trained, self.spread, diffusion, generator)
+        visits = read_paths(solution, paths, trained, generator)
+        sampler = replace(self, starts=starts, reach=reach, clock=solution.model.clock, visits=visits)
+        return sampler.around(visits.extent) if visits.shows_extent else sampler
 
-    def _follow(self, x: Tensor) -> None:
-        problem, region, rank = self.problem, self.region, 1 + len(x) // 500
+    def around(self, x: Tensor) -> Sampler:
+        """With the region moved towards the states x (n, d). It grows at once, and shrinks by halves."""
+        problem, region, rank = self.starts.problem, self.region, 1 + len(x) // _OUTLIERS
         low, high = (sign * shared_by_sites(problem, (sign * x).topk(rank, dim=0).values[-1]).cpu() for sign in (-1, 1))
-        margin = 0.05 * (high - low)
+        margin = _MARGIN * (high - low)
         low, high = (low - margin).minimum(self.least.low), (high + margin).maximum(self.least.high)
-        # It grows at once and shrinks by halves.
-        self.region = problem.confine(low.minimum((low + region.low) / 2), high.maximum((high + region.high) / 2))
-        self.spread = shared_by_sites(problem, x.std(0)).maximum((self.least.half_width / 10).to(x))
+        region = problem.confine(low.minimum((low + region.low) / 2), high.maximum((high + region.high) / 2))
+        spread = shared_by_sites(problem, x.std(0)).maximum((self.least.half_width / 10).to(x))
+        return replace(self, region=region, spread=spread)
+
+    def _chased(self, count: int) -> int:
+        return 0 if self.hard is None else int(count * self.mixture.hard)
 
     def draw(self, count: int, front: float, held_out: bool = False) -> Points:
         """A batch with tau up to `front`. A held-out one leaves out the share that chases residuals."""
-        mixture, generator = self.mixture, self.generator
-        self.chased = 0 if held_out or self.hard is None else int(count * mixture.hard)
+        mixture, generator, chased = self.mixture, self.generator, 0 if held_out else self._chased(count)
         domain, region, extra = (int(count * share) for share in (mixture.domain, mixture.region, mixture.extra))
-        rest = count - self.chased - domain - region - extra
+        rest = count - chased - domain - region - extra
         parts = [self._uniform(domain, region if self.visits else region + rest)]
         parts += [mixture.source(extra, generator)] if mixture.source else []
         parts += [self._near_paths(self.visits, rest)] if self.visits else []
-        parts += [self._near_large_residuals(*self.hard)] if self.chased and self.hard else []
+        parts += [self._near_large_residuals(*self.hard, chased)] if chased and self.hard else []
         tau, x = (torch.cat(part) for part in zip(*parts))
         tau = torch.where(tau > front, front * (1 - 0.2 * uniform((count,), generator)), tau)
-        return tau, self.region.project(self.problem.wrap(x))
+        return tau, self.region.project(self.starts.problem.wrap(x))
 
     def _uniform(self, in_domain: int, in_region: int) -> Points:
         # Stretched and clamped, so that the largest tau itself is sampled.
         share = (1.03 * uniform((in_domain + in_region,), self.generator)).clamp(max=1)
         tau = self.reach * share
-        if self.visits is not None:
+        if self.clock is not None:
             tau[::3] = self.clock.spread_over_scales(share[::3], self.reach)
         x = self.region.sample(in_region, self.generator)
         return tau, torch.cat([self.starts(in_domain, self.generator), x]) if in_domain else x
@@ -114,21 +129,21 @@ class Sampler:
         tau = (visits.tau[index] - reach / 32 * uniform((count,), generator)).abs()
         # At the longest time to go the paths cover only the domain, which is too thin to fix the policy there.
         tau[:lifted] = reach - (reach - tau[:lifted]) * uniform((lifted,), generator) ** 2
-        size = 0.2 * uniform((count, 1), generator) * self.spread
-        return tau, visits.x[index] + size * normal((count, self.problem.dim), generator)
+        size = _JITTER * uniform((count, 1), generator) * self.spread
+        return tau, visits.x[index] + size * normal(tuple(size.shape), generator)
 
-    def _near_large_residuals(self, tau: Tensor, x: Tensor, chances: Tensor) -> Points:
-        generator, count = self.generator, self.chased
+    def _near_large_residuals(self, tau: Tensor, x: Tensor, chances: Tensor, count: int) -> Points:
+        generator = self.generator
         index = torch.multinomial(chances, count, True, generator=generator)
-        # At every scale down to a thin layer, so that a kink is followed as h shrinks.
-        size = 0.1 * 0.01 ** uniform((count, 1), generator) * self.region.half_width.to(x)
+        size = _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator) * self.region.half_width.to(x)
         tau = (tau[index] + 0.03 * self.reach * normal((count,), generator)).abs().clamp(max=self.reach)
-        return tau, x[index] + size * normal((count, self.problem.dim), generator)
+        return tau, x[index] + size * normal(tuple(size.shape), generator)
 
-    def remember(self, points: Points, errors: Tensor) -> None:
-        """Note the residuals of the batch just drawn, for the next one's hard share."""
-        if self.mixture.hard:
-            # A large share is for the sup norm, and goes more sharply to the largest residuals.
-            chances = (errors / errors.max().clamp(min=1e-300)) ** (2 if self.mixture.hard > 0.2 else 1) + 1e-30
-            chances[len(chances) - self.chased :] /= 2  # so that fresh points can displace old ones
-            self.hard = (*points, chances)
+    def remembering(self, points: Points, errors: Tensor) -> Sampler:
+        """With the residuals of the batch just drawn, for the next one's hard share."""
+        if not self.mixture.hard:
+            return self
+        # A large share is for the sup norm, and goes more sharply to the largest residuals.
+        chances = (errors / errors.max().clamp(min=1e-300)) ** (2 if self.mixture.hard > 0.2 else 1) + 1e-30
+        chances[len(chances) - self._chased(len(chances)) :] /= 2  # so that fresh points can displace old ones
+        return replace(self, hard=(*points, chances))

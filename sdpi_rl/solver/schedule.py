@@ -12,6 +12,7 @@ from sdpi_rl.problem import Box
 GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
 _LAST = 3e-5  # h, in the units below
+_CHECK_GROWING, _CHECK_GROWN, _MOST_CHECKS = 9, 14, 40  # steps between rollouts, which cost as much as several steps
 
 
 def _units(region: Box, N: Tensor, time_scale: float) -> Tensor:
@@ -35,13 +36,18 @@ def shifts(progress: float, region: Box, N: Tensor, time_scale: float, asked: fl
     return (first * unit).maximum(last).log().lerp(last.log(), progress / SETTLED).exp()
 
 
+def first_reach(horizon: float, fastest_rate: float) -> float:
+    """A time to go so short that the policy greedy for g cannot go far wrong in it."""
+    return max(horizon / 100, 0.7 / fastest_rate)
+
+
 def reach(progress: float, first: float, horizon: float) -> float:
     """The largest time to go that is trained. Short ones come first, so that rollouts meet a trained policy."""
     return min(horizon, first + horizon * (progress / GROWN) ** 2)
 
 
 def room(progress: float, is_warm: bool) -> float:
-    """How far from a narrow domain rollouts may start, as a share of the way to the scouted states."""
+    """How far from a narrow domain rollouts may start, as a share of the way to the reachable states."""
     first, last = (0.5, 0.1) if is_warm else (1.0, 0.7)
     return first * (last / first) ** min(1.0, max(0.0, (progress - 0.3) / 0.5))
 
@@ -66,4 +72,4 @@ class Pace:
 
     def next_check(self, is_growing: bool) -> float:
         """The progress at which to roll out and validate next."""
-        return self.progress + max(self.stride * (9 if is_growing else 14), 1 / 40)
+        return self.progress + max(self.stride * (_CHECK_GROWING if is_growing else _CHECK_GROWN), 1 / _MOST_CHECKS)

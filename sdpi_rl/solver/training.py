@@ -21,10 +21,12 @@ from sdpi_rl.solver.optimisers import Adam, GaussNewton, Optimiser
 from sdpi_rl.solver.plan import Stage, plan
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
+from sdpi_rl.solver.state import State
 from sdpi_rl.solver.validation import Checkpoints, measure
-from sdpi_rl.solver.workspace import Workspace
 
-_MOST_FOR_GAUSS_NEWTON = 6_000
+_MOST_FOR_GAUSS_NEWTON = 6_000  # parameters; the factorisation grows as their cube
+_POLISH_BELOW = 0.015  # a relative residual at which the policy is right, and the largest errors are what is left
+_MEMORY, _POLISHING_MEMORY = 0.5, 0.15  # polishing chases moving points, so old batches mislead it
 
 
 @dataclass(frozen=True)
@@ -54,69 +56,75 @@ class Trainer:
         self.problem, self.model_error = problem.strict(), model_error
         self.stages = plan(self.problem, settings, effort, generator)
         if previous is not None:
+            require_same_layout(previous.problem, problem)
             self.stages = _from_size_of(previous, self.stages)
         self.checkpoints = Checkpoints()
-        self.finished, self.guard = False, Guard()
+        self.finished, self.caution = False, 1.0
         self._begin(self.stages[0], previous)
 
     def __iter__(self) -> Iterator[Step]:
         for number, stage in enumerate(self.stages):
             started, checkpoints = time.perf_counter(), self.checkpoints
             if number:
-                stage = dataclasses.replace(stage, polishes=checkpoints.relative_residual < 0.015)
+                stage = dataclasses.replace(stage, polishes=checkpoints.relative_residual < _POLISH_BELOW)
                 self._begin(stage, checkpoints.best if checkpoints.is_usable else None)
-            yield from self._train(number, stage)
+            yield from self._train(number)
             self.finished, now = True, time.perf_counter()
             out_of_time = self.deadline is not None and self.deadline - now < 0.6 * (now - started)
             if out_of_time or (checkpoints.is_usable and checkpoints.relative_residual <= stage.tolerance):
                 return
 
-    def _train(self, number: int, stage: Stage) -> Iterator[Step]:
-        work, policy, optimiser = self.work, PolicyIteration(self.settings), self._optimiser()
+    def _train(self, number: int) -> Iterator[Step]:
+        stage, policy, optimiser = self.state.stage, PolicyIteration(self.settings), self._optimiser()
         pace = schedule.Pace(stage.steps, self.deadline)
-        work.refresh(until := pace.next_check(is_growing=True))
-        self.guard.begin(work, until)
-        self.checkpoints.begin_stage(work)
+        state = self.state.explored(until := pace.next_check(is_growing=True))
+        guard = Guard(state, 0.0, until, self.caution)
+        self.checkpoints.begin_stage(state)
         while pace.progress < 1:
             # Evaluate: one step on the equation of the frozen policy.
-            work.shrink(pace.progress)
-            fits, theta = work.fits(stage.batch, policy, pace.progress), work.model.theta
-            work.model.theta = optimiser.step(theta, fits, policy.share_done(pace.progress), self.guard.caution)
+            state, fits = state.shrunk(pace.progress).fits(policy, pace.progress)
+            theta = state.solution.model.theta
+            state = state.with_theta(optimiser.step(theta, fits, policy.share_done(pace.progress), guard.caution))
             pace.advance()
 
             # Validate: on held-out points, then by rollouts, which also give the next points to train on.
             metrics = {}
             if pace.progress >= until - 1e-9 or policy.is_due(pace.progress):
-                work.shrink(pace.progress)
-                metrics = measure(work, policy, stage.batch, before=theta)
-                work.refresh(until := pace.next_check(is_growing=work.reach(pace.progress) < work.problem.horizon))
-                if (earlier := self.guard.check(work, pace.progress, until)) is None:
-                    self.checkpoints.offer(work, policy, stage.batch)
+                state = state.shrunk(pace.progress)
+                metrics = measure(state, policy, before=theta)
+                until = pace.next_check(is_growing=state.reach(pace.progress) < self.problem.horizon)
+                state = state.explored(until)
+                if guard.objects_to(state):
+                    guard = guard.retreated()
+                    self.state, pace.progress, until = guard.state, guard.progress, guard.until
+                    state, optimiser = self.state, self._optimiser()
                 else:
-                    (pace.progress, until), optimiser = earlier, self._optimiser()
+                    guard = guard.keeping(state, pace.progress, until)
+                    self.checkpoints.offer(state, policy)
+            self.state, self.caution = state, guard.caution
 
             # Improve. By default the next step's policy is already greedy for the new value.
-            if policy.improve(work.solution, pace.progress):
+            if policy.improve(state.solution, pace.progress):
                 optimiser = self._optimiser()
             yield Step(stage.batch, pace.progress, number, metrics)
 
     def _begin(self, stage: Stage, start: Solution | None) -> None:
-        self.work = Workspace(self.problem, stage, self.settings, self.generator, start, self.model_error)
+        self.state = State.first(self.problem, stage, self.settings, self.generator, start, self.model_error)
         self._optimiser()  # refuses a model too large for it, before any time is spent
 
     def _optimiser(self) -> Optimiser:
-        model, name = self.work.model, self.settings.optimizer
+        model, name = self.state.solution.model, self.settings.optimizer
         size = len(model.theta)
         if name == "adam" or (name == "auto" and size > _MOST_FOR_GAUSS_NEWTON):
             unit = model.frame.gain * math.sqrt(model.sites) / model.problem.horizon
             return Adam(model.theta, self.settings.learning_rate, unit)
         remedy = 'Use optimizer="adam", or a smaller network.'
         limits.require_at_most("The number of parameters for Gauss-Newton", size, limits.MAX_PARAMETERS, remedy)
-        return GaussNewton(memory=0.15 if self.work.polishes else 0.5)
+        return GaussNewton(memory=_POLISHING_MEMORY if self.state.stage.polishes else _MEMORY)
 
     def solution(self, problem: Problem) -> Solution:
         """The best checkpoint, or the latest iterate before there is one, for the full-length `problem`."""
-        return at_length(self.checkpoints.best or self.work.snapshot(), problem)
+        return at_length(self.checkpoints.best or self.state.solution, problem)
 
 
 def _from_size_of(previous: Solution, stages: list[Stage]) -> list[Stage]:
@@ -127,3 +135,13 @@ def _from_size_of(previous: Solution, stages: list[Stage]) -> list[Stage]:
         return [dataclasses.replace(stages[-1], kind=model.kind, shape=model.shape)]
     index = next((i for i in same if stages[i].shape.hidden[0] >= model.shape.hidden[0]), same[-1])
     return [dataclasses.replace(stages[index], shape=model.shape), *stages[index + 1 :]]
+
+
+def require_same_layout(trained: Problem, problem: Problem) -> None:
+    """Refuse to go on learning on a problem that the trained value model does not fit."""
+    for name in ("dim", "horizon", "periodic", "structure"):
+        if getattr(trained, name) != getattr(problem, name):
+            raise ValueError(
+                f"This agent was trained with {name} = {getattr(trained, name)}, but this environment has "
+                f"{getattr(problem, name)}. Make a new SDPI() for it."
+            )

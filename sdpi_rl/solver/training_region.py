@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -18,11 +20,23 @@ from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.units import first_region
 from sdpi_rl.theory.certificates import certifiable_region, certifiable_sampler
 
+_SPARE = 1.1  # of the N that sampling shows, since a sample misses the largest speed
+_FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`
 
-def needed_envelope(problem: Problem, region: Box, model_error: Tensor | float, generator: torch.Generator) -> Tensor:
-    """The least N (d,) that is monotone on `region` for a model and for the truth, as far as sampling shows."""
-    needed = (largest_speeds(problem, region, generator) + model_error) / 2
-    return needed.maximum((1e-6 * region.half_width / problem.horizon).to(needed))
+
+@dataclass(frozen=True)
+class Asked:
+    """h and N (d,) where they are fixed, and how far each f_i may be from a learned model's."""
+
+    h: float | None
+    N: Tensor | None
+    model_error: Tensor | float
+
+    def envelope(self, problem: Problem, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The least N (d,) that is monotone on `region` as far as sampling shows, and the N to use."""
+        needed = (largest_speeds(problem, region, generator) + self.model_error) / 2
+        needed = needed.maximum((1e-6 * region.half_width / problem.horizon).to(needed))
+        return needed, _SPARE * needed if self.N is None else self.N.to(needed)
 
 
 def _asked_envelope(problem: Problem, full: Problem, settings: Settings) -> Tensor | None:
@@ -41,7 +55,7 @@ def _asked_envelope(problem: Problem, full: Problem, settings: Settings) -> Tens
 def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
     adapts, extra, source = settings.sampling == "adaptive" and not stage.is_local, 0.0, None
     if settings.focus is not None:
-        focus, extra = tiled_box(settings.focus, problem), 0.3
+        focus, extra = tiled_box(settings.focus, problem), _FOCUSED
 
         def source(count: int, generator: torch.Generator) -> Points:
             return problem.horizon * uniform((count,), generator), focus.sample(count, generator)
@@ -62,7 +76,7 @@ def cover(
     settings: Settings,
     model_error: Tensor | float,
     generator: torch.Generator,
-) -> tuple[Sampler, float | None, Tensor | None]:
+) -> tuple[Sampler, Asked]:
     """The sampler for `problem`, a copy of `full`, and h and N where they are fixed."""
     for name in ("region", "focus", "policy_box"):
         if (box := getattr(settings, name)) is not None and box.dim != full.dim:
@@ -76,9 +90,12 @@ def cover(
         region = problem.domain if stage.kind == "spectral" else first_region(problem, generator)
     if settings.certifiable:
         # N is fixed first. One that covered the reachable box would add noise, and so widen that box without end.
-        N = needed_envelope(problem, problem.around(region, 1.4), model_error, generator).cpu() if N is None else N
+        if N is None:
+            N = Asked(h, N, model_error).envelope(problem, problem.around(region, 1.4), generator)[0].cpu()
         h = h or schedule.final_shift(region, N, problem.horizon)
         region = certifiable_region(problem, h, N)
         mixture = Mixture(hard=0.25, extra=0.75, source=certifiable_sampler(problem, h, N))
-    scouted = scout(problem, generator.device) if mixture.paths and problem.structure is None else None
-    return Sampler(Starts(problem, full, generator.device, scouted), region, mixture, generator), h, N
+    reachable = scout(problem, generator.device) if mixture.paths and problem.structure is None else None
+    return Sampler.first(Starts(problem, full, generator.device, reachable), region, mixture, generator), Asked(
+        h, N, model_error
+    )

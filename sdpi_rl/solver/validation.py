@@ -13,8 +13,11 @@ from sdpi_rl.solver.fitting import PolicyFit
 from sdpi_rl.solver.improvement import PolicyIteration
 from sdpi_rl.solver.sampling import Points
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.workspace import Workspace
+from sdpi_rl.solver.state import State
 from sdpi_rl.values.base import Query
+
+_USABLE_RESIDUAL, _USABLE_SURVIVAL = 0.6, 0.6  # a worse model is in the wrong basin, and refining it wastes a stage
+_CLEAR_LEAD = 0.005  # of the cost: less is within the noise of the trial rollouts
 
 
 class Checkpoints:
@@ -28,62 +31,62 @@ class Checkpoints:
     @property
     def is_usable(self) -> bool:
         """Whether the best checkpoint is worth refining. If not, the next stage starts afresh."""
-        return self.relative_residual < 0.6 and self.survival > 0.6
+        return self.relative_residual < _USABLE_RESIDUAL and self.survival > _USABLE_SURVIVAL
 
-    def begin_stage(self, work: Workspace) -> None:
+    def begin_stage(self, state: State) -> None:
         """A stage has its own held-out points and trial starts. A warm one has just rolled out the best checkpoint."""
-        self.held_out, visits = None, work.sampler.visits
-        self.trial_cost = visits.trial_cost if visits is not None and work.is_warm else math.nan
-        if self.best is not None and not self.is_usable and not work.is_warm:
+        self.held_out, visits = None, state.sampler.visits
+        self.trial_cost = visits.trial_cost if visits is not None and state.is_warm else math.nan
+        if self.best is not None and not self.is_usable and not state.is_warm:
             self.trial_cost = math.inf
 
-    def offer(self, work: Workspace, policy: PolicyIteration, batch: int) -> None:
+    def offer(self, state: State, policy: PolicyIteration) -> None:
         """Keep the present iterate if it is the best so far."""
-        if not (work.is_settled and policy.is_last):
+        if not (state.is_settled and policy.is_last):
             return
-        visits = work.sampler.visits
+        visits = state.sampler.visits
         if self.held_out is None:
-            self.held_out = _held_out(work, batch)
+            self.held_out = _held_out(state, state.stage.batch)
             # The weights are fixed once, so that no candidate is judged by its own.
-            fit = PolicyFit(work.solution, *self.held_out, policy, work.settings.residual)
+            fit = PolicyFit(state.solution, *self.held_out, policy, state.settings.residual)
             if visits is not None:
                 fit.weigh_by_value(visits)
             self.weights = fit.weights
-            self.unit = float((fit.weights * fit.cost_rate).mean()) / math.sqrt(work.model.sites) or 1.0
+            self.unit = float((fit.weights * fit.cost_rate).mean()) / math.sqrt(state.solution.model.sites) or 1.0
             if self.best is not None:
-                self.relative_residual = self._score(work, at_length(self.best, work.problem), policy)
-        score = self._score(work, work.solution, policy)
+                self.relative_residual = self._score(state, at_length(self.best, state.solution.problem), policy)
+        score = self._score(state, state.solution, policy)
         # A clear difference in the trial rollouts' cost decides. It shows faults that the residual cannot.
-        cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, 0.005 * visits.scale)
+        cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, _CLEAR_LEAD * visits.scale)
         lead = margin * (10 if score > 2 * self.relative_residual else 1)  # a far worse fit must win by more
         if (
             self.best is None
             or cost < self.trial_cost - lead
             or (score < self.relative_residual and not cost > self.trial_cost + margin)
         ):
-            self.best, self.relative_residual, self.trial_cost = work.snapshot(), score, cost
+            self.best, self.relative_residual, self.trial_cost = state.solution, score, cost
             self.survival = 1.0 if visits is None else visits.survival
 
-    def _score(self, work: Workspace, solution: Solution, policy: PolicyIteration) -> float:
+    def _score(self, state: State, solution: Solution, policy: PolicyIteration) -> float:
         """The mean weighted residual, or a high norm of it for a certificate, over the mean rate of cost."""
         assert self.held_out is not None
-        errors = (self.weights * PolicyFit(solution, *self.held_out, policy, work.settings.residual).residual).abs()
-        power = 4 if work.settings.certifiable else 1
+        errors = (self.weights * PolicyFit(solution, *self.held_out, policy, state.settings.residual).residual).abs()
+        power = 4 if state.settings.certifiable else 1
         return float((errors / self.unit).pow(power).mean() ** (1 / power))
 
 
-def _held_out(work: Workspace, batch: int) -> Points:
-    return work.sampler.draw(min(2 * batch, 8192), work.sampler.reach, held_out=True)
+def _held_out(state: State, batch: int) -> Points:
+    return state.sampler.draw(min(2 * batch, 8192), state.sampler.reach, held_out=True)
 
 
-def measure(work: Workspace, policy: PolicyIteration, batch: int, before: Tensor) -> dict[str, float]:
+def measure(state: State, policy: PolicyIteration, before: Tensor) -> dict[str, float]:
     """The present iterate's figures on fresh points. `before` is its parameters before the last step."""
-    solution, problem, generator = work.solution, work.problem, work.generator
-    fit = PolicyFit(solution, *_held_out(work, batch // 2), policy, work.settings.residual)
-    some = choose(len(fit.x), min(256, batch), generator)
+    solution, problem, generator = state.solution, state.solution.problem, state.sampler.generator
+    fit = PolicyFit(solution, *_held_out(state, state.stage.batch // 2), policy, state.settings.residual)
+    some = choose(len(fit.x), min(256, state.stage.batch), generator)
     tau, x, evaluated = fit.tau[some], fit.x[some], fit.controls[some]
     if policy.every_step:
-        evaluated = solution.greedy(tau, x, Query(work.model, tau, x, work.h).stencil(before).gradient)
+        evaluated = solution.greedy(tau, x, Query(solution.model, tau, x, solution.equation.h).stencil(before).gradient)
     hamiltonian = Hamiltonian(problem, problem.horizon - tau, x, fit.stencil.gradient[some])
     greedy = solution.minimiser.minimise(hamiltonian)
     shortfall = minimiser_gap(hamiltonian, greedy, generator)
@@ -92,6 +95,6 @@ def measure(work: Workspace, policy: PolicyIteration, batch: int, before: Tensor
         "train/residual_max": float(fit.residual.abs().max()),
         "train/greedy_gap": float((hamiltonian(evaluated[None]) - hamiltonian(greedy[None]) + shortfall).max()),
         "train/minimiser_gap": float(shortfall.max()),
-        "train/h": float(work.h.min()),
-        "train/monotonicity_margin": float(2 * (work.N - work.needed).min()),
+        "train/h": float(solution.equation.h.min()),
+        "train/monotonicity_margin": float(2 * (solution.equation.N - state.needed).min()),
     }

@@ -2,82 +2,81 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from sdpi_rl.dynamics.report import ModelReport
-from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.problem import Problem
+from sdpi_rl.solver.result import Result
 from sdpi_rl.storage.archive import read_archive, write_archive
 from sdpi_rl.storage.problems import difference, problem_from_record, problem_record
 from sdpi_rl.storage.solutions import solution_from_record, solution_record
 
-if TYPE_CHECKING:
-    from sdpi_rl.agents.sdpi import SDPI
-
-_Agent = TypeVar("_Agent", bound="SDPI")
-_PLAIN = ("dt", "diagnosis", "num_timesteps", "training_seconds", "env_steps")
+COUNTERS = ("num_timesteps", "training_seconds", "env_steps")
 
 
-def save(agent: SDPI, path: str | os.PathLike[str]) -> None:
+@dataclass(frozen=True)
+class SavedAgent:
+    """A result, and as JSON what the agent around it needs to be made again."""
+
+    result: Result
+    arguments: dict[str, Any]
+    counters: dict[str, Any]
+    adapter: dict[str, Any] | None
+
+
+def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
     """Write `agent` to `path`."""
-    solution = agent._solution
-    problem, problem_tensors = problem_record(solution.problem, solution.region)
-    trained, tensors = solution_record(solution)
+    result = agent.result
+    problem, problem_tensors = problem_record(result.problem, result.solution.region)
+    solution, tensors = solution_record(result.solution)
     if "untraced" in problem:
         warnings.warn(f"{problem['untraced']}. Load this agent with SDPI.load(path, env=env).", stacklevel=3)
-    arguments = {"seed": agent.seed, "dynamics": agent._dynamics, "transitions": agent._transitions}
-    record = {name: getattr(agent, name) for name in _PLAIN} | {
-        "arguments": arguments | agent._settings.to_record(),
+    record = agent.counters | {
+        "arguments": agent.arguments,
         "problem": problem,
-        "solution": trained,
-        "model_report": agent.model_report and agent.model_report.to_record(),
-        "adapter": agent._adapter and agent._adapter.to_record(),
+        "solution": solution,
+        "dt": result.dt,
+        "diagnosis": result.diagnosis,
+        "model_report": result.model_report and result.model_report.to_record(),
+        "adapter": agent.adapter,
     }
     write_archive(path, "sdpi", record, tensors | problem_tensors)
 
 
-def load(cls: type[_Agent], path: str | os.PathLike[str], env: Any, device: torch.device) -> _Agent:
-    """Read an agent from `path`."""
+def load(path: str | os.PathLike[str], given: Problem | None, device: torch.device) -> SavedAgent:
+    """Read an agent from `path`. `given` is the problem of the env that the user passed, if any."""
     kind, record, tensors = read_archive(path)
     if kind != "sdpi":
         raise ValueError(f"{path} holds a {kind!r} agent, not an SDPI one.")
-    try:
-        agent = cls(**record["arguments"], device=device, tensorboard_log=None)
-        found = None if env is None else find_problem(env)
-        saved, is_learned = record["problem"], record["model_report"] is not None
-        if found is not None and (not is_learned or "untraced" in saved):
-            if cause := difference(saved, tensors, found[0]):
+    with explaining(path):
+        saved, report = record["problem"], record["model_report"]
+        if given is not None and (report is None or "untraced" in saved):
+            if cause := difference(saved, tensors, given):
                 raise ValueError(f"it was trained on another problem than env's: {cause}")
-            agent.problem = found[0]
+            problem = given
         elif "untraced" in saved:
             raise ValueError(f"{saved['untraced']}. Pass its environment: SDPI.load(path, env=env)")
         else:
-            agent.problem = problem_from_record(saved, tensors)
-        agent._kept, agent._env = solution_from_record(record["solution"], tensors, agent.problem, device), env
-        for name in _PLAIN:
-            setattr(agent, name, record[name])
-        if is_learned:
-            agent.model_report = ModelReport.from_record(record["model_report"])
-        if record["adapter"] is not None:
-            from sdpi_rl.agents.model_based import Adapter
+            problem = problem_from_record(saved, tensors)
+        solution = solution_from_record(record["solution"], tensors, problem, device)
+        report = report and ModelReport.from_record(report)
+        result = Result(solution, solution.policy, record["dt"], report, record["diagnosis"])
+        return SavedAgent(result, record["arguments"], {name: record[name] for name in COUNTERS}, record["adapter"])
 
-            agent._adapter = Adapter.from_record(record["adapter"])
+
+@contextlib.contextmanager
+def explaining(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever a bad record raises into a `ValueError` that names the file."""
+    try:
+        yield
     except ValueError as error:
         raise ValueError(f"Cannot load {path}: {error}") from error
     except (KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         raise ValueError(f"Cannot load {path}: its record is damaged ({type(error).__name__}: {error}).") from error
-    return agent
-
-
-def require_same_layout(trained: Problem, problem: Problem) -> None:
-    """Refuse to go on learning on a problem that the trained value model does not fit."""
-    for name in ("dim", "horizon", "periodic", "structure"):
-        if getattr(trained, name) != getattr(problem, name):
-            raise ValueError(
-                f"This agent was trained with {name} = {getattr(trained, name)}, but this environment has "
-                f"{getattr(problem, name)}. Make a new SDPI() for it."
-            )

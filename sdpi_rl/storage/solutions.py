@@ -10,7 +10,8 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import MINIMISERS
-from sdpi_rl.solver.solution import Scheme, Solution
+from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.solver.solution import Solution
 from sdpi_rl.storage.problems import box_tensor
 from sdpi_rl.values import MODELS
 from sdpi_rl.values.base import Frame, Shape
@@ -19,8 +20,8 @@ from sdpi_rl.values.base import Frame, Shape
 def solution_record(solution: Solution) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """JSON and tensors for everything but the problem."""
     model, tensors = solution.model.record()
-    record = {"model": model, "minimiser": solution.minimiser.kind, "extends": solution.scheme.extends}
-    return record, tensors | {"h": solution.scheme.h, "N": solution.scheme.N, "region": box_tensor(solution.region)}
+    record = {"model": model, "minimiser": solution.minimiser.kind, "extends": solution.equation.extends}
+    return record, tensors | {"h": solution.equation.h, "N": solution.equation.N, "region": box_tensor(solution.region)}
 
 
 def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
@@ -38,5 +39,5 @@ def solution_from_record(
     model = MODELS[description["kind"]](problem, shape, frame, device)
     model.restore(description, tensors)
     h, N = (tensors[name].to(device).view(problem.dim) for name in "hN")
-    scheme = Scheme(h, N, record["extends"])
-    return Solution(problem, model, scheme, Box(*tensors["region"]), MINIMISERS[record["minimiser"]](problem))
+    equation = Equation(problem, h, N, record["extends"])
+    return Solution(equation, model, Box(*tensors["region"]), MINIMISERS[record["minimiser"]](problem))

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
+from sdpi_rl.scheme.stencil import MOST_VALUES, Differences, Stencil, TerminalDifferences
 from sdpi_rl.values.clock import Clock, Times
-from sdpi_rl.values.stencil import MOST_VALUES, Differences, Stencil, TerminalDifferences
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,9 @@ class ValueModel(ABC):
         slow = (frame.time_scale * problem.horizon) ** 0.5 / 2
         self.clock = Clock(problem.horizon, frame.layer, slow, shape.polynomials, device)
         self.multiples = shape.polynomials * shape.terminal_feature
-        self._bind(problem)
+        self.bind(problem)
 
-    def _bind(self, problem: Problem) -> None:
+    def bind(self, problem: Problem) -> None:
         """Set up everything that depends on the problem's length or on the frame."""
         self.problem, self.terminal = problem, TerminalDifferences(problem)
         self.sites = problem.dim // len(self.frame.center)
@@ -83,10 +83,10 @@ class ValueModel(ABC):
         """F for S states at each of B times: x (S, B, d), g (S, B) -> (S, B)."""
 
     @abstractmethod
-    def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
+    def on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
         """F prepared on a batch of stencils."""
 
-    def _inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
+    def inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
         """F's parameters for the same function as `narrow`, a model of this kind with narrower layers."""
         return narrow.theta[narrow.multiples :]
 
@@ -100,33 +100,38 @@ class ValueModel(ABC):
         return 32 * self.problem.dim
 
     def initialise(self, generator: torch.Generator) -> Self:
-        """Draw the parameters. V starts near g + offset tau."""
+        """The model with random parameters. V starts near g + offset tau."""
         rest = self._initial(generator)
-        self.theta = torch.cat([rest.new_zeros(self.multiples), rest])
-        return self
+        return self.with_theta(torch.cat([rest.new_zeros(self.multiples), rest]))
 
     def widened(self, hidden: tuple[int, ...], generator: torch.Generator) -> Self:
         """The same function, with wider layers."""
-        wide = copy.copy(self)
-        wide.shape = dataclasses.replace(self.shape, hidden=hidden)
-        wide._bind(self.problem)
-        wide.theta = torch.cat([self.theta[: self.multiples], wide._inherited(self, generator)])
-        return wide
+        wide = self._rebound(self.problem, shape=dataclasses.replace(self.shape, hidden=hidden))
+        return wide.with_theta(torch.cat([self.theta[: self.multiples], wide.inherited(self, generator)]))
 
-    def on(self, problem: Problem) -> Self:
-        """A copy with the same parameters, for the same problem, a refitted one, or a chain of another length."""
+    def _rebound(self, problem: Problem, shape: Shape | None = None, frame: Frame | None = None) -> Self:
         other = copy.copy(self)
-        if problem is not self.problem:
-            other._bind(problem)
+        other.shape, other.frame = shape or self.shape, frame or self.frame
+        other.bind(problem)
         return other
 
-    def reframe(self, frame: Frame) -> None:
-        """Move to better units without changing the function. The time scale and the offset stay."""
+    def on(self, problem: Problem) -> Self:
+        """The same parameters for the same problem, a refitted one, or a chain of another length."""
+        return self if problem is self.problem else self._rebound(problem)
+
+    def with_theta(self, theta: Tensor) -> Self:
+        """The same model with other parameters."""
+        other = copy.copy(self)
+        other.theta = theta
+        return other
+
+    def reframed(self, frame: Frame) -> Self:
+        """The same function in better units. The time scale and the offset stay."""
         kept = {name: getattr(self.frame, name) for name in ("offset", "time_scale", "layer", "terminal_center")}
         frame = dataclasses.replace(frame, **kept)
-        if (rest := self._reframed(frame)) is not None:
-            self.theta, self.frame = torch.cat([self.theta[: self.multiples], rest]), frame
-            self._bind(self.problem)
+        if (rest := self._reframed(frame)) is None:
+            return self
+        return self._rebound(self.problem, frame=frame).with_theta(torch.cat([self.theta[: self.multiples], rest]))
 
     def record(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The model as JSON and tensors."""
@@ -187,7 +192,7 @@ class Query:
         self.model, self.tau, self.h = model, tau, h
         self.times, self.g = model.clock(tau), model.terminal(x, h)
         self.centred = self.g.value - model.frame.terminal_center * model.sites
-        self.correction = model._on_stencils(tau, x, h, self.times, self.g)
+        self.correction = model.on_stencils(tau, x, h, self.times, self.g)
 
     def stencil(self, theta: Tensor | None = None) -> Stencil:
         """V on the stencils, at the model's parameters or at `theta`."""

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
+from sdpi_rl.scheme.stencil import Differences
 from sdpi_rl.values.base import Correction, Frame, ValueModel
 from sdpi_rl.values.clock import Times
 from sdpi_rl.values.encoding import Encoding
 from sdpi_rl.values.network import Inputs, Network
-from sdpi_rl.values.stencil import Differences
 
 
 class DenseValue(ValueModel):
@@ -20,8 +20,8 @@ class DenseValue(ValueModel):
 
     kind = "dense"
 
-    def _bind(self, problem: Problem) -> None:
-        super()._bind(problem)
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
         self.encoding = Encoding(problem, torch.arange(problem.dim), self.center, self.half_width)
         self.width = 1 + self.encoding.size + self.shape.terminal_feature + 2
         self.network = Network(self.width, 1 + self.encoding.size, self.shape.hidden, self.shape.polynomials)
@@ -36,7 +36,7 @@ class DenseValue(ValueModel):
     def _initial(self, generator: torch.Generator) -> Tensor:
         return self.network.initial(generator)
 
-    def _inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
+    def inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
         return self.network.widened(narrow.network, narrow.theta[narrow.multiples :], generator)
 
     def _features(self, x: Tensor, g: Tensor, time_features: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class DenseValue(ValueModel):
             self._unpacked = self.theta, self.network.unpack(self.theta[self.multiples :])
         return self.network(self._unpacked[1], self._features(x, g, time_features), basis)
 
-    def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
+    def on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
         features, size = self._features(x[None], g.value[None], times.features), self.encoding.size
         moves = self.encoding.differences(features[..., 1 : 1 + size], h)
         shifts = self.encoding.channels(moves, self.width, self.dtype)

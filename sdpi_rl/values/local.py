@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Chain, Problem
+from sdpi_rl.scheme.stencil import Differences
 from sdpi_rl.values.base import Correction, ValueModel
 from sdpi_rl.values.clock import Times
 from sdpi_rl.values.encoding import Encoding
 from sdpi_rl.values.network import Inputs, Network
-from sdpi_rl.values.stencil import Differences
 
 
 class _Term:
@@ -55,13 +55,13 @@ class LocalValue(ValueModel):
     def _layout(self) -> list[tuple[list[int], int]]:
         """Each term's site offsets and stride."""
 
-    def _bind(self, problem: Problem) -> None:
-        super()._bind(problem)
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
         assert problem.structure is not None
         self.structure: Chain = problem.structure
         self.terms = [_Term(self, offsets, stride) for offsets, stride in self._layout()]
 
-    def _parts(self, theta: Tensor) -> list[tuple[_Term, Tensor]]:
+    def parts(self, theta: Tensor) -> list[tuple[_Term, Tensor]]:
         return list(zip(self.terms, theta.split_with_sizes([term.network.size for term in self.terms])))
 
     @property
@@ -71,19 +71,19 @@ class LocalValue(ValueModel):
     def _initial(self, generator: torch.Generator) -> Tensor:
         return torch.cat([term.network.initial(generator) for term in self.terms])
 
-    def _inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
-        pairs = zip(self.terms, narrow._parts(narrow.theta[narrow.multiples :]))
+    def inherited(self, narrow: Self, generator: torch.Generator) -> Tensor:
+        pairs = zip(self.terms, narrow.parts(narrow.theta[narrow.multiples :]))
         return torch.cat([term.network.widened(old.network, theta, generator) for term, (old, theta) in pairs])
 
     def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
         x, time_features, basis = x.flatten(0, 1), time_features.repeat(len(g), 1), basis.repeat(len(g), 1)
         parts = [
             term.network(term.network.unpack(theta), term.features(x, time_features), basis).sum(0)
-            for term, theta in self._parts(self.theta[self.multiples :])
+            for term, theta in self.parts(self.theta[self.multiples :])
         ]
         return torch.stack(parts).sum(0).view(g.shape)
 
-    def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
+    def on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
         return _OnStencils(self, x, h, times)
 
     def gradient(self, tau: Tensor, x: Tensor, h: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ class _OnStencils:
             self.inputs.append(Inputs.of(features, encoding.channels(moves, term.width, model.dtype), times))
 
     def differences(self, theta: Tensor) -> Differences:
-        parts, (batch, dim) = self.model._parts(theta), self.x.shape
+        parts, (batch, dim) = self.model.parts(theta), self.x.shape
         self.runs = [term.network.stencil(part, inputs) for (term, part), inputs in zip(parts, self.inputs)]
         value, rate, moves = self.x.new_zeros(batch), self.x.new_zeros(batch), self.x.new_zeros(2, dim, batch)
         for term, run in zip(self.model.terms, self.runs):
@@ -114,7 +114,7 @@ class _OnStencils:
         moves = torch.stack([seeds.up.T, seeds.down.T])
         on_value, on_rate, moves = (z.to(self.model.dtype) for z in (seeds.value, seeds.rate / self.horizon, moves))
         blocks = []
-        for (term, part), inputs, run in zip(self.model._parts(theta), self.inputs, self.runs):
+        for (term, part), inputs, run in zip(self.model.parts(theta), self.inputs, self.runs):
             on_shifts = moves[:, term.members.T].flatten(0, 1)
             blocks += term.network.jacobian(part, inputs, run, on_value, on_rate, on_shifts)
         return blocks

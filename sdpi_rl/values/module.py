@@ -15,10 +15,10 @@ from torch import Tensor, nn
 from sdpi_rl.graphs.graph import Graph, trace
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
+from sdpi_rl.scheme.stencil import Differences, shifted_blocks
 from sdpi_rl.values.base import Correction, Frame, Shape, ValueModel
 from sdpi_rl.values.clock import Times
 from sdpi_rl.values.encoding import Encoding
-from sdpi_rl.values.stencil import Differences, shifted_blocks
 
 ACTIVATIONS = {"tanh": nn.Tanh, "silu": nn.SiLU}
 Function = Callable[[Tensor, Tensor], Tensor]
@@ -71,22 +71,22 @@ class ModuleValue(ValueModel):
             ) from error
         return model
 
-    def _bind(self, problem: Problem) -> None:
-        super()._bind(problem)
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
         self.encoding = Encoding(problem, torch.arange(problem.dim), self.center, self.half_width)
 
     def _initial(self, generator: torch.Generator) -> Tensor:
         return self.start.double()
 
-    def _features(self, x: Tensor, share: Tensor) -> Tensor:
+    def features(self, x: Tensor, share: Tensor) -> Tensor:
         """x (..., B, d) and tau / T (..., B) as the module's inputs."""
         return torch.cat([self.encoding(x), share.expand(x.shape[:-1])[..., None]], dim=-1).to(self.dtype)
 
     def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
-        features = self._features(x, tau / self.problem.horizon).flatten(0, 1)
+        features = self.features(x, tau / self.problem.horizon).flatten(0, 1)
         return self.function(self.theta[self.multiples :].to(self.dtype), features).view(g.shape).double()
 
-    def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
+    def on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
         return _OnStencils(self, tau, x, h)
 
     def record(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -119,9 +119,9 @@ class _OnStencils:
     def _queries(self) -> Iterator[Tensor]:
         """Features (queries, B, n): the point, later, earlier, then blocks of +h and -h shifts."""
         shares = torch.stack([self.share, self.share + self.instant, self.share - self.instant])
-        yield self.model._features(self.x.expand(3, -1, -1), shares)
+        yield self.model.features(self.x.expand(3, -1, -1), shares)
         for _, block in shifted_blocks(self.x, self.h):
-            yield self.model._features(block.flatten(0, 1), self.share)
+            yield self.model.features(block.flatten(0, 1), self.share)
 
     def _outputs(self, theta: Tensor) -> Iterator[Tensor]:
         for features in self._queries():

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from sdpi_rl.scheme.stencil import Differences
 from sdpi_rl.values.base import Correction, ValueModel
 from sdpi_rl.values.clock import Times
-from sdpi_rl.values.stencil import Differences
 
 
 class SpectralValue(ValueModel):
@@ -23,33 +23,33 @@ class SpectralValue(ValueModel):
         width = len(self.frame.center)
         return self.center.new_zeros(self.shape.polynomials * (1 + width + (self.shape.radius + 1) * width**2))
 
-    def _scaled(self, x: Tensor) -> Tensor:
+    def scaled(self, x: Tensor) -> Tensor:
         """(..., d) -> (..., sites, states per site)."""
         return ((x - self.center) / self.half_width).unflatten(-1, (self.sites, -1))
 
-    def _products(self, left: Tensor, right: Tensor) -> Tensor:
+    def products(self, left: Tensor, right: Tensor) -> Tensor:
         """sum_i left_i right_{i+r}' for each r, flattened."""
         distances = range(self.shape.radius + 1)
         return torch.cat([(left[..., None] * right.roll(-r, -2)[..., None, :]).sum(-3) for r in distances], -2).flatten(
             -2
         )
 
-    def _moments(self, z: Tensor) -> Tensor:
+    def moments(self, z: Tensor) -> Tensor:
         """What the parameters multiply."""
-        return torch.cat([self.sites * torch.ones_like(z[..., 0, :1]), z.sum(-2), self._products(z, z)], dim=-1)
+        return torch.cat([self.sites * torch.ones_like(z[..., 0, :1]), z.sum(-2), self.products(z, z)], dim=-1)
 
     def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
         coefficients = basis @ self.theta[self.multiples :].view(self.shape.polynomials, -1)
-        return (self._moments(self._scaled(x)) * coefficients).sum(-1)
+        return (self.moments(self.scaled(x)) * coefficients).sum(-1)
 
-    def _on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
+    def on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
         return _OnStencils(self, x, h, times)
 
 
 class _OnStencils:
     def __init__(self, model: SpectralValue, x: Tensor, h: Tensor, times: Times) -> None:
-        self.model, self.times, self.z = model, times, model._scaled(x)
-        self.step, self.moments = (h / model.half_width).view(model.sites, -1), model._moments(self.z)
+        self.model, self.times, self.z = model, times, model.scaled(x)
+        self.step, self.moments = (h / model.half_width).view(model.sites, -1), model.moments(self.z)
 
     def differences(self, theta: Tensor) -> Differences:
         z, width, theta = self.z, self.z.shape[2], theta.view(self.model.shape.polynomials, -1)
@@ -65,7 +65,7 @@ class _OnStencils:
         return Differences(value, rate, (even + odd).flatten(1), (even - odd).flatten(1))
 
     def jacobian(self, theta: Tensor, seeds: Differences) -> list[Tensor]:
-        z, width, products = self.z, self.z.shape[2], self.model._products
+        z, width, products = self.z, self.z.shape[2], self.model.products
         odd = (seeds.up - seeds.down).reshape(z.shape) * self.step
         even = (seeds.up + seeds.down).reshape(z.shape) * self.step**2
         by_form = products(odd, z) + products(z, odd)

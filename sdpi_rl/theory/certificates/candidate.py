@@ -14,8 +14,8 @@ from torch import Tensor
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import Minimiser
 from sdpi_rl.scheme.envelope import extension_shift, scheme_drift
+from sdpi_rl.scheme.stencil import Stencil, shifted_blocks
 from sdpi_rl.theory.arguments import per_coordinate
-from sdpi_rl.values.stencil import Stencil, shifted_blocks
 
 Value = Callable[[Tensor, Tensor], Tensor]
 """Time-to-go (B,) and state (B, d) -> (B,)."""

@@ -7,10 +7,10 @@ from cases import built_in, double_integrator, seeded, squares
 
 from sdpi_rl import Box, Problem, Ring
 from sdpi_rl.problem.locality import resized
+from sdpi_rl.scheme.stencil import Differences
 from sdpi_rl.values import MODELS, ModuleValue, stencil
 from sdpi_rl.values.base import Frame, Query, Shape
 from sdpi_rl.values.module import perceptron
-from sdpi_rl.values.stencil import Differences
 
 CPU = torch.device("cpu")
 

@@ -9,9 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sdpi_rl import SDPI, Finite
+from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.solver.fitting import PolicyFit
 from sdpi_rl.solver.optimisers import _gram
-from sdpi_rl.solver.solution import Scheme, Solution
+from sdpi_rl.solver.solution import Solution
 
 
 class OneDevice(TorchDispatchMode):
@@ -37,12 +38,12 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_training_step_and_the_feedback_law_stay_on_the_device(name):
-    trained, meta = untested(PROBLEMS[name](), steps=1)._solution, torch.device("meta")
+    trained, meta = untested(PROBLEMS[name](), steps=1).result.solution, torch.device("meta")
     problem, old = trained.problem, trained.model
     tau, x, _ = problem.probe(4, problem.domain, seeded())
     model = type(old)(problem, old.shape, old.frame, meta)
-    model.theta, tau, x, h, N = (z.to(meta) for z in (old.theta, tau, x, trained.scheme.h, trained.scheme.N))
-    solution = Solution(problem, model, Scheme(h, N), trained.region, trained.minimiser)
+    model.theta, tau, x, h, N = (z.to(meta) for z in (old.theta, tau, x, trained.equation.h, trained.equation.N))
+    solution = Solution(Equation(problem, h, N), model, trained.region, trained.minimiser)
     with OneDevice():
         fit = PolicyFit(solution, tau, x, lambda s, tau, x, p: s.greedy(tau, x, p), "policy")
         results = [
@@ -77,7 +78,7 @@ def test_a_whole_run_never_makes_a_tensor_on_the_default_device(name):
 def test_cuda_trains_and_its_agent_acts_the_same_on_a_cpu(name, tmp_path):
     problem = PROBLEMS[name]()
     agent = untested(problem, **QUICK)
-    assert agent._solution.model.theta.is_cuda
+    assert agent.result.solution.model.theta.is_cuda
     agent.save(tmp_path / "agent")
     x = problem.domain.center.numpy() + 0.3
     assert SDPI.load(tmp_path / "agent", device="cpu").value(0.1, x) == pytest.approx(agent.value(0.1, x))

@@ -1,0 +1,63 @@
+"""The semi-discrete equation, stated once for the solver, the grid and the certificates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.problem import Problem
+from sdpi_rl.scheme.envelope import extension_shift, scheme_drift
+from sdpi_rl.scheme.stencil import Differences, Stencil
+
+
+@dataclass(frozen=True)
+class FrozenEquation:
+    """An equation at B points that is linear in V: `coefficients . stencil = cost`."""
+
+    coefficients: Differences
+    cost: Tensor
+
+    def residual(self, stencil: Stencil) -> Tensor:
+        """(B,)."""
+        value, rate, up, down = self.coefficients
+        return value * stencil.value + rate * stencil.rate + (up * stencil.up + down * stencil.down).sum(1) - self.cost
+
+    def seeds(self, weights: Tensor) -> Differences:
+        """The coefficients of `weights * residual`."""
+        value, rate, up, down = self.coefficients
+        return Differences(weights * value, weights * rate, weights[:, None] * up, weights[:, None] * down)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """dV/dtau = sum_i [rate_i^+ (V(x + h_i e_i) - V) + rate_i^- (V(x - h_i e_i) - V)] + L, with h and N (d,)."""
+
+    problem: Problem
+    h: Tensor
+    N: Tensor
+    extends: bool = True
+    """Whether |f_i| may exceed 2 N_i where the equation is used, so that the bounded extension must be applied."""
+
+    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """f (B, d) with the bounded extension, so that |f_i| <= 2 N_i."""
+        drift = self.problem.dynamics(t, x, u)
+        if self.extends:
+            drift = drift + extension_shift(self.problem, t, x, self.N)
+        return scheme_drift(self.problem, x, drift, self.N)
+
+    def rates(self, drift: Tensor, viscous: bool = True) -> tuple[Tensor, Tensor]:
+        """rate_i^+- = (N_i +- f_i / 2) / h_i, each (B, d). Without the viscosity they are not monotone."""
+        N = self.N * viscous
+        return (N + drift / 2) / self.h, (N - drift / 2) / self.h
+
+    def viscosity(self, stencil: Stencil) -> Tensor:
+        """sum_i N_i h_i D_ii V, (B,): what the jumps add to f . DV."""
+        return (stencil.up + stencil.down) @ (self.N / self.h)
+
+    def frozen(self, tau: Tensor, x: Tensor, u: Tensor, viscous: bool = True) -> FrozenEquation:
+        """The equation of the policy that takes controls u (B, m) at tau (B,) and x (B, d)."""
+        t = self.problem.horizon - tau
+        cost, (up, down) = self.problem.running_cost(t, x, u), self.rates(self.drift(t, x, u), viscous)
+        return FrozenEquation(Differences(torch.zeros_like(cost), torch.ones_like(cost), -up, -down), cost)
