@@ -50,10 +50,10 @@ def calibrated(seed):
 def damaged(seed):
     """Noise on a trained network's weights. The bound must cover the error, so the ratio must stay below 1."""
     agent = _trained("Saturating", seed, h=0.01, N=0.5, certifiable=True)
-    model = agent._solution.model.on(agent.problem)
+    model = agent.result.solution.model.on(agent.problem)
     noise = torch.randn(len(model.theta), generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
     model.theta = model.theta + 0.003 * noise
-    agent._kept = dataclasses.replace(agent._solution, model=model)
+    agent._kept = dataclasses.replace(agent.result.solution, model=model)
     bound, error = sdpi_rl.certify(agent, verify=True).bound, _error(agent.problem, agent.value, 0.01, 0.5, 2.5)
     return {"verified": bound, "error": error, "error_over_bound": error / bound}
 
@@ -69,7 +69,7 @@ def spurious(seed):
 def bump(seed):
     """A trained network plus a bump of height 0.05 and width 1e-7."""
     agent = _trained("Saturating", seed, h=0.01, N=0.5, certifiable=True)
-    model = agent._solution.model
+    model = agent.result.solution.model
 
     def value(tau, x):
         return model(tau, x) + 0.05 * tau * (-(((x[:, 0] - 0.3137) / 1e-7) ** 2)).exp()

@@ -10,6 +10,7 @@ from torch import Tensor
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.randomness import uniform
 from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
+from sdpi_rl.scheme.tube_training import certifiable_region, certifiable_sampler
 from sdpi_rl.solver import schedule
 from sdpi_rl.solver.chain_lengths import tiled, tiled_box
 from sdpi_rl.solver.initial_states import Starts
@@ -18,7 +19,6 @@ from sdpi_rl.solver.reachable_states import scout
 from sdpi_rl.solver.sampling import Mixture, Points, Sampler
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.units import first_region
-from sdpi_rl.theory.certificates import certifiable_region, certifiable_sampler
 
 _SPARE = 1.1  # of the N that sampling shows, since a sample misses the largest speed
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`

@@ -15,7 +15,8 @@ from sdpi_rl import limits
 from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
-from sdpi_rl.theory.arguments import non_negative, per_coordinate, probabilities
+from sdpi_rl.scheme.arguments import equation_of, per_coordinate
+from sdpi_rl.theory.arguments import non_negative, probabilities
 from sdpi_rl.theory.rates import total_rate
 
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -95,7 +96,7 @@ def policy_value(
 ) -> Estimate:
     """The semi-discrete value of `policy(t, x)` at one state x (d,), with `tau` to go (by default the horizon).
 
-    The policy gets physical time, so `agent.control` is one. The drift is clamped to [-2N, 2N].
+    The policy gets physical time, so `agent.control` is one. The drift is the solver's, held within 2N.
     """
     probabilities(confidence=confidence, strict=True)
     start, horizon = torch.as_tensor(x, dtype=torch.float64), problem.horizon
@@ -103,12 +104,12 @@ def policy_value(
         raise ValueError(f"x must be one state of shape ({problem.dim},), got {tuple(start.shape)}.")
     if tau is not None and not 0 <= tau <= horizon:
         raise ValueError(f"tau must lie in [0, T] = [0, {horizon:g}], got {tau!r}.")
-    speed = 2 * per_coordinate("N", N, problem.dim).to(start)
+    equation = equation_of(problem, h, N, start.device)
 
     def under_policy(function: Callable[..., Tensor]) -> Field:
         return lambda left, y: function(horizon - left, y, policy(horizon - left, problem.admit(y)))
 
-    drift = under_policy(lambda t, y, u: problem.dynamics(t, y, u).clamp(-speed, speed))
+    drift = under_policy(equation.drift)
     starts, span = start.expand(whole_number("paths", paths, 2), -1), horizon if tau is None else tau
     run = simulate_chain(drift, starts, span, h, N, running_cost=under_policy(problem.running_cost), seed=seed)
     payoff = run.cost + problem.terminal_cost(run.end)

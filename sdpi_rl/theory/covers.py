@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sdpi_rl.checks import positive_number, whole_number
-from sdpi_rl.theory.arguments import non_negative, per_coordinate, probabilities, product
+from sdpi_rl.scheme.arguments import per_coordinate
+from sdpi_rl.theory.arguments import non_negative, probabilities, product
 
 
 def cover_bound(values: Any, lipschitz: float, fill_distance: float) -> float:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.checks import positive_number, whole_number
-from sdpi_rl.theory.arguments import per_coordinate
+from sdpi_rl.scheme.arguments import per_coordinate
 
 
 def jump_rates(drift: Any, h: float, N: Any) -> tuple[Tensor, Tensor]:

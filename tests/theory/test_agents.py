@@ -51,9 +51,9 @@ def test_the_proof_covers_the_error_and_the_policys_cost(agent, grid):
 
 @pytest.mark.parametrize("noise", [0.01, 3.0])
 def test_a_damaged_network_is_still_covered(agent, grid, noise):
-    broken, model = copy.copy(agent), agent._solution.model.on(agent.problem)
+    broken, model = copy.copy(agent), agent.result.solution.model.on(agent.problem)
     model.theta = model.theta + noise * torch.randn(len(model.theta), generator=torch.Generator().manual_seed(0))
-    broken._kept = dataclasses.replace(agent._solution, model=model)
+    broken._kept = dataclasses.replace(agent.result.solution, model=model)
     certificate = sdpi_rl.certify(broken, verify=True, max_seconds=3)
     assert 2 * distance(agent, grid) < distance(broken, grid) <= certificate.bound
     if noise > 1:

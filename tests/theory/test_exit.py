@@ -7,8 +7,8 @@ import torch
 from sdpi_rl import Box, Problem, theory
 from sdpi_rl.envs.coupled_lqr import coupled_lqr
 from sdpi_rl.envs.duffing import duffing
+from sdpi_rl.scheme.arguments import equation_of
 from sdpi_rl.theory.certificates import certifiable_region, certifiable_sampler, exit_bound
-from sdpi_rl.theory.certificates.candidate import equation_of
 
 
 def worst_exit(drift, half_width, h, N):

@@ -11,8 +11,9 @@ from benchmarks import calibration
 from sdpi_rl import Ball, Box, Finite, Problem
 from sdpi_rl.envs.coupled_lqr import coupled_lqr
 from sdpi_rl.envs.eikonal import eikonal
+from sdpi_rl.scheme.arguments import equation_of
 from sdpi_rl.theory.certificates import certify_value
-from sdpi_rl.theory.certificates.candidate import Candidate, differenced, equation_of
+from sdpi_rl.theory.certificates.candidate import Candidate, differenced
 from sdpi_rl.theory.certificates.residuals import Residuals
 
 UNIT, SQUARE = Box([-1], [1]), Box([-1, -1], [1, 1])

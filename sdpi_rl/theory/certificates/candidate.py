@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,40 +13,12 @@ from torch import Tensor
 
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import Minimiser
-from sdpi_rl.scheme.envelope import extension_shift, scheme_drift
+from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.scheme.stencil import Stencil, shifted_blocks
-from sdpi_rl.theory.arguments import per_coordinate
+from sdpi_rl.solver.result import Result
 
 Value = Callable[[Tensor, Tensor], Tensor]
 """Time-to-go (B,) and state (B, d) -> (B,)."""
-
-
-@dataclass(frozen=True)
-class Equation:
-    """The semi-discrete Bellman equation of `problem` with shifts h (d,) and envelope N (d,)."""
-
-    problem: Problem
-    h: Tensor
-    N: Tensor
-    drift_error: Tensor | None = None
-    """For learned dynamics, how far each f_i may be from the model's: (d,)."""
-
-    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """f with the solver's bounded extension, so that |f_i| <= 2 N_i."""
-        shifted = self.problem.dynamics(t, x, u) + extension_shift(self.problem, t, x, self.N)
-        return scheme_drift(self.problem, x, shifted, self.N)
-
-    def tensor(self, values: Any) -> Tensor:
-        """Numbers as float64 on the equation's device."""
-        return torch.as_tensor(values, dtype=torch.float64, device=self.N.device).contiguous()
-
-
-def equation_of(problem: Problem, h: float, N: Any) -> Equation:
-    """A user's equation, checked, on the CPU."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an sdpi_rl.Problem, got {problem!r}.")
-    shifts = per_coordinate("h", h, problem.dim).cpu().clone()
-    return Equation(problem, shifts, per_coordinate("N", N, problem.dim).cpu().clone())
 
 
 @dataclass(frozen=True)
@@ -60,46 +32,52 @@ class Candidate:
     trained_on: Box | None = None
     unwrapped_value: Callable[[Problem], Value] | None = None
     """W, given the problem without its wrapping. The two must agree over one period."""
+    drift_error: Tensor | None = None
+    """For learned dynamics, how far each f_i may be from the model's: (d,)."""
     euclidean_error: float = 0.0
     diagnosis: str = ""
 
 
 def candidate_of(agent: Any) -> Candidate:
     """The candidate of a trained `SDPI` or `GridSolver`."""
-    if (solution := getattr(agent, "_solution", None)) is not None:
-        model, report = solution.model.on(agent.problem), getattr(agent, "model_report", None)
-        error = None if report is None else solution.scheme.N.new_tensor(report.componentwise_error)
-
-        def unwrapped_value(problem: Problem) -> Value:
-            other = copy.copy(model)
-            other.problem = problem
-            return other
-
-        return Candidate(
-            Equation(agent.problem, solution.scheme.h, solution.scheme.N, error),
-            model.values,
-            model.stencil,
-            solution.minimiser,
-            solution.region,
-            unwrapped_value,
-            0.0 if report is None else report.euclidean_error,
-            getattr(agent, "diagnosis", ""),
-        )
-    if getattr(agent, "_values", None) is not None:
-        problem, grid = agent.problem, agent._scheme
-        if agent.allow_non_monotone:
-            raise ValueError(
-                "A grid solved with allow_non_monotone=True has no certificate: the theory needs |f| <= 2N."
-            )
-
-        def value(tau: Tensor, x: Tensor) -> Tensor:
-            return agent.cost_to_go(problem.horizon - tau, x)
-
-        equation = Equation(problem, grid.h, torch.as_tensor(agent.N, dtype=torch.float64).expand(problem.dim))
-        return Candidate(equation, value, differenced(problem, value), grid.minimiser, agent.region)
-    if hasattr(agent, "learn") and hasattr(agent, "value"):
+    if hasattr(type(agent), "result"):
+        return _of_result(agent.result)
+    if not hasattr(agent, "allow_non_monotone"):
+        raise TypeError(f"certify needs a trained SDPI or GridSolver, which hold a value function; got {agent!r}.")
+    if agent.values is None:
         raise RuntimeError("The agent has not been trained: call learn(env) first.")
-    raise TypeError(f"certify needs a trained SDPI or GridSolver, which hold a value function; got {agent!r}.")
+    if agent.allow_non_monotone:
+        raise ValueError("A grid solved with allow_non_monotone=True has no certificate: the theory needs |f| <= 2N.")
+    problem, grid = agent.problem, agent.scheme
+
+    def value(tau: Tensor, x: Tensor) -> Tensor:
+        return agent.cost_to_go(problem.horizon - tau, x)
+
+    equation = replace(grid.equation, problem=problem)
+    return Candidate(equation, value, differenced(problem, value), grid.minimiser, agent.region)
+
+
+def _of_result(result: Result) -> Candidate:
+    solution, report, problem = result.solution, result.model_report, result.problem.lenient
+    model = solution.model.on(problem)
+
+    def unwrapped_value(problem: Problem) -> Value:
+        other = copy.copy(model)
+        other.problem = problem
+        return other
+
+    return Candidate(
+        # The tubes reach further than training did, so the bounded extension is always applied.
+        replace(solution.equation, problem=problem, extends=True),
+        model.values,
+        model.stencil,
+        solution.minimiser,
+        solution.region,
+        unwrapped_value,
+        None if report is None else solution.equation.N.new_tensor(report.componentwise_error),
+        0.0 if report is None else report.euclidean_error,
+        result.diagnosis,
+    )
 
 
 def differenced(problem: Problem, value: Value) -> Callable[[Tensor, Tensor, Tensor], Stencil]:

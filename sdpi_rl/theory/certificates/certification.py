@@ -11,13 +11,15 @@ import torch
 from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import choose_minimiser
+from sdpi_rl.scheme.arguments import equation_of
+from sdpi_rl.scheme.tube import Tube
+from sdpi_rl.scheme.tube_training import sampled_tube
 from sdpi_rl.theory.certificates import wording
 from sdpi_rl.theory.certificates.bias import viscosity_bias
-from sdpi_rl.theory.certificates.candidate import Candidate, Value, candidate_of, differenced, equation_of
+from sdpi_rl.theory.certificates.candidate import Candidate, Value, candidate_of, differenced
 from sdpi_rl.theory.certificates.certificate import Certificate
-from sdpi_rl.theory.certificates.sampled import sample_suprema, sampled_tube
+from sdpi_rl.theory.certificates.sampled import sample_suprema
 from sdpi_rl.theory.certificates.suprema import Suprema, edge_payoffs
-from sdpi_rl.theory.certificates.tube import Tube
 from sdpi_rl.theory.certificates.verified import prove_suprema
 from sdpi_rl.theory.evaluation import policy_bound
 
@@ -55,7 +57,7 @@ def _certify(candidate: Candidate, verify: bool, max_seconds: float, seed: int) 
     if verify:
         tube, suprema, finished = prove_suprema(candidate, random, deadline)
     else:
-        tube, finished = sampled_tube(equation, random, deadline), time.monotonic() < deadline
+        tube, finished = sampled_tube(equation, random, deadline, candidate.drift_error), time.monotonic() < deadline
         suprema = sample_suprema(candidate, tube, random, deadline)
 
     payoffs = edge_payoffs(suprema.terminal_cost, suprema.running_cost, suprema.value, problem.horizon)
@@ -63,7 +65,7 @@ def _certify(candidate: Candidate, verify: bool, max_seconds: float, seed: int) 
     last = int(np.argmin([sum(terms.values()) for terms in options]))
     terms = options[last]
     grades = {name: "verified" if verify and name != "model" else "sampled" for name in terms}
-    if equation.drift_error is None:
+    if candidate.drift_error is None:
         del terms["model"], grades["model"]
     else:
         grades["exit"] = "sampled"  # the tubes rest on the model's sampled error too

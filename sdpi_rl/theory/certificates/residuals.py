@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from sdpi_rl.problem import Ball, Finite
-from sdpi_rl.theory.certificates.candidate import Candidate, Equation, unwrapped
+from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.theory.certificates.candidate import Candidate, unwrapped
 from sdpi_rl.theory.certificates.minimum import minimise
 from sdpi_rl.theory.certificates.stencils import cube, enclose_stencil
 from sdpi_rl.theory.enclosures.functions import stack

@@ -9,23 +9,13 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem.minimisers import Hamiltonian, minimiser_gap
-from sdpi_rl.theory.certificates.candidate import Candidate, Equation
-from sdpi_rl.theory.certificates.speeds import sampled_speeds
+from sdpi_rl.scheme.tube import Tube
+from sdpi_rl.theory.certificates.candidate import Candidate
 from sdpi_rl.theory.certificates.suprema import Suprema
-from sdpi_rl.theory.certificates.tube import Tube, grow_tube
 from sdpi_rl.theory.enclosures.intervals import Interval
 
+_POINTS, _MOST_NUMBERS = (6, 96), 40_000  # for each tube and slab, and in all: about a second of stencils
 _SEARCH_RADII = (0.1, 0.03, 0.01, 0.002)  # of the rounds that look around the worst points, in widths of the tube
-
-
-def ladder(dim: int) -> tuple[tuple[float, ...], int]:
-    """The tails of a certificate's tubes, and its number of slabs: fewer where each sample is dear."""
-    return ((0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12), 32) if dim <= 2 else ((0.03, 1e-3, 1e-12), 16 if dim <= 32 else 4)
-
-
-def sampled_tube(equation: Equation, random: np.random.Generator, deadline: float = np.inf) -> Tube:
-    """The certificate's tubes, with sampled speeds."""
-    return grow_tube(equation, *ladder(equation.problem.dim), sampled_speeds(equation, random), False, deadline)
 
 
 def _pointwise(candidate: Candidate, tau: Tensor, x: Tensor, generator: torch.Generator) -> Tensor:
@@ -34,20 +24,18 @@ def _pointwise(candidate: Candidate, tau: Tensor, x: Tensor, generator: torch.Ge
     t, stencil = problem.horizon - tau, candidate.stencil(tau, x, equation.h)
     p = stencil.gradient
     u, gap = candidate.minimiser(problem, t, x, p.nan_to_num(0.0, 0.0, 0.0)), torch.zeros_like(t)
-    hamiltonian = (equation.drift(t, x, u) * p).sum(1) + problem.running_cost(t, x, u)
+    residual = equation.frozen(tau, x, u).residual(stencil)
     if not candidate.minimiser.exact:
         gap = minimiser_gap(Hamiltonian(problem, t, x, p), u, generator)
-    other = problem.controls.sample(len(x), generator)
-    cost = problem.running_cost(t, x, other)
+    other = equation.frozen(tau, x, problem.controls.sample(len(x), generator))
     # Walls and the envelope can change the best control, and the minimiser knows of neither.
-    gap = gap.maximum(hamiltonian - (equation.drift(t, x, other) * p).sum(1) - cost)
-    residual = stencil.rate - (equation.N * equation.h * stencil.curvature).sum(1) - hamiltonian + gap
+    gap = gap.maximum(other.residual(stencil) - residual)
     model = torch.zeros_like(t)
-    if equation.drift_error is not None:
-        model = torch.minimum(p.abs() @ equation.drift_error, candidate.euclidean_error * p.norm(dim=1))
+    if candidate.drift_error is not None:
+        model = torch.minimum(p.abs() @ candidate.drift_error, candidate.euclidean_error * p.norm(dim=1))
     terminal = problem.terminal_cost(x)
     initial = candidate.value(0 * tau, problem.wrap(x)) - terminal
-    return torch.stack([residual.abs(), model, gap, initial.abs(), stencil.value, cost, terminal])
+    return torch.stack([(residual + gap).abs(), model, gap, initial.abs(), stencil.value, other.cost, terminal])
 
 
 def _fresh(tube: Tube, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +54,8 @@ def sample_suprema(candidate: Candidate, tube: Tube, random: np.random.Generator
     equation, trained = candidate.equation, candidate.trained_on
     generator = torch.Generator(equation.N.device).manual_seed(int(random.integers(2**31)))
     levels, slabs, dim = *tube.offsets.shape[:2], tube.shape.dim
-    count, center = max(6, min(96, 40_000 // (levels * slabs * dim))), equation.problem.domain.center.numpy()
+    count = int(np.clip(_MOST_NUMBERS // (levels * slabs * dim), *_POINTS))
+    center = equation.problem.domain.center.numpy()
     low, high = (end[:, :, None] for end in tube.shape.bounding(tube.offsets))
     moment, share = _fresh(tube, count, random)
     points = low + share * (high - low)
@@ -77,7 +66,7 @@ def sample_suprema(candidate: Candidate, tube: Tube, random: np.random.Generator
     for radius in (*_SEARCH_RADII, None):
         points = tube.shape.pulled(points, tube.offsets[:, :, None], center)
         tau = np.minimum(tube.taus[:-1, None] + moment * np.diff(tube.taus)[:, None], tube.taus[-1])
-        rows = _pointwise(candidate, equation.tensor(tau.ravel()), equation.tensor(points.reshape(-1, dim)), generator)
+        rows = _pointwise(candidate, *map(equation.N.new_tensor, (tau.ravel(), points.reshape(-1, dim))), generator)
         rounds.append((rows.cpu().numpy().reshape(-1, *moment.shape), moment[None], np.moveaxis(points, -1, 0)))
         values, moments, places = (np.concatenate(parts, axis=-1) for parts in zip(*rounds))
         if radius is None or time.monotonic() > deadline:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdpi_rl.scheme.tube import Tube
 from sdpi_rl.theory.certificates.residuals import Sizes
-from sdpi_rl.theory.certificates.tube import Tube
 
 _BLOCK = 512  # cells enclosed at once
 _MOST_CELLS = 4_000_000

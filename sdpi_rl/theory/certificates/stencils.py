@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdpi_rl.theory.certificates.candidate import Equation
+from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.theory.enclosures.functions import stack
 from sdpi_rl.theory.enclosures.interpreter import Enclosure
 from sdpi_rl.theory.enclosures.intervals import ROUNDING, UNDERFLOW, Interval, down, up

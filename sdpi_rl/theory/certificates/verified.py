@@ -9,22 +9,28 @@ import time
 import numpy as np
 
 from sdpi_rl.problem import Finite, Problem
+from sdpi_rl.scheme.tube import Tube, grow_tube
+from sdpi_rl.scheme.tube_training import ladder
 from sdpi_rl.theory.certificates.candidate import Candidate
 from sdpi_rl.theory.certificates.residuals import Residuals
-from sdpi_rl.theory.certificates.sampled import ladder, sample_suprema
+from sdpi_rl.theory.certificates.sampled import sample_suprema
 from sdpi_rl.theory.certificates.search import maximise
 from sdpi_rl.theory.certificates.speeds import enclosed_speeds
 from sdpi_rl.theory.certificates.suprema import Suprema, edge_payoffs
-from sdpi_rl.theory.certificates.tube import Tube, grow_tube
 from sdpi_rl.theory.enclosures.intervals import Interval
+
+_MOST_STATES, _MOST_CONTROLS, _MOST_POINTS = 2, 3, 16  # beyond these, branch and bound takes hours
+_RANGE_CUTS = 6  # along each axis. The ranges count only by the chance of leaving a tube, so they may be rough
 
 
 def require_verifiable(problem: Problem) -> None:
     """Refuse a problem too large for branch and bound."""
     controls = problem.controls
-    limits = [("states", problem.dim, 2)]
+    limits = [("states", problem.dim, _MOST_STATES)]
     limits.append(
-        ("Finite controls", len(controls.points), 16) if isinstance(controls, Finite) else ("controls", controls.dim, 3)
+        ("Finite controls", len(controls.points), _MOST_POINTS)
+        if isinstance(controls, Finite)
+        else ("controls", controls.dim, _MOST_CONTROLS)
     )
     for name, count, most in limits:
         if count > most:
@@ -36,7 +42,7 @@ def require_verifiable(problem: Problem) -> None:
 
 def _ranges(residuals: Residuals, low: np.ndarray, high: np.ndarray) -> list[Interval]:
     """g, L and W over the whole horizon and each of the boxes (K, d), from a few cells each."""
-    horizon, cuts = residuals.equation.problem.horizon, 6
+    horizon, cuts = residuals.equation.problem.horizon, _RANGE_CUTS
     edges = np.linspace(np.insert(low, 0, 0.0, axis=1), np.insert(high, 0, horizon, axis=1), cuts + 1, axis=1)
     places, axes = np.array(list(itertools.product(range(cuts), repeat=edges.shape[2]))), range(edges.shape[2])
     spans = residuals.ranges(*(edges[:, places + end, axes].reshape(-1, len(axes)) for end in (0, 1)))
@@ -57,7 +63,8 @@ def prove_suprema(candidate: Candidate, random: np.random.Generator, deadline: f
         return time.monotonic() + part * (deadline - time.monotonic())
 
     _ranges(residuals, problem.domain.low.numpy()[None], problem.domain.high.numpy()[None])  # refuse early what must be
-    tube = grow_tube(equation, *ladder(problem.dim), enclosed_speeds(equation, residuals.drift), True, share(0.6))
+    speeds = enclosed_speeds(equation, residuals.drift)
+    tube = grow_tube(equation, *ladder(problem.dim), speeds, True, share(0.6), candidate.drift_error)
     seen = sample_suprema(candidate, tube, random, share(0.1))
     step = 2 * equation.h.cpu().numpy()
     terminal, running, value = _ranges(residuals, tube.boxes[0] - step, tube.boxes[1] + step)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from sdpi_rl.problem import Box
 from sdpi_rl.scheme.envelope import largest_speeds
-from sdpi_rl.theory.certificates.candidate import Candidate, Equation
+from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.theory.certificates.candidate import Candidate
 
 _REMEDIES = {
     "initial": "W does not start from the terminal cost; on a grid, use a smaller h.",
@@ -54,7 +55,7 @@ def assumptions(candidate: Candidate, region: Box, costs_box: Box, tail: float, 
         listed.append("Along a periodic coordinate, W and the problem are their values over the domain's one period.")
     if problem.state_limits is not None:
         listed.append("Past the state limits the functions keep their values at the wall, and no drift points outward.")
-    if equation.drift_error is not None:
+    if candidate.drift_error is not None:
         listed.append(
             "The true drift, extended to stay within 2N, is within the model's largest held-out error of it at every "
             "state in the region and every control, also where there were no data. The costs are taken as exact."

@@ -12,13 +12,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
-from sdpi_rl.theory.certificates.candidate import Equation
-from sdpi_rl.theory.certificates.shapes import Boxes, Cuboid, Polygon
+from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.scheme.tube_shapes import Boxes, Cuboid, Polygon
 
 Speeds = Callable[[Cuboid, tuple[float, float], np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """(shape, times, offsets before, offsets after, allowance (K, d)) -> the greatest n_j . f near each face, (K, F)."""
 
+_FEWEST_STEPS, _MOST_STEPS = 64, 512  # each step widens the tube by its own length, and costs a call of `speeds`
 _MARGIN = 1e-10  # relative; it covers the rounding of the geometry, which is some 1e-14, many times over
 
 
@@ -61,11 +63,18 @@ def noise_allowance(equation: Equation, tails: np.ndarray) -> Callable[[float], 
 
 @np.errstate(all="ignore")
 def grow_tube(
-    equation: Equation, tails: Sequence[float], slabs: int, speeds: Speeds, proved: bool, deadline: float = math.inf
+    equation: Equation,
+    tails: Sequence[float],
+    slabs: int,
+    speeds: Speeds,
+    proved: bool,
+    deadline: float = math.inf,
+    drift_error: Tensor | None = None,
 ) -> Tube:
     """Move the faces out from the domain. With `proved`, `speeds` are upper bounds and each step is checked on them.
 
     After the `deadline`, a `time.monotonic()`, faces move at the envelope's speed, which needs no check.
+    `drift_error` (d,) is how far the true drift may be from a learned one.
     """
     problem, horizon = equation.problem, equation.problem.horizon
     low, high, moves = problem.domain.low.numpy(), problem.domain.high.numpy(), ~problem.is_periodic.numpy()
@@ -74,8 +83,9 @@ def grow_tube(
     turns = problem.dim == 2 and moves.all()
     shape = Polygon((high - low) / 2 + horizon * fastest / 4 + allowance(0)[0]) if turns else Cuboid(problem.dim)
     start, limit, margin = shape.support(low, high), shape.support(-fastest, fastest), _MARGIN * reach
-    slack = shape.support(-margin, margin)
-    per_slab = math.ceil(min(512, max(64, 3 * horizon * problem.fastest_rate)) / slabs)
+    error = 0 * margin if drift_error is None else drift_error.cpu().numpy()
+    slack, unknown = shape.support(-margin, margin), shape.support(-error, error)
+    per_slab = math.ceil(min(_MOST_STEPS, max(_FEWEST_STEPS, 3 * horizon * problem.fastest_rate)) / slabs)
     dt = horizon / (slabs * per_slab)
 
     offsets = np.tile(start + slack, (len(tails), 1))
@@ -90,7 +100,7 @@ def grow_tube(
                 slope = found = limit + 0 * offsets
                 break
             found = speeds(shape, (k * dt, (k + 1) * dt), offsets, offsets + dt * slope, noise + 1e4 * margin * moves)
-            found = np.clip(np.where(np.isnan(found), limit, found), slowest, limit)
+            found = np.clip(np.where(np.isnan(found), limit, found + unknown), slowest, limit)
             if not proved or (found <= slope).all():
                 break
             hopeful = np.minimum(found + (found - slope) * (0.3 if k else 0.1) + 1e-3 * limit, limit)

@@ -1,4 +1,4 @@
-"""Where the jump chain can go under any policy: the chance of leaving a box, and where to train for a certificate."""
+"""Where to train for a certificate: the tubes that hold the jump chain under any policy, with sampled speeds."""
 
 from __future__ import annotations
 
@@ -10,42 +10,26 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Box, Problem
+from sdpi_rl.scheme.arguments import equation_of
 from sdpi_rl.scheme.envelope import largest_speeds, shared_by_sites
-from sdpi_rl.theory.certificates.candidate import equation_of
-from sdpi_rl.theory.certificates.residuals import recorded_drift
-from sdpi_rl.theory.certificates.sampled import sampled_tube
-from sdpi_rl.theory.certificates.speeds import enclosed_speeds, sampled_speeds
-from sdpi_rl.theory.certificates.tube import Tube, grow_tube
-from sdpi_rl.theory.certificates.verified import require_verifiable
-from sdpi_rl.theory.tails import poisson_tail
+from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.scheme.tube import Tube, grow_tube
+from sdpi_rl.scheme.tube_speeds import sampled_speeds
 
 _TRAINED_TAIL = 1e-3  # beyond this tube, the residual counts a thousand times less
 
 
-def exit_bound(problem: Problem, region: Box, h: float, N: Any, verify: bool = False) -> float:
-    """The most likely that any policy takes the jump chain from the domain out of `region` within the horizon.
+def ladder(dim: int) -> tuple[tuple[float, ...], int]:
+    """The tails of a certificate's tubes, and its number of slabs: fewer where each sample is dear."""
+    return ((0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12), 32) if dim <= 2 else ((0.03, 1e-3, 1e-12), 16 if dim <= 32 else 4)
 
-    It is the smaller of `poisson_tail` and a bound that knows the drift. That one is proved with `verify`, for up to
-    two states; otherwise it rests on sampled speeds. Periodic coordinates never leave.
-    """
-    equation, domain, moves = equation_of(problem, h, N), problem.domain, ~problem.is_periodic
-    if not isinstance(region, Box) or region.dim != problem.dim:
-        raise ValueError(f"region must be a Box in {problem.dim} dimensions, got {region!r}.")
-    if not moves.any():
-        return 0.0
-    if verify:
-        require_verifiable(problem)
-    speeds = (
-        enclosed_speeds(equation, recorded_drift(equation))
-        if verify
-        else sampled_speeds(equation, np.random.default_rng(0))
-    )
-    tube = grow_tube(equation, (0.3, 0.1, *10.0 ** -np.array([2, 3, 4, 6, 9, 12, 16, 30])), 1, speeds, verify)
-    low, high = map(torch.from_numpy, tube.boxes)
-    fits = ((low > region.low) & (high < region.high))[:, moves].all(1).numpy()
-    margin = float(torch.minimum(domain.low - region.low, region.high - domain.high)[moves].min().clamp(min=0))
-    return min(
-        [poisson_tail(margin, problem.horizon, h, equation.N[moves]) * (1 + 1e-6), 1.0, *tube.tails[fits].tolist()]
+
+def sampled_tube(
+    equation: Equation, random: np.random.Generator, deadline: float = np.inf, drift_error: Tensor | None = None
+) -> Tube:
+    """The certificate's tubes, with sampled speeds."""
+    return grow_tube(
+        equation, *ladder(equation.problem.dim), sampled_speeds(equation, random), False, deadline, drift_error
     )
 
 
