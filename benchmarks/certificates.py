@@ -1,5 +1,6 @@
 """Certificates: how tight they are, how long they take, and whether they catch a defect."""
 
+import copy
 import dataclasses
 import time
 import warnings
@@ -15,6 +16,16 @@ from sdpi_rl.theory.certificates import certify_value
 
 def _trained(name, seed, dim=None, **settings):
     return sdpi_rl.SDPI(seed=seed, **settings).learn(gym.make(f"sdpi_rl/{name}-v0", **({"dim": dim} if dim else {})))
+
+
+def with_noise(agent, size, seed):
+    """A copy of the agent, with noise on every weight."""
+    broken, solution = copy.copy(agent), agent.result.solution
+    theta = solution.model.theta
+    noise = torch.randn(len(theta), generator=torch.Generator().manual_seed(seed), dtype=theta.dtype)
+    solution = dataclasses.replace(solution, model=solution.model.with_theta(theta + size * noise))
+    broken._result = dataclasses.replace(agent.result, solution=solution, policy=solution.policy)
+    return broken
 
 
 def _timed(label, agent, **options):
@@ -49,11 +60,7 @@ def calibrated(seed):
 
 def damaged(seed):
     """Noise on a trained network's weights. The bound must cover the error, so the ratio must stay below 1."""
-    agent = _trained("Saturating", seed, h=0.01, N=0.5, certifiable=True)
-    model = agent.result.solution.model.on(agent.problem)
-    noise = torch.randn(len(model.theta), generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
-    model.theta = model.theta + 0.003 * noise
-    agent._kept = dataclasses.replace(agent.result.solution, model=model)
+    agent = with_noise(_trained("Saturating", seed, h=0.01, N=0.5, certifiable=True), 0.003, seed)
     bound, error = sdpi_rl.certify(agent, verify=True).bound, _error(agent.problem, agent.value, 0.01, 0.5, 2.5)
     return {"verified": bound, "error": error, "error_over_bound": error / bound}
 

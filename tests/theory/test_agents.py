@@ -1,7 +1,5 @@
 """Certificates of trained agents, against grid solves and closed forms."""
 
-import copy
-import dataclasses
 import json
 import math
 
@@ -10,6 +8,7 @@ import pytest
 import torch
 
 import sdpi_rl
+from benchmarks.certificates import with_noise as damaged
 from sdpi_rl import SDPI, Ball, Box, Finite, GridSolver, Problem, theory
 from sdpi_rl.cli import main
 from sdpi_rl.envs.coupled_lqr import coupled_lqr
@@ -51,9 +50,7 @@ def test_the_proof_covers_the_error_and_the_policys_cost(agent, grid):
 
 @pytest.mark.parametrize("noise", [0.01, 3.0])
 def test_a_damaged_network_is_still_covered(agent, grid, noise):
-    broken, model = copy.copy(agent), agent.result.solution.model.on(agent.problem)
-    model.theta = model.theta + noise * torch.randn(len(model.theta), generator=torch.Generator().manual_seed(0))
-    broken._kept = dataclasses.replace(agent.result.solution, model=model)
+    broken = damaged(agent, noise, 0)
     certificate = sdpi_rl.certify(broken, verify=True, max_seconds=3)
     assert 2 * distance(agent, grid) < distance(broken, grid) <= certificate.bound
     if noise > 1:
