@@ -1,0 +1,61 @@
+"""Recorded graphs as CasADi expressions."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import casadi
+import numpy as np
+
+from sdpi_rl.graphs.graph import Graph, TraceError
+from sdpi_rl.graphs.lowering import to_program
+
+
+def _gather(*arguments: Any) -> Any:
+    *vectors, index = arguments
+    return casadi.vec(casadi.vertcat(*vectors)[index.tolist()])
+
+
+def _sum(x: Any, width: int) -> Any:
+    return casadi.mtimes(casadi.DM.ones(1, width), casadi.reshape(x, width, -1)).T
+
+
+def _matmul(a: Any, b: Any, sizes: tuple[int, int, int]) -> Any:
+    n, k, m = sizes  # CasADi is column-major, so these are the transposes
+    return casadi.vec(casadi.mtimes(casadi.reshape(b, m, k), casadi.reshape(a, k, n)))
+
+
+def _take(table: Any, index: Any, layout: tuple[np.ndarray, int]) -> Any:
+    rows, width = layout
+    if isinstance(index, casadi.MX):
+        return casadi.vec(casadi.MX(table).nz[index + casadi.DM(rows * width)])
+    return sum(casadi.if_else(index == k, _gather(table, rows * width + k), 0) for k in range(width))
+
+
+BACK_END: dict[str, Callable[..., Any]] = {
+    **{name: getattr(casadi, name) for name in ("sign", "floor", "sqrt", "exp", "log", "sin", "cos", "tanh")},
+    **{name: getattr(casadi, name) for name in ("atan", "asinh", "erf", "lt", "le")},
+    **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul", "pow")},
+    "abs": casadi.fabs, "maximum": casadi.fmax, "minimum": casadi.fmin, "div": operator.truediv,
+    "constant": casadi.DM, "gather": _gather, "sum": _sum, "matmul": _matmul, "take": _take,
+    "square": lambda x: x**2,
+    "float32": lambda x: x,
+    "where": lambda flag, a, b: casadi.if_else(flag, a, b),
+    "norm": lambda x, width: casadi.sqrt(_sum(x**2, width)),
+}
+
+
+def lower(graph: Graph, *inputs: Any) -> Any:
+    """The graph's result for one sample, as a column. The inputs are columns, all `SX` or all `MX`.
+
+    They are (t, x, u), (t, x) or (x): where there are several, the first is the time, which has no axis of its own.
+    """
+    shapes = [() if k == 0 and len(inputs) > 1 else (column.numel(),) for k, column in enumerate(inputs)]
+    kind = casadi.MX if any(isinstance(column, casadi.MX) for column in inputs) else casadi.SX
+    try:
+        program = to_program(graph, shapes)
+    except TraceError as error:
+        raise TraceError(f"CasADi has no counterpart of {error}") from error
+    return casadi.densify(kind(program.run(BACK_END, [kind(column) for column in inputs])))
