@@ -16,7 +16,11 @@ from sdpi_rl.dynamics.terms import SparseSum
 
 KINDS = ("auto", "sparse", "neural")
 _GOOD_ENOUGH = 1e-3  # a held-out error, relative to the rates, that no other model needs to beat
-_LONGEST_WINDOW = 25
+_LONGEST_WINDOW = 25  # steps: an average over more would hide the model's own errors too
+# What each complication must gain, in log error. A network cannot be read, a nonlinear control needs a search at
+# every action, and a dependence on time can mimic almost anything.
+_FOR_NETWORK, _FOR_NONLINEAR, _FOR_TIME = 0.05, 0.15, 0.4
+_WORTH_A_NETWORK = 0.03  # a held-out error above which even networks of a form that nothing hints at are tried
 
 
 @dataclass(frozen=True)
@@ -36,9 +40,9 @@ class Candidate:
     @property
     def score(self) -> float:
         """The log of the error, plus what each complication must gain to be worth having."""
-        handicap = 0.05 * isinstance(self.regressor, Ensemble) + 0.15 * (self.form.control_degree is None)
+        handicap = _FOR_NETWORK * isinstance(self.regressor, Ensemble) + _FOR_TIME * self.form.timed
         total = np.log(self.errors + _GOOD_ENOUGH).sum() / math.sqrt(len(self.errors))
-        return float(total) + handicap + 0.4 * self.form.timed
+        return float(total) + handicap + _FOR_NONLINEAR * (self.form.control_degree is None)
 
 
 def noise_window(samples: Samples, regressor: SparseSum | Ensemble) -> int:
@@ -110,7 +114,7 @@ def compare_models(
     for form in [] if kind == "sparse" else _network_forms(plain, general, guide.form, has_clock):
         # Networks are slow to fit: a richer form needs a hint from the sparse fits, or a large error.
         hinted = form in (plain, guide.form) or (form == general and plain.control_degree != 1)
-        if not candidates or ((hinted or candidates[0].errors.max() > 0.03) and unsettled()):
+        if not candidates or ((hinted or candidates[0].errors.max() > _WORTH_A_NETWORK) and unsettled()):
             enter(fit_ensemble(training, form, guide.regressor, seed), form)
     return candidates
 

@@ -14,9 +14,9 @@ from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.samples import Regressor, Samples, Source
 from sdpi_rl.dynamics.terms import Factor, Term, Terms
 
-_MEMBERS, _WIDTH = 3, 24
-_SAMPLES = 3_000
-_PASSES, _ITERATIONS = 3, 200
+_MEMBERS, _WIDTH = 3, 24  # small, since the solver calls the model millions of times
+_SAMPLES = 3_000  # each L-BFGS iteration reads them all
+_PASSES, _ITERATIONS = 3, 200  # each pass places the middles of the steps with the pass before
 
 
 class Ensemble:

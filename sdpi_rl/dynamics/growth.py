@@ -12,9 +12,9 @@ from sdpi_rl.dynamics.samples import Samples
 from sdpi_rl.dynamics.selection import searches
 from sdpi_rl.dynamics.terms import Term, Terms
 
-_ROUNDS = 5
+_ROUNDS = 5  # each can add one factor to a term
 _SCREENED_VALUES = 3_000_000  # neighbours times samples
-_SHORTLIST = 120
+_SHORTLIST = 120  # neighbours that get the exact, and dearer, look
 
 
 def grow(

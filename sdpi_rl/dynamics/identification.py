@@ -25,7 +25,7 @@ from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
 from sdpi_rl.problem import Chain
 
-_MOST_VARIABLES = 600
+_MOST_VARIABLES = 600  # the search for terms grows with its cube
 _POOR = 0.3  # a held-out error, relative to the rate, that deserves a warning
 
 
@@ -62,7 +62,7 @@ def make_layout(
 def _envelopes(held_out: Source, best: Candidate, window: int) -> tuple[np.ndarray, float, int]:
     """The largest error of each coordinate and of the whole vector, and how many transitions were tested."""
     (count, dim), width = held_out.data.states.shape, held_out.layout.width
-    data, sites = held_out.data._take(stretches(count, max(64, 1_000_000 // dim))), dim // width
+    data, sites = held_out.data.take(stretches(count, max(64, 1_000_000 // dim))), dim // width
     samples = Source(data, held_out.layout).samples(best.regressor)
     errors = samples.errors(best.regressor).reshape(width * sites, len(data))
     errors = averaged(errors, samples.dt[: len(data)], samples.linked[: len(data)], window)
@@ -97,7 +97,7 @@ def identify(
     seed = whole_number("seed", seed, 0)
     kept, first = without_jumps(data, layout)
     if len(kept) < len(data):
-        warnings.warn(kept._losses(), stacklevel=3)
+        warnings.warn(kept.losses, stacklevel=3)
     kept, first, timing = best_timing(kept, layout, first)
     training, held_out = split(kept, layout)
     candidates = compare_models(training, held_out, first, Form(), model, seed)
@@ -113,7 +113,7 @@ def identify(
         f"Relative held-out error, the model in use first. {scores.capitalize()}.",
         f"The states are noisy, so errors are averaged over up to {window} steps." * (window > 1),
         timing,
-        kept._losses(),
+        kept.losses,
     ]
     if best.errors.max() > _POOR:
         warnings.warn(

@@ -12,8 +12,8 @@ import numpy as np
 from sdpi_rl.dynamics.layout import Variable
 from sdpi_rl.dynamics.terms import Factor, Term
 
-_LARGEST_TIER = 500
-_MOST_FACTORS = 7
+_LARGEST_TIER = 500  # terms: their Gram matrix must stay cheap
+_MOST_FACTORS = 7  # enough for a rigid body's rotations
 
 
 @dataclass(frozen=True)

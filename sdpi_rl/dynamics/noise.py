@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-_RATIOS = (0.0, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5)
+_RATIOS = (0.0, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5)  # the fit barely changes within a factor of ten
 
 
 class Weighting:

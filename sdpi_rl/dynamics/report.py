@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from sdpi_rl.problem import Problem
+from sdpi_rl.problem import Problem
 
-_ANCHORS = 128
+_ANCHORS = 128  # they are saved with every agent
 _SLACK = 0.2  # how far past the data's range still counts as seen, in half-widths
 
 

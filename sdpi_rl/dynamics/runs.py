@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+# A gap, in long steps of its run. On a steady clock one lost row shows; an unsteady one makes long steps itself.
+_STEADY_GAP, _UNSTEADY_GAP = 1.7, 8.0
+
 
 def _split_at_restarts(t: np.ndarray, run: np.ndarray) -> np.ndarray:
     """New run numbers, for rows grouped by run. A clock that goes back and stays back begins another run."""
@@ -27,7 +30,7 @@ def _gaps(step: np.ndarray, run: np.ndarray) -> np.ndarray:
 
     grouped = pd.Series(np.where(step > 0, step, np.nan)).groupby(run)
     short, long = (grouped.transform("quantile", share).to_numpy() for share in (0.2, 0.8))
-    return step > long * np.where(long < 1.2 * short, 1.7, 8.0)
+    return step > long * np.where(long < 1.2 * short, _STEADY_GAP, _UNSTEADY_GAP)
 
 
 def consecutive_rows(

@@ -23,9 +23,9 @@ from sdpi_rl.dynamics.transitions import Transitions
 Regressor = Callable[[Tensor], Tensor]
 """Variables (V, n) -> outputs (k, n)."""
 
-_CHUNK = 20_000
+_CHUNK = 20_000  # samples evaluated at once, which bounds memory
 _COARSE = 0.15  # steps over which f changes by this share are also integrated
-_SUBSTEPS = 4
+_SUBSTEPS = 4  # their error is then 1/256 of the one being measured
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Source:
             starts = np.linspace(0, max(0, count - run), max(3, most // (run * len(self.data)))).astype(int)
             sites = np.unique(np.minimum(starts[:, None] + np.arange(run), count - 1))
         rows = stretches(len(self.data), max(64, most // len(sites)))
-        return replace(self, data=self.data._take(rows), sites=sites)
+        return replace(self, data=self.data.take(rows), sites=sites)
 
     def samples(self, regressor: Regressor | None) -> Samples:
         """The samples, site after site, with the middle of each step placed by `regressor`."""
@@ -147,4 +147,4 @@ class Source:
 def split(data: Transitions, layout: Layout) -> tuple[Source, Source]:
     """Training and held-out data. Every fifth stretch is held out, since neighbouring steps are near copies."""
     held = np.arange(len(data)) // min(max(1, len(data) // 25), 251) % 5 == 2
-    return Source(data._take(~held), layout), Source(data._take(held), layout)
+    return Source(data.take(~held), layout), Source(data.take(held), layout)

@@ -18,6 +18,7 @@ _TIMINGS = {
     0.5: "The controls were taken to change smoothly between rows, which fits much better than holding them.",
     1.0: "Each row's control was taken to act before that row, which fits much better than after it.",
 }
+_JUMP_ERROR, _JUMP_RATE = 6, 4  # in units of their 90th percentiles: Gaussian noise never gets there
 
 
 class UnidentifiableError(ValueError):
@@ -65,14 +66,14 @@ def _find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
     errors: list[np.ndarray] = []
     rates: list[np.ndarray] = []
     for start in range(0, len(data), size):
-        part = data._take(slice(start, start + size))
+        part = data.take(slice(start, start + size))
         samples = Source(part, layout).samples(None)
         for store, values in ((errors, samples.errors(regressor)), (rates, samples.targets)):
             store.append(np.abs(values).reshape(len(values), -1, len(part)).max(1))
     error, rate = np.hstack(errors), np.hstack(rates)
     usual_error, usual_rate = (np.quantile(values, 0.9, axis=1, keepdims=True) for values in (error, rate))
-    jumps = (error > 6 * usual_error) & (rate > 4 * usual_rate) & (error > rate / 2) & (usual_rate > 0)
-    return jumps.any(0)
+    unusual = (error > _JUMP_ERROR * usual_error) & (rate > _JUMP_RATE * usual_rate)
+    return (unusual & (error > rate / 2) & (usual_rate > 0)).any(0)
 
 
 def without_jumps(data: Transitions, layout: Layout) -> tuple[Transitions, SparseSum]:
@@ -83,7 +84,7 @@ def without_jumps(data: Transitions, layout: Layout) -> tuple[Transitions, Spars
         if not jumps.any():
             break
         why = "a jump that the other steps contradict (a reset or a wrong value)"
-        data = replace(data._take(~jumps), dropped=data.dropped | {why: data.dropped.get(why, 0) + int(jumps.sum())})
+        data = replace(data.take(~jumps), dropped=data.dropped | {why: data.dropped.get(why, 0) + int(jumps.sum())})
         first = fit_sparse(split(data, layout)[0], Form())
     return data, first
 
@@ -97,11 +98,11 @@ def best_timing(data: Transitions, layout: Layout, first: SparseSum) -> tuple[Tr
 
     followed = np.flatnonzero((data.states[1:] == data.next_states[:-1]).all(1))
     best, to_beat = (data, first, ""), misfit(data, first) / 2
-    if not data._logged or to_beat < 1e-4 or len(followed) < max(20, len(data) / 2):
+    if not data.logged or to_beat < 1e-4 or len(followed) < max(20, len(data) / 2):
         return best
     for share, note in _TIMINGS.items():
         controls = (1 - share) * data.controls[followed] + share * data.controls[followed + 1]
-        retimed = replace(data._take(followed), controls=controls)
+        retimed = replace(data.take(followed), controls=controls)
         model = fit_sparse(split(retimed, layout)[0], Form(), first)
         if (error := misfit(retimed, model)) < to_beat:
             best, to_beat = (retimed, model, note), error

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 _NEGLIGIBLE = 3e-5**2  # a term must explain this share of the target's square, however clean the data are
-_COLLINEAR = 1e-9
+_COLLINEAR = 1e-9  # a column with less than this share of its own adds only rounding
 _RIDGE = 1e-11  # keeps every set of columns factorable
 _PATIENCE = 3  # terms added past the best score, since two may help where neither does alone
 

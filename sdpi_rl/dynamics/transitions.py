@@ -15,8 +15,6 @@ from sdpi_rl.dynamics.csv_files import read_columns
 from sdpi_rl.dynamics.report import as_array
 from sdpi_rl.dynamics.runs import consecutive_rows
 
-_MISSING = "a missing value"
-
 
 def _table(name: str, values: Any, rows: Sequence[int] | None = None) -> np.ndarray:
     """`values` as (n, width), where n is one of `rows`. A flat list is one column."""
@@ -28,6 +26,12 @@ def _table(name: str, values: Any, rows: Sequence[int] | None = None) -> np.ndar
     if array.ndim != 2 or not array.shape[1] or (rows is not None and len(array) not in rows):
         count = "n" if rows is None else " or ".join(map(str, rows))
         raise ValueError(f"{name} must have {count} rows of numbers, one per time, got shape {array.shape}.")
+    return array
+
+
+def _like(x: np.ndarray, name: str, values: Any) -> np.ndarray:
+    if (array := _table(name, values, [len(x)])).shape != x.shape:
+        raise ValueError(f"{name} must have the shape of states, {x.shape}, got {array.shape}.")
     return array
 
 
@@ -52,28 +56,24 @@ class Transitions:
     control_names: tuple[str, ...] = ()
     dropped: dict[str, int] = field(default_factory=dict)
     """How many transitions were left out, by cause."""
-    _logged: bool = False  # made from rows, so that which control acted in a step is an assumption
+    logged: bool = False  # made from rows, so that which control acted in a step is an assumption
 
     @classmethod
     def from_arrays(cls, states: Any, controls: Any, next_states: Any, dt: Any, times: Any = 0.0) -> Transitions:
         """One row per step: states (n, d), controls (n, m), next_states (n, d), and dt a number or (n,)."""
         x = _table("states", states)
-        u, moved = _table("controls", controls, [len(x)]), _table("next_states", next_states, [len(x)])
+        u, moved = _table("controls", controls, [len(x)]), _like(x, "next_states", next_states)
         steps = _column("dt", dt, len(x))
-        if moved.shape != x.shape:
-            raise ValueError(f"next_states must have the shape of states, {x.shape}, got {moved.shape}.")
         if (steps <= 0).any():
             raise ValueError(f"dt must be above 0, got {steps[steps <= 0][0]:g}.")
-        return cls(_column("times", times, len(x)), x, u, moved, steps)._complete()
+        return _complete(cls(_column("times", times, len(x)), x, u, moved, steps))
 
     @classmethod
     def from_labels(cls, states: Any, controls: Any, rates: Any, times: Any = 0.0) -> Transitions:
         """Values of the vector field: `rates` (n, d) is dx/dt at `states` (n, d) under `controls` (n, m)."""
         x = _table("states", states)
-        u, labels = _table("controls", controls, [len(x)]), _table("rates", rates, [len(x)])
-        if labels.shape != x.shape:
-            raise ValueError(f"rates must have the shape of states, {x.shape}, got {labels.shape}.")
-        return cls(_column("times", times, len(x)), x, u, x, np.zeros(len(x)), labels)._complete()
+        u, labels = _table("controls", controls, [len(x)]), _like(x, "rates", rates)
+        return _complete(cls(_column("times", times, len(x)), x, u, x, np.zeros(len(x)), labels))
 
     @classmethod
     def from_trajectories(cls, times: Any, states: Any, controls: Any) -> Transitions:
@@ -99,7 +99,7 @@ class Transitions:
                 )
             u = np.pad(u, ((0, len(x) - len(u)), (0, 0)), constant_values=np.nan)
             runs.append((_column(f"times[{k}]", t, len(x)), x, u, np.full(len(x), k)))
-        return cls._from_rows(*map(np.concatenate, zip(*runs)), drop_gaps=False)._complete()
+        return _complete(cls._from_rows(*map(np.concatenate, zip(*runs)), drop_gaps=False))
 
     @classmethod
     def from_episodes(cls, episodes: Iterable[Any], dt: float) -> Transitions:
@@ -162,35 +162,21 @@ class Transitions:
         values, t, run = read_columns(path, [*x_names, *u_names], time, episode, encoding, decimal, time_format)
         t = t if dt is None else t * positive_number("dt", dt)
         data = cls._from_rows(t, values[:, : len(x_names)], values[:, len(x_names) :], run, drop_gaps=True)
-        return replace(data, state_names=x_names, control_names=u_names)._complete()
+        return _complete(replace(data, state_names=x_names, control_names=u_names))
 
     @classmethod
     def _from_rows(
         cls, t: np.ndarray, x: np.ndarray, u: np.ndarray, run: np.ndarray, *, drop_gaps: bool
     ) -> Transitions:
         start, end, dropped = consecutive_rows(t, np.hstack([x, u]), run, drop_gaps)
-        return cls(t[start], x[start], u[start], x[end], t[end] - t[start], dropped=dropped, _logged=True)
+        return cls(t[start], x[start], u[start], x[end], t[end] - t[start], dropped=dropped, logged=True)
 
-    def _complete(self) -> Transitions:
-        """Without the steps that touch a missing value, and with a warning that counts all left out."""
-        parts = [self.times, self.states, self.controls, self.next_states, self.dt, self.rates]
-        whole = np.ones(len(self), dtype=bool)
-        for part in parts:
-            if part is not None:
-                whole &= np.isfinite(part).all(tuple(range(1, part.ndim)))
-        dropped = {why: n for why, n in ({_MISSING: int((~whole).sum())} | self.dropped).items() if n}
-        data = replace(self._take(whole), dropped=dropped)
-        if not len(data):
-            raise ValueError(f"There are no transitions: each needs two complete rows of a run. {data._losses()}")
-        if dropped:
-            warnings.warn(f"{data._losses()} {len(data):,} remain.", stacklevel=3)
-        return data
-
-    def _losses(self) -> str:
+    @property
+    def losses(self) -> str:
         counts = ", ".join(f"{count:,} for {why}" for why, count in self.dropped.items())
         return f"Transitions left out: {counts}." if counts else ""
 
-    def _take(self, rows: np.ndarray | slice) -> Transitions:
+    def take(self, rows: np.ndarray | slice) -> Transitions:
         arrays: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)
 
@@ -200,3 +186,16 @@ class Transitions:
     def __repr__(self) -> str:
         sizes = f"{len(self):,} rows, {self.states.shape[1]} states, {self.controls.shape[1]} controls"
         return f"Transitions({sizes}{f', dropped={self.dropped}' if self.dropped else ''})"
+
+
+def _complete(data: Transitions) -> Transitions:
+    """Without the steps that touch a missing value, and with a warning that counts all left out."""
+    parts = [part for part in vars(data).values() if isinstance(part, np.ndarray)]
+    whole = np.all([np.isfinite(part).all(tuple(range(1, part.ndim))) for part in parts], axis=0)
+    dropped = {why: n for why, n in ({"a missing value": int((~whole).sum())} | data.dropped).items() if n}
+    data = replace(data.take(whole), dropped=dropped)
+    if not len(data):
+        raise ValueError(f"There are no transitions: each needs two complete rows of a run. {data.losses}")
+    if dropped:
+        warnings.warn(f"{data.losses} {len(data):,} remain.", stacklevel=3)
+    return data

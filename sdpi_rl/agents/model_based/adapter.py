@@ -17,10 +17,10 @@ from sdpi_rl.problem import Box, ControlSet, Finite, Problem
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
-_MOST_ACTIONS = 64
-_BLENDS = 9
+_MOST_ACTIONS = 64  # each is one more control to identify
+_BLENDS = 9  # controls tried in looking ahead: each costs one more row in every predict
 _STARTS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)  # as shares of the horizon
-_TRIALS = 256
+_TRIALS = 256  # episodes for each start, enough to rank them
 
 
 def check_spaces(observations: gym.Space, actions: gym.Space) -> None:
@@ -66,7 +66,7 @@ def _space_record(space: Any) -> dict[str, Any]:
     return ends | {"dtype": space.dtype.name}
 
 
-def _space(record: dict[str, Any]) -> gym.Space:
+def _space(record: dict[str, Any]) -> Any:
     if "n" in record:
         return gym.spaces.Discrete(record["n"], start=record["start"])
     low, high = (np.array(record[name], dtype=np.float64).astype(record["dtype"]) for name in ("low", "high"))
@@ -96,8 +96,8 @@ def _held_control(
 class Adapter:
     """Acts in a foreign env: by its clock if the observation has one, and otherwise by receding horizon."""
 
-    observation_space: Any
-    action_space: Any
+    observation_space: gym.spaces.Box
+    action_space: gym.Space
     encoding: Encoding
     dt: float
     horizon: float

@@ -3,38 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.agents.model_based.foreign_env import ForeignSystem
+from sdpi_rl.agents.model_based.own_env import OwnSystem
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
-from sdpi_rl.problem import ControlSet, Finite, Problem
+from sdpi_rl.problem import ControlSet, Finite
 from sdpi_rl.randomness import uniform
 from sdpi_rl.simulation.closed_loop import Policy
 
-_LONGEST_HOLD = 40  # steps
+System = OwnSystem | ForeignSystem
+
+_LONGEST_HOLD = 40  # steps: longer holds would leave too few changes of control
 _JITTER = 0.3  # around a policy: the size of the added control, or for finite controls the chance of a random one
-
-
-class System(Protocol):
-    """What the rounds of learning need to know about an environment."""
-
-    controls: ControlSet
-    dt: float
-
-    def action(self, u: Tensor) -> np.ndarray:
-        """Controls (B, m) as the env's actions."""
-
-    def should_restart(self, step: Experience, budget: int, at_random: bool) -> bool:
-        """Whether new episodes would teach more than going on from `step`, in a round of `budget` steps."""
-
-    def model(self, experience: Experience, seed: int) -> Problem:
-        """The problem, with what is unknown learned from `experience`."""
-
-    def follow(self, policy: Policy, observations: np.ndarray, index: np.ndarray) -> Tensor:
-        """The controls of `policy` for observations (B, k), made after `index` (B,) steps of their episodes."""
 
 
 def _random_signal(controls: ControlSet, count: int, longest: int, generator: torch.Generator) -> Callable[[], Tensor]:

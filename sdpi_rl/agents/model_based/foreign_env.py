@@ -13,24 +13,15 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.adapter import Adapter, check_spaces, control_set, to_actions
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.agents.model_based.own_env import clear_of
-from sdpi_rl.agents.model_based.rewards import (
-    Cost,
-    depends_on_state,
-    failure_well,
-    fit_cost,
-    goal_well,
-    with_effort_priced,
-)
+from sdpi_rl.agents.model_based.rewards import Cost, failure_well, fit_cost, goal_well, with_effort_priced
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
-from sdpi_rl.dynamics.identification import make_layout
 from sdpi_rl.dynamics.screening import UnidentifiableError, least_transitions
 from sdpi_rl.envs.unwrapping import find_base_env
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
-_FEWEST_STEPS_AHEAD = 50
-_TIME_CONSTANTS_AHEAD = 12
+_FEWEST_STEPS_AHEAD, _TIME_CONSTANTS_AHEAD = 50, 12  # enough for a swing-up; a longer horizon is harder to fit
 _ASSUMED_LIMIT = 1_000  # steps, for an env that states none and never ended
 
 
@@ -82,7 +73,7 @@ class ForeignSystem:
         seen = np.vstack([before, after[~early]])
         low, high = seen.min(0), seen.max(0)
         walls = self._walls(encoding, np.minimum(low, after.min(0)), np.maximum(high, after.max(0)))
-        dynamics = identify(steps._take(clear_of(walls, after)), periodic=range(angles), seed=seed)
+        dynamics = identify(steps.take(clear_of(walls, after)), periodic=range(angles), seed=seed)
         if can_fail:  # what follows a failure never happens, so the plan need not go there
             margin = np.where(np.arange(len(low)) < angles, np.inf, (high - low) / 4)
             walls = Box(np.maximum(walls.low.numpy(), low - margin), np.minimum(walls.high.numpy(), high + margin))
@@ -130,8 +121,8 @@ class ForeignSystem:
         if len(rewards) < least_transitions(steps.states.shape[1], self.controls.dim):
             raise UnidentifiableError(f"Only {len(rewards)} steps did not end their episode: too few to learn from.")
         if np.ptp(rewards):
-            cost, note = fit_cost(steps._take(going_on), rewards, make_layout(steps, range(angles), None), seed)
-            costs, notes, informative = [cost], [note], depends_on_state(cost, steps)
+            cost, note, informative = fit_cost(steps.take(going_on), rewards, angles, seed)
+            costs, notes = [cost], [note]
         # What an early end gains, per unit of time, over going on for half an episode.
         gain = (experience.rewards / (limit / 2) - rewards.mean()) / self.dt
         failed, reached = early & (gain < 0), early & (gain > 0)

@@ -45,6 +45,7 @@ class OwnSystem:
             )
 
     def action(self, u: Tensor) -> np.ndarray:
+        """Controls (B, m) as the env's actions."""
         return self.controls.to_action(u).numpy().astype(np.int64 if isinstance(self.controls, Finite) else np.float32)
 
     def should_restart(self, step: Experience, budget: int, at_random: bool) -> bool:
@@ -61,10 +62,12 @@ class OwnSystem:
         return self.problem.running_cost(t, x, u) + self.problem.terminal_cost(x) / self.problem.horizon
 
     def follow(self, policy: Policy, observations: np.ndarray, index: np.ndarray) -> Tensor:
+        """The controls of `policy` for observations (B, k), made after `index` (B,) steps of their episodes."""
         t = self.times[np.minimum(index, len(self.times) - 1)]
         return policy(torch.tensor(t), torch.tensor(observations[:, :-1])).cpu()
 
     def model(self, experience: Experience, seed: int) -> Problem:
+        """The problem, with its dynamics learned from `experience`."""
         problem = self.problem
         index = np.minimum(experience.index, len(self.times) - 2)
         clock = 1 - self.times[index + 1] / problem.horizon

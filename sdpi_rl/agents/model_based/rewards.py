@@ -10,27 +10,27 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.dynamics.choice import compare_models
-from sdpi_rl.dynamics.layout import Layout
+from sdpi_rl.dynamics.identification import make_layout
 from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.model import Model
-from sdpi_rl.dynamics.samples import Source, split
+from sdpi_rl.dynamics.samples import split, stretches
 from sdpi_rl.dynamics.sparse_fit import fit_sparse
 from sdpi_rl.dynamics.transitions import Transitions
 from sdpi_rl.problem import Box, Problem
 
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_OVERSHOOT = 1.5
+_OVERSHOOT = 1.5  # how far a goal's well lies, as a multiple of the way to the goal
 _FASTEST_LOOP = 2.5  # its time constant, in steps
 
 
 @torch.no_grad()
-def fit_cost(steps: Transitions, rewards: np.ndarray, layout: Layout, seed: int) -> tuple[Model, str]:
-    """Minus the reward per unit of time as a function of (t, x, u), and its description.
+def fit_cost(steps: Transitions, rewards: np.ndarray, angles: int, seed: int) -> tuple[Model, str, bool]:
+    """Minus the reward per unit of time as a function of (t, x, u), its description, and whether it depends on x.
 
     Environments reward either the state before the step or the one after: the better fit says which.
     """
-    form, fits = Form(control_degree=2, angle_powers=True), []
+    layout, form, fits = make_layout(steps, range(angles), None), Form(control_degree=2, angle_powers=True), []
     for states in (steps.states, steps.next_states):
         data = replace(steps, states=states, next_states=states, rates=-(rewards / steps.dt)[:, None])
         training, held_out = split(data, layout)
@@ -39,15 +39,11 @@ def fit_cost(steps: Transitions, rewards: np.ndarray, layout: Layout, seed: int)
     _, data, first = min(fits, key=lambda fit: fit[0])
     best = compare_models(*split(data, layout), first, form, "auto", seed)[0]
     model, text = Model(best, layout, data), best.regressor.describe(layout.variables, ["L"])
-    return model, f"{text}\nRelative held-out error of L: {best.errors.max():.2g}."
-
-
-def depends_on_state(cost: Model, steps: Transitions) -> bool:
-    """Whether the cost changes when each step's state is swapped for another's."""
-    steps = Source(steps, cost._layout).limited(2_000).data
+    steps = steps.take(stretches(len(steps), 2_000))
     others = np.random.default_rng(0).permutation(steps.states)
-    here, there = (cost(steps.times, states, steps.controls) for states in (steps.states, others))
-    return bool(np.abs(here - there).max() > 1e-6 * np.abs(here).max())
+    here, there = (model(steps.times, states, steps.controls) for states in (steps.states, others))
+    note = f"{text}\nRelative held-out error of L: {best.errors.max():.2g}."
+    return model, note, bool(np.abs(here - there).max() > 1e-6 * np.abs(here).max())
 
 
 def _embedded(x: Tensor, angles: int) -> Tensor:

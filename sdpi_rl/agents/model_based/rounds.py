@@ -21,6 +21,7 @@ from sdpi_rl.simulation.closed_loop import Policy
 
 _SHARES = (0.5, 0.75, 1.0)  # of the steps, spent by the end of each round
 _QUICK = 0.15  # the effort of a solve that only guides the next round
+_ALIKE = 0.02  # a relative change in the model that is not worth a new solve
 
 
 def _agree(old: Problem, new: Problem) -> bool:
@@ -29,7 +30,7 @@ def _agree(old: Problem, new: Problem) -> bool:
     if (old.dim, old.periodic) != (new.dim, new.periodic):
         return False
     pairs = [(getattr(old, name)(*point), getattr(new, name)(*point)) for name in ("dynamics", "running_cost")]
-    return all(bool(((a - b).norm(dim=0) <= 0.02 * b.norm(dim=0)).all()) for a, b in pairs)
+    return all(bool(((a - b).norm(dim=0) <= _ALIKE * b.norm(dim=0)).all()) for a, b in pairs)
 
 
 def learn_from_steps(

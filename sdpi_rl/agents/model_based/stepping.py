@@ -44,8 +44,8 @@ class Stepper:
             raise TypeError(f"Learning from steps needs a Gymnasium environment, got {env!r}.")
         self.count: int = env.num_envs if self._is_vector or self._is_baselines else 1
         prefix = "single_" * self._is_vector
-        self.observation_space = getattr(env, f"{prefix}observation_space")
-        self.action_space = getattr(env, f"{prefix}action_space")
+        self.observation_space: gym.spaces.Box = getattr(env, f"{prefix}observation_space")
+        self.action_space: gym.Space = getattr(env, f"{prefix}action_space")
 
     def _rows(self, observations: Any) -> np.ndarray:
         return np.array(observations, dtype=np.float64).reshape(self.count, -1)
