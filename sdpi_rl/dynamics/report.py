@@ -84,6 +84,10 @@ class ModelReport:
     held_out: int
     states_seen: Coverage
     controls_seen: Coverage
+    faults: tuple[str, ...] = ()
+    """Why no policy for this model can be trusted. An agent trained on it does not call itself converged."""
+    cautions: tuple[str, ...] = ()
+    """What `identify` warned of: dead time, a missing state, and what the data did not show."""
 
     def unseen_fraction(self, x: Any, u: Any) -> float:
         """The share of states x (..., d) and controls u (..., m) that lie where there were no data.
@@ -107,7 +111,7 @@ class ModelReport:
         """The inverse of `to_record`."""
         parts: dict[str, Any] = {name: Coverage(**record[name]) for name in ("states_seen", "controls_seen")}
         parts["componentwise_error"] = tuple(map(float, record["componentwise_error"]))
-        return cls(**record | parts)
+        return cls(**record | parts | {name: tuple(record.get(name, ())) for name in ("faults", "cautions")})
 
     def __str__(self) -> str:
         return (

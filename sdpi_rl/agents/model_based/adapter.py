@@ -84,12 +84,12 @@ def _held_control(
     substeps, later = stable_substeps(problem, dt), (t + dt).clamp(max=problem.horizon)
     now = policy(t, x)
     then = policy(later, problem.wrap(step(problem, t, x, now, dt, substeps)[0]))
-    shares = torch.linspace(0, 1, 2 if isinstance(problem.controls, Finite) else _BLENDS).to(x)
+    shares = torch.linspace(0, 1, 2 if isinstance(problem.controls, Finite) else _BLENDS, device=x.device).to(x)
     options = now[:, None] + shares[:, None] * (then - now)[:, None]
     t, later, starts = (z.repeat_interleave(options.shape[1], 0) for z in (t, later, x))
     moved, cost = step(problem, t, starts, options.flatten(0, 1), dt, substeps)
     best = (cost + value(later, problem.wrap(moved))).view(len(x), -1).argmin(1)
-    return options[torch.arange(len(x)), best]
+    return options[torch.arange(len(x), device=x.device), best]
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,10 @@ class Adapter:
     start: float = 0.0
     """The time at which a receding horizon asks the policy."""
 
-    def locate(self, observations: np.ndarray) -> tuple[Tensor, Tensor]:
+    def locate(self, observations: np.ndarray, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor]:
         """Observations (B, k) -> the policy's time (B,) and state (B, d)."""
         t = np.clip(self.start + self.dt * self.encoding.steps_taken(observations), 0, self.horizon)
-        return torch.tensor(t), torch.tensor(self.encoding.states(observations))
+        return torch.tensor(t, device=device), torch.tensor(self.encoding.states(observations), device=device)
 
     @torch.no_grad()
     def predict(
@@ -116,6 +116,7 @@ class Adapter:
         observation: Any,
         problem: Problem | None = None,
         value: Callable[[Tensor, Tensor], Tensor] | None = None,
+        device: torch.device | str = "cpu",
     ) -> np.ndarray:
         """The action for one observation, or a batch. Given the problem and its value, it looks one step ahead."""
         observed, shape = as_array(observation), self.observation_space.shape
@@ -123,7 +124,7 @@ class Adapter:
             raise ValueError(f"An observation must have shape {shape} or (B, {shape[0]}), got {observed.shape}.")
         if not np.isfinite(observed).all():
             raise ValueError(f"An observation must be finite, got {observed}.")
-        t, x = self.locate(observed.reshape(-1, *shape))
+        t, x = self.locate(observed.reshape(-1, *shape), device)
         u = policy(t, x) if problem is None or value is None else _held_control(problem, policy, value, t, x, self.dt)
         actions = to_actions(self.action_space, u)
         return actions[0] if observed.ndim == 1 else actions
