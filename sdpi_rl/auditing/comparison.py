@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-_RESAMPLES = 4000
+_RESAMPLES = 4000  # the ends of an interval then move by about 1% of its width between seeds
+_BATCH = 250  # resamples held in memory at once
 
 
 @dataclass(frozen=True)
@@ -36,16 +38,19 @@ def compare(audited: np.ndarray, baseline: np.ndarray, seed: int) -> Comparison:
     if math.isinf(ours - theirs) or len(audited) < 2:
         return Comparison(win_rate, ours - theirs, None, ratio, None)
 
-    random = np.random.default_rng(seed)
-    draws = (random.integers(len(audited), size=len(audited)) for _ in range(_RESAMPLES))
-    means = np.array([(audited[rows].mean(), baseline[rows].mean()) for rows in draws])
+    from scipy.stats import bootstrap  # slow to import
 
-    def interval(values: np.ndarray) -> tuple[float, float]:
-        low, high = np.quantile(values, [0.025, 0.975])
-        return float(low), float(high)
+    def statistic(a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        a, b = a.mean(axis), b.mean(axis)
+        return np.stack([a - b, a / b])
 
-    ratios = interval(means[:, 0] / means[:, 1]) if positive and means[:, 1].min() > 0 else None
-    return Comparison(win_rate, ours - theirs, interval(means[:, 0] - means[:, 1]), ratio, ratios)
+    # A resample whose baseline costs nothing has no ratio, and SciPy warns of that.
+    with warnings.catch_warnings(action="ignore"):
+        settings = {"n_resamples": _RESAMPLES, "batch": _BATCH, "method": "percentile", "random_state": seed % 2**32}
+        result = bootstrap((audited, baseline), statistic, paired=True, **settings)
+    differences, ratios = zip(*(end.tolist() for end in result.confidence_interval))
+    has_ratios = positive and np.isfinite(result.bootstrap_distribution).all()
+    return Comparison(win_rate, ours - theirs, differences, ratio, ratios if has_ratios else None)
 
 
 def relative_excess(costs: np.ndarray, reference: np.ndarray) -> np.ndarray | None:

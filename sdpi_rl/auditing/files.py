@@ -10,7 +10,7 @@ import math
 import os
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
@@ -18,10 +18,8 @@ from sdpi_rl.atomic_files import replacing
 from sdpi_rl.auditing.findings import headline
 from sdpi_rl.auditing.plots import draw_figures
 from sdpi_rl.auditing.tables import tables
+from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.theory.certificates import certify
-
-if TYPE_CHECKING:
-    from sdpi_rl.auditing.report import Report
 
 
 def _strict(value: Any) -> Any:
@@ -33,15 +31,13 @@ def _strict(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_csv(report: Report) -> str:
+def _as_csv(trials: dict[str, Trial]) -> str:
     # A spreadsheet would run a cell that starts like a formula.
-    names = [
-        f"'{name}" if name.lstrip().startswith(tuple("=+-@")) or name[0].isspace() else name for name in report.costs
-    ]
+    names = [f"'{name}" if name.lstrip().startswith(tuple("=+-@")) or name[0].isspace() else name for name in trials]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["episode", *names])
-    writer.writerows([i, *map(float, row)] for i, row in enumerate(zip(*report.costs.values())))
+    writer.writerows([i, *map(float, row)] for i, row in enumerate(zip(*(trial.costs for trial in trials.values()))))
     return text.getvalue()
 
 
@@ -56,13 +52,14 @@ def _certificate(agent: Any) -> tuple[dict[str, Any] | None, str | None]:
     return certificate.to_dict(), str(certificate)
 
 
-def save_report(report: Report, folder: str | os.PathLike[str]) -> None:
+def save_report(
+    folder: str | os.PathLike[str], agent: Any, record: dict[str, Any], trials: dict[str, Trial], evidence: Evidence
+) -> None:
     """Write the three files. An earlier audit in the folder is replaced only once the new one is complete."""
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise NotADirectoryError(f"An audit is saved as a folder, but {target} is a file. Choose another path.")
-    record = report.to_dict()
-    record["certificate"], certificate = _certificate(report._agent)
+    record["certificate"], certificate = _certificate(agent)
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = (
         jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -71,12 +68,12 @@ def save_report(report: Report, folder: str | os.PathLike[str]) -> None:
             record=record,
             headline=headline(record),
             tables=tables(record),
-            figures=draw_figures(report),
+            figures=draw_figures(trials, evidence),
             certificate=certificate,
-            model_report=getattr(report._agent, "model_report", None),
+            model_report=getattr(agent, "model_report", None),
         )
     )
-    files = {"index.html": page, "audit.json": json.dumps(_strict(record), indent=1), "costs.csv": _as_csv(report)}
+    files = {"index.html": page, "audit.json": json.dumps(_strict(record), indent=1), "costs.csv": _as_csv(trials)}
     with contextlib.ExitStack() as stack:
         for name, text in files.items():
             stack.enter_context(replacing(target / name)).write_bytes(text.encode("utf-8", "replace"))

@@ -7,7 +7,11 @@ from typing import Any
 
 from sdpi_rl.auditing.tables import number, percent
 
-_VALUE_ERROR, _HALVING, _GAP, _DEFEAT = 0.1, 1e-3, 0.05, 5e-3
+# The shares above which a figure becomes a finding.
+_VALUE_ERROR = 0.1  # a value this far off is no use as a prediction
+_HALVING = 1e-3  # integration error this large hides the gaps that good policies have
+_GAP = 0.05  # more training or another method is likely to pay
+_DEFEAT = 5e-3  # below this, two policies are equally good in practice
 
 
 def headline(record: dict[str, Any]) -> list[str]:

@@ -5,17 +5,14 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
 from sdpi_rl.auditing.slices import Slices
-from sdpi_rl.auditing.trials import Trial
-
-if TYPE_CHECKING:
-    from sdpi_rl.auditing.report import Report
+from sdpi_rl.auditing.trials import Evidence, Trial
 
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 _MOST_LINES = 16  # with more states than this, trajectories are drawn as maps
@@ -36,11 +33,10 @@ def _panels(count: int, height: float = 2.9, columns: int = 4) -> tuple[Figure, 
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def _paired(report: Report) -> Figure | None:
-    ours = report.costs[report.audited]
-    others = [(name, costs) for name, costs in report.costs.items() if name != report.audited]
-    if report.predicted is not None:
-        others.append(("predicted value", report.predicted))
+def _paired(trials: dict[str, Trial], predicted: np.ndarray | None) -> Figure | None:
+    (audited, ours), *others = [(name, trial.costs) for name, trial in trials.items()]
+    if predicted is not None:
+        others.append(("predicted value", predicted))
     if not others:
         return None
     figure, panels = _panels(len(others))
@@ -49,9 +45,9 @@ def _paired(report: Report) -> Figure | None:
         axes.axhline(0, color="0.6", linewidth=0.8)
         axes.scatter(ours[finite], theirs[finite] - ours[finite], s=12, color=f"C{index}")
         title = name if finite.all() else f"{name}\n({(~finite).sum()} diverged, off the chart)"
-        axes.set(title=title, xlabel=f"cost of {report.audited}")
+        axes.set(title=title, xlabel=f"cost of {audited}")
         axes.ticklabel_format(scilimits=(-3, 5))
-    panels[0].set_ylabel(f"excess over {report.audited}")
+    panels[0].set_ylabel(f"excess over {audited}")
     return figure
 
 
@@ -113,22 +109,23 @@ def _picture(title: str, caption: str, figure: Figure) -> Picture:
     return Picture(title, caption, base64.b64encode(image.getvalue()).decode())
 
 
-def draw_figures(report: Report) -> list[Picture]:
+def draw_figures(trials: dict[str, Trial], evidence: Evidence) -> list[Picture]:
     """Paired costs, the costliest episode, and slices of the value and the policy."""
-    pictures, trials = [], report._trials
+    pictures, audited, problem = [], next(iter(trials)), evidence.problem
+    per_site = problem.structure.states_per_site if problem and problem.structure else 1
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such a name in full
-        if (paired := _paired(report)) is not None:
-            caption = f"One point for each initial state. Above the line, {report.audited} costs less."
+        if (paired := _paired(trials, evidence.predicted)) is not None:
+            caption = f"One point for each initial state. Above the line, {audited} costs less."
             pictures.append(_picture("Paired costs", caption, paired))
-        caption = f"Episode {report._shown}, the costliest for {report.audited}."
-        if trials[report.audited].states.shape[1] > _MOST_LINES:
-            part = " Each site's first state is shown." if report._states_per_site > 1 else ""
-            pictures.append(_picture("Space-time maps", caption + part, _maps(trials, report._states_per_site)))
+        caption = f"Episode {evidence.shown}, the costliest for {audited}."
+        if trials[audited].states.shape[1] > _MOST_LINES:
+            part = " Each site's first state is shown." if per_site > 1 else ""
+            pictures.append(_picture("Space-time maps", caption + part, _maps(trials, per_site)))
         else:
-            symbols = ("observation", "action", "step") if report.starts is None else ("x", "u", "t")
+            symbols = ("observation", "action", "step") if problem is None else ("x", "u", "t")
             pictures.append(_picture("Trajectories and controls", caption, _lines(trials, symbols)))
-        if report._slices is not None:
-            caption = f"{report.audited} at t = 0, with any other states at the centre of the domain."
-            pictures.append(_picture("Slices", caption, _slices(report._slices)))
+        if evidence.slices is not None:
+            caption = f"{audited} at t = 0, with any other states at the centre of the domain."
+            pictures.append(_picture("Slices", caption, _slices(evidence.slices)))
     return pictures

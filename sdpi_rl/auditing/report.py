@@ -12,10 +12,8 @@ import numpy as np
 
 from sdpi_rl.auditing.comparison import compare, relative_excess
 from sdpi_rl.auditing.findings import headline, list_findings
-from sdpi_rl.auditing.slices import Slices
 from sdpi_rl.auditing.tables import as_text, tables
-from sdpi_rl.auditing.trials import Trial
-from sdpi_rl.envs.unwrapping import find_base_env, find_problem
+from sdpi_rl.auditing.trials import Evidence, Trial
 
 
 class Report:
@@ -29,23 +27,16 @@ class Report:
         converged, diagnosis: as the agent reports them, or None and "".
     """
 
-    def __init__(self, agent: Any, env: Any, audited: str, seed: int) -> None:
-        self.audited, self.seed = audited, seed
-        self.skipped: dict[str, str] = {}
-        self.starts: np.ndarray | None = None
-        self.predicted: np.ndarray | None = None
+    def __init__(
+        self, agent: Any, title: str, seed: int, trials: dict[str, Trial], skipped: dict[str, str], evidence: Evidence
+    ) -> None:
+        self.audited, self.seed, self.skipped = next(iter(trials)), seed, skipped
+        self.starts, self.predicted = evidence.starts, evidence.predicted
         converged = getattr(agent, "converged", None)
         self.converged = None if converged is None else bool(converged)
         self.diagnosis = str(getattr(agent, "diagnosis", ""))
-        base, found = find_base_env(env), find_problem(env)
-        spec = getattr(base, "spec", None)
-        self._title = spec.id if spec else repr(found[0]) if found else type(base).__name__
-        self._title += f" (d = {found[0].dim:,})" if spec and found else ""
-        self._dt = found[1] if found else None
-        self._agent, self._shown, self._states_per_site = agent, 0, 1
-        self._trials: dict[str, Trial] = {}
-        self._reference: str | None = None  # the key of the open-loop optimum
-        self._slices: Slices | None = None
+        self._agent, self._title, self._trials, self._evidence = agent, title, trials, evidence
+        self._reference = next((name for name, trial in reversed(trials.items()) if trial.is_optimum), None)
 
     @property
     def costs(self) -> dict[str, np.ndarray]:
@@ -106,7 +97,7 @@ class Report:
             "reference": self._reference,
             "episodes": len(self.costs[self.audited]),
             "seed": self.seed,
-            "dt": self._dt,
+            "dt": self._evidence.dt,
             "converged": self.converged,
             "diagnosis": self.diagnosis,
             "policies": {name: self._row(name, trial) for name, trial in self._trials.items()},
@@ -118,9 +109,9 @@ class Report:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write index.html, audit.json and costs.csv into `folder`, which is made if need be."""
-        from sdpi_rl.auditing.files import save_report
+        from sdpi_rl.auditing.files import save_report  # Matplotlib is slow to import
 
-        save_report(self, folder)
+        save_report(folder, self._agent, self.to_dict(), self._trials, self._evidence)
 
     def __str__(self) -> str:
         record = self.to_dict()

@@ -13,6 +13,10 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import controls_per_actuator
 from sdpi_rl.trajectories.paths import state_scale
 
+_LINE, _SQUARE, _COARSE_SQUARE = 201, 41, 15  # points along an axis
+_MANY_STATES = 64  # above this, each point is slow enough to call for the coarse square
+_BATCH = 256  # states asked about at once, to bound the memory
+
 
 @dataclass(frozen=True)
 class Slices:
@@ -33,14 +37,17 @@ def take_slices(
         first, control = actuator * structure.actuator_period * structure.states_per_site, actuator * each
     varied = sorted({first, (first + 1) % problem.dim})
     centre, scale = problem.domain.center, state_scale(problem)
-    steps = torch.linspace(-1, 1, 201 if len(varied) == 1 else 41 if problem.dim <= 64 else 15, dtype=torch.float64)
+    points = _LINE if len(varied) == 1 else _SQUARE if problem.dim <= _MANY_STATES else _COARSE_SQUARE
+    steps = torch.linspace(-1, 1, points, dtype=torch.float64)
     axes = [centre[i] + scale[i] * steps for i in varied]
     x = centre.repeat(len(steps) ** len(varied), 1)
     x[:, varied] = torch.cartesian_prod(*axes).view(len(x), -1)
     x = problem.admit(x)
     with torch.no_grad():
-        surfaces = {} if value is None else {"value": np.concatenate([value(part) for part in x.split(256)])}
-        surfaces[f"u[{control}]"] = torch.cat([law(0 * part[:, 0], part)[:, control] for part in x.split(256)]).numpy()
+        surfaces = {} if value is None else {"value": np.concatenate([value(part) for part in x.split(_BATCH)])}
+        surfaces[f"u[{control}]"] = torch.cat(
+            [law(0 * part[:, 0], part)[:, control] for part in x.split(_BATCH)]
+        ).numpy()
     return Slices(
         {f"x[{i}]": axis.numpy() for i, axis in zip(varied, axes)},
         {title: values.reshape([len(steps)] * len(varied)) for title, values in surfaces.items()},

@@ -12,12 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.auditing.slices import Slices
 from sdpi_rl.baselines.episodes import Episode
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout
 
+_TIMED_STEPS = 15  # enough for a median that one interruption does not move
 
-@dataclass
+
+@dataclass(frozen=True)
 class Trial:
     """A policy's costs, and how it came by them. A figure that was not measured is None."""
 
@@ -26,37 +29,45 @@ class Trial:
     states: np.ndarray  # (n + 1, d)
     controls: np.ndarray  # (n, m)
     saturation: float | None  # the share of control values on a limit
+    training_seconds: float | None
+    env_steps: int | None
     seconds_per_action: float | None = None
-    training_seconds: float | None = None
-    env_steps: int | None = None
     halved_costs: np.ndarray | None = None  # (B,), with the integrator's step halved
     left_region: int | None = None  # trajectories that left the region where the policy was trained
-
-    def add_training(self, policy: Any) -> None:
-        """Record what the policy says its training took."""
-        self.training_seconds = getattr(policy, "training_seconds", None)
-        steps = getattr(policy, "env_steps", getattr(policy, "num_timesteps", None))
-        self.env_steps = None if steps is None else int(steps)
+    is_optimum: bool = False  # whether these are the best open-loop controls found
 
 
-def telling_episode(costs: np.ndarray) -> int:
-    """The episode to draw: the costliest, where the policy has most to do, or the first that diverged."""
-    return int(costs.argmax())
+@dataclass(frozen=True)
+class Evidence:
+    """What an audit saw besides the trials. All but the first need a `Problem`."""
+
+    shown: int  # the episode to draw: the costliest, where the policy has most to do, or the first that diverged
+    problem: Problem | None = None
+    dt: float | None = None
+    starts: np.ndarray | None = None  # (B, d)
+    predicted: np.ndarray | None = None  # (B,), the audited agent's own value there
+    slices: Slices | None = None
 
 
-def from_rollout(problem: Problem, run: Rollout, shown: int, region: Any = None) -> Trial:
-    """The trial of a batched rollout. `region` is where the policy was trained, if it knows."""
+def _training(policy: Any) -> tuple[float | None, int | None]:
+    """The seconds and the env steps that the policy says its training took."""
+    steps = getattr(policy, "env_steps", getattr(policy, "num_timesteps", None))
+    return getattr(policy, "training_seconds", None), None if steps is None else int(steps)
+
+
+def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved_costs: Tensor) -> Trial:
+    """The trial of a batched rollout."""
     states, controls = (part[:, shown].numpy().copy() for part in (run.states, run.controls))
-    saturated = sum(int(problem.controls.saturated(u).sum()) for u in run.controls)
-    trial = Trial(run.costs.numpy(), run.times.numpy(), states, controls, saturated / run.controls.numel())
-    if isinstance(region, Box):
-        low, high = region.low.cpu(), region.high.cpu()
-        outside = ((run.states.amin(0) < low) | (run.states.amax(0) > high)) & ~problem.is_periodic
-        trial.left_region = int((outside.any(1) | run.diverged).sum())
-    return trial
+    saturation = sum(int(problem.controls.saturated(u).sum()) for u in run.controls) / run.controls.numel()
+    left = None
+    if isinstance(region := getattr(policy, "region", None), Box):
+        outside = (run.states.amin(0) < region.low.cpu()) | (run.states.amax(0) > region.high.cpu())
+        left = int(((outside & ~problem.is_periodic).any(1) | run.diverged).sum())
+    path = run.times.numpy(), states, controls
+    return Trial(run.costs.numpy(), *path, saturation, *_training(policy), None, halved_costs.numpy(), left)
 
 
-def from_episodes(episodes: list[Episode], space: gym.Space, shown: int) -> Trial:
+def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown: int) -> Trial:
     """The trial of episodes played through `env.step`."""
     actions = np.concatenate([episode.actions for episode in episodes])
     saturation = None
@@ -69,6 +80,7 @@ def from_episodes(episodes: list[Episode], space: gym.Space, shown: int) -> Tria
         np.array(one.observations),
         np.array(one.actions),
         saturation,
+        *_training(policy),
         sum(episode.seconds_acting for episode in episodes) / len(actions),
     )
 
@@ -82,4 +94,4 @@ def time_per_action(law: Policy, run: Rollout) -> float:
         law(t, x)
         return time.perf_counter() - clock
 
-    return statistics.median(timed(run.times[k : k + 1], run.states[k, :1]) for k in range(min(15, len(run.controls))))
+    return statistics.median(map(timed, run.times[:-1, None][:_TIMED_STEPS], run.states[:, :1]))

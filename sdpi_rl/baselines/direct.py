@@ -6,19 +6,21 @@ import math
 import os
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from sdpi_rl.baselines.neural import Features, NeuralPolicy
-from sdpi_rl.baselines.progress import Progress, validation_starts
+from sdpi_rl.baselines.progress import Progress, coarse_stride, validation_starts
 from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.locality import controls_per_actuator
-from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.simulation.integrator import time_grid
-from sdpi_rl.trajectories.paths import Transcription
+from sdpi_rl.simulation.closed_loop import follow, rollout
+from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 
-_CHECKS = 5
+_CHECKS = 5  # validations in a run
+_STEPS = 25, 100  # the least and the most in a training rollout: more cost time, and hardly change the gradient
+_EPISODES, _VALUES = 256, 4096  # the most episodes, and states times episodes, in a batch
+_STREAM = 0x7EA1_0000  # added to the seed, so that training never sees an audit's initial states
 
 
 def _untrained(problem: Problem, width: int, seed: int) -> NeuralPolicy:
@@ -32,14 +34,6 @@ def _untrained(problem: Problem, width: int, seed: int) -> NeuralPolicy:
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
     return NeuralPolicy("direct", features, nn.Sequential(*hidden, last))
-
-
-def _costs(policy: NeuralPolicy, grid: Transcription, x: Tensor) -> Tensor:
-    total = x.new_zeros(len(x))
-    for k in range(grid.steps):
-        x, cost = grid.advance(k, x, policy.act(x.new_full((len(x),), grid.times[k]), x))
-        total = total + cost
-    return total + grid.problem.terminal_cost(x)
 
 
 def train_direct(
@@ -61,11 +55,15 @@ def train_direct(
     iterations = whole_number("iterations", iterations)
     budget = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
     policy = _untrained(problem, whole_number("width", width), seed)
-    grid = Transcription(problem, time_grid(problem.horizon, dt)).coarsened(25, 100)
+    stride = coarse_stride(problem, dt, *_STEPS)
+    times, substeps = (
+        [*time_grid(problem.horizon, dt)[:-1:stride], problem.horizon],
+        stable_substeps(problem, stride * dt),
+    )
     optimiser = torch.optim.Adam(
         policy.network.parameters(), positive_number("learning_rate", learning_rate), (0.9, 0.99)
     )
-    starts, generator = validation_starts(problem, seed), torch.Generator().manual_seed(seed + 0x7EA1_0000)
+    starts, generator = validation_starts(problem, seed), torch.Generator().manual_seed(seed + _STREAM)
     progress = Progress(
         "direct",
         policy.network,
@@ -77,8 +75,8 @@ def train_direct(
         optimiser.param_groups[0]["lr"] = learning_rate * (1 + math.cos(math.pi * done)) / 2
         optimiser.zero_grad()
         with torch.enable_grad():
-            costs = _costs(policy, grid, problem.sample_starts(max(1, min(256, 4096 // problem.dim)), generator))
-            costs.mean().backward()
+            x = problem.sample_starts(max(1, min(_EPISODES, _VALUES // problem.dim)), generator)
+            follow(problem, lambda k, t, x: policy.act(t, x), x, times, substeps, checked=False).costs.mean().backward()
         size = float(nn.utils.clip_grad_norm_(policy.network.parameters(), 2 * usual))
         if 0 < size < math.inf:
             # Adam's epsilon assumes a cost of size one; the user's may have any unit.
@@ -89,7 +87,7 @@ def train_direct(
         done = max(iteration / iterations, progress.seconds / budget)
         if done * _CHECKS >= len(progress.history) + 1 or done >= 1:
             progress.check(iteration)
-    policy._finish(progress)
+    policy.finish(progress)
     if math.isinf(usual):
         raise NotApplicable("no training rollout had a finite, non-zero gradient; the untrained policy may diverge")
     return policy

@@ -63,9 +63,10 @@ class Trained:
     env_steps = 0
     history: Sequence[Checkpoint] = ()
     """The validation cost during training. A loaded policy has none."""
-    _fits: dict[str, Any]
+    fits: dict[str, Any]
 
-    def _finish(self, progress: Progress) -> None:
+    def finish(self, progress: Progress) -> None:
+        """Keep the best checkpoint of a run."""
         progress.finish()
         self.history, self.training_seconds = progress.history, progress.seconds
 
@@ -74,7 +75,7 @@ class Trained:
         record = {
             "name": self.name,
             "layers": [type(layer).__name__ for layer in self.network],
-            "fits": self._fits,
+            "fits": self.fits,
             "training_seconds": self.training_seconds,
             "env_steps": self.env_steps,
         }
@@ -86,7 +87,7 @@ class NeuralPolicy(Trained, Agent):
 
     def __init__(self, name: str, features: Features, network: nn.Sequential) -> None:
         self.name, self.features, self.network, self.problem = name, features, network, features.problem
-        self._fits = {"problem": repr(self.problem), "domain": repr(self.problem.domain), "radius": features.radius}
+        self.fits = {"problem": repr(self.problem), "domain": repr(self.problem.domain), "radius": features.radius}
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
         action, controls = self.network(self.features(t, x)).flatten(1), self.problem.controls
@@ -103,7 +104,7 @@ class GymPolicy(Trained):
             env.observation_space,
             env.action_space,
         )
-        self._fits = {"observations": str(self._observations), "actions": str(self._actions)}
+        self.fits = {"observations": str(self._observations), "actions": str(self._actions)}
 
     @torch.no_grad()
     def predict(
@@ -145,6 +146,6 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
         agent.training_seconds, agent.env_steps = float(record["training_seconds"]), int(record["env_steps"])
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a valid saved baseline: {error!r}.") from error
-    if agent._fits != fits:
-        raise ValueError(f"{path} was trained on {fits}, but this environment is {agent._fits}.")
+    if agent.fits != fits:
+        raise ValueError(f"{path} was trained on {fits}, but this environment is {agent.fits}.")
     return agent

@@ -14,12 +14,23 @@ from torch import Tensor, nn
 
 from sdpi_rl.agents.monitoring import make_logger, new_log_folder
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.integrator import time_grid
+
+VALIDATION_STREAM = 0x5EED_0000  # added to the seed, so that tuning never sees an audit's initial states
+_EPISODES, _VALUES = 64, 8192  # the most episodes, and states times episodes, in a validation
+_STEPS_PER_TIME_CONSTANT = 1.5  # with fewer, a held control cannot follow the fastest mode
 
 
 def validation_starts(problem: Problem, seed: int) -> Tensor:
-    """Initial states from a stream of their own, so that tuning never sees an audit's. Fewer on long chains."""
-    generator = torch.Generator().manual_seed(seed + 0x5EED_0000)
-    return problem.sample_starts(max(2, min(64, 8192 // problem.dim)), generator)
+    """Initial states from a stream of their own. Fewer on long chains."""
+    generator = torch.Generator().manual_seed(seed + VALIDATION_STREAM)
+    return problem.sample_starts(max(2, min(_EPISODES, _VALUES // problem.dim)), generator)
+
+
+def coarse_stride(problem: Problem, dt: float, least: int, most: int) -> int:
+    """How many steps to join, so that about `least` to `most` are left and they still follow the fastest mode."""
+    wanted = _STEPS_PER_TIME_CONSTANT * problem.horizon * problem.fastest_rate
+    return max(1, int((len(time_grid(problem.horizon, dt)) - 1) / min(most, max(least, wanted))))
 
 
 class Checkpoint(NamedTuple):

@@ -16,14 +16,12 @@ from torch import nn
 
 from sdpi_rl.baselines.episodes import play, single_env
 from sdpi_rl.baselines.neural import ACTIVATIONS, Features, GymPolicy, NeuralPolicy
-from sdpi_rl.baselines.progress import Progress, validation_starts
+from sdpi_rl.baselines.progress import VALIDATION_STREAM, Progress, coarse_stride, validation_starts
 from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.simulation.integrator import time_grid
-from sdpi_rl.trajectories.paths import Transcription
 
 # For a `Problem`. Other settings are the algorithm's own, and keep Stable-Baselines3's defaults.
 _SHARED = {"gamma": 1.0, "net_arch": [64, 64], "checkpoints": 20, "decisions": 20}
@@ -63,6 +61,8 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 }
 # A foreign observation does not hold the time, so gamma = 1 would be wrong for it.
 _FOREIGN = {"total_timesteps": 50_000, "n_envs": 1, "net_arch": [64, 64], "checkpoints": 10}
+_VALIDATION_SEEDS = range(VALIDATION_STREAM, VALIDATION_STREAM + 5)  # few, since env.step is slow
+_LEAST_RATE = 0.02  # the share of the learning rate that is left at the end
 _RESERVED = {"self", "policy", "env", "policy_kwargs", "device", "use_sde", "_init_setup_model"}
 
 
@@ -87,8 +87,8 @@ def _scaled_env(problem: Problem, dt: float, count: int, decisions: int, seed: i
         raise NotApplicable("random actions make the state diverge, so it cannot explore; give state_limits")
     costs = costs - problem.terminal_cost(starts).detach()
     spread = max(float(costs.std()), 0.1 * float(costs.abs().mean())) or 1.0
-    repeat = round(Transcription(problem, time_grid(problem.horizon, dt)).coarsened(decisions, 10 * decisions).dt / dt)
-    return ScaledVecEnv(Features(problem), count, dt, max(1, repeat), float(costs.quantile(0.1)), spread)
+    repeat = coarse_stride(problem, dt, decisions, 10 * decisions)
+    return ScaledVecEnv(Features(problem), count, dt, repeat, float(costs.quantile(0.1)), spread)
 
 
 def _foreign_env(env: gym.Env, count: int) -> Any:
@@ -137,7 +137,7 @@ def train_sb3(
     done = 0.0
     if "learning_rate" in settings and not callable(settings["learning_rate"]):
         rate = positive_number("learning_rate", settings["learning_rate"])
-        settings["learning_rate"] = lambda _: rate * max(1 - done, 0.02)
+        settings["learning_rate"] = lambda _: rate * max(1 - done, _LEAST_RATE)
     if name != "ppo":
         settings.setdefault("buffer_size", max(total, count))
     policy: NeuralPolicy | GymPolicy
@@ -153,7 +153,7 @@ def train_sb3(
         env = single_env(env)
         model = _build(name, _foreign_env(env, count), seed, settings)
         policy = GymPolicy(name, env, _actor(model))
-        evaluate = lambda: float(np.mean([play(policy, env, 0x5EED_0000 + i).cost for i in range(5)]))  # noqa: E731
+        evaluate = lambda: float(np.mean([play(policy, env, seed).cost for seed in _VALIDATION_SEEDS]))  # noqa: E731
     progress = Progress(name, policy.network, evaluate, tensorboard_log)
     model.set_logger(progress.logger)
 
@@ -167,6 +167,6 @@ def train_sb3(
     with torch.enable_grad():
         model.learn(total, on_step, log_interval=None)
     progress.check(model.num_timesteps)
-    policy._finish(progress)
+    policy.finish(progress)
     policy.env_steps = vector.env_steps if found else model.num_timesteps
     return policy

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sdpi_rl.baselines.neural import Features
 from sdpi_rl.envs.control_env import ControlVectorEnv
+from sdpi_rl.simulation.integrator import time_grid
 
 
 class ScaledVecEnv(VecEnv):
@@ -24,7 +25,7 @@ class ScaledVecEnv(VecEnv):
     def __init__(self, features: Features, count: int, dt: float, repeat: int, offset: float, scale: float) -> None:
         self._env, self._features = ControlVectorEnv(features.problem, count, dt), features
         self._repeat, self.env_steps = repeat, 0
-        self._offset, self._scale = offset / (len(self._env._episodes.times) - 1), scale
+        self._offset, self._scale = offset / (len(time_grid(features.problem.horizon, dt)) - 1), scale
         observations = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
         super().__init__(count, observations, self._env.single_action_space)
 

@@ -18,6 +18,7 @@ from sdpi_rl.run_files import ALGORITHMS, RunSpec, read_target
 from sdpi_rl.runs import claim_folder, save_run
 
 NOT_CONVERGED = 3
+_EPISODES, _VALUES = 64, 16_384  # the most episodes, and states times episodes, in the closing audit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,7 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise
     save_run(folder, spec, agent, env, _command(arguments, folder))
     print(f"Trained in {agent.training_seconds:.1f} s, and saved in {folder}.\n", flush=True)
-    episodes = 64 if not hasattr(agent, "problem") else max(4, min(64, 16_384 // agent.problem.dim))
+    episodes = max(4, min(_EPISODES, _VALUES // agent.problem.dim)) if hasattr(agent, "problem") else _EPISODES
     print(audit(agent, env, baselines=["zero"], episodes=episodes))
     print(f"\nDistance from optimal:  {_beside_python('sdpi')} audit {folder}")
     print(f"Training curves:        {_beside_python('tensorboard')} --logdir {logs}")

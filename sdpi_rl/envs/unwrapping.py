@@ -40,7 +40,7 @@ def require_plain_spaces(env: Any) -> None:
     base = find_base_env(env)
     if not isinstance(base, ControlEnv | ControlVectorEnv):
         return
-    plain, layer = base._episodes, env
+    layer = env
     while layer is not base:
         name = type(layer).__name__
         if name.startswith(_RECODING) and getattr(layer, "norm_obs", True):
@@ -51,5 +51,5 @@ def require_plain_spaces(env: Any) -> None:
         inner = getattr(layer, "env", None) or getattr(layer, "venv", None)
         layer = inner or (layer.envs[0] if hasattr(layer, "envs") else base)
     observed = getattr(env, "single_observation_space", env.observation_space)
-    if observed.shape != plain.observation_space.shape:
+    if observed.shape != (base.problem.dim + 1,):
         raise ValueError(f"A wrapper changes the observation to {observed}, and SDPI acts on the plain [x, tau / T].")
