@@ -56,7 +56,7 @@ class Transitions:
     control_names: tuple[str, ...] = ()
     dropped: dict[str, int] = field(default_factory=dict)
     """How many transitions were left out, by cause."""
-    logged: bool = False  # made from rows, so that which control acted in a step is an assumption
+    _logged: bool = False  # made from rows, so that which control acted in a step is an assumption
 
     @classmethod
     def from_arrays(cls, states: Any, controls: Any, next_states: Any, dt: Any, times: Any = 0.0) -> Transitions:
@@ -169,7 +169,11 @@ class Transitions:
         cls, t: np.ndarray, x: np.ndarray, u: np.ndarray, run: np.ndarray, *, drop_gaps: bool
     ) -> Transitions:
         start, end, dropped = consecutive_rows(t, np.hstack([x, u]), run, drop_gaps)
-        return cls(t[start], x[start], u[start], x[end], t[end] - t[start], dropped=dropped, logged=True)
+        return cls(t[start], x[start], u[start], x[end], t[end] - t[start], dropped=dropped, _logged=True)
+
+    @property
+    def logged(self) -> bool:
+        return self._logged
 
     @property
     def losses(self) -> str:

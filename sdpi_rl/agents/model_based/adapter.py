@@ -14,13 +14,14 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.dynamics.report import as_array
 from sdpi_rl.problem import Box, ControlSet, Finite, Problem
-from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.simulation.closed_loop import Policy, follow
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
 _MOST_ACTIONS = 64  # each is one more control to identify
 _BLENDS = 9  # controls tried in looking ahead: each costs one more row in every predict
 _STARTS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)  # as shares of the horizon
 _TRIALS = 256  # episodes for each start, enough to rank them
+_LONGEST_TRIAL = 500  # steps, which bounds the time that the trials take
 
 
 def check_spaces(observations: gym.Space, actions: gym.Space) -> None:
@@ -140,11 +141,9 @@ class Adapter:
         starts = self.horizon * torch.tensor(_STARTS, dtype=torch.float64)
         x = problem.sample_starts(_TRIALS, torch.Generator().manual_seed(0)).repeat(len(starts), 1)
         t, substeps = starts.repeat_interleave(_TRIALS), stable_substeps(problem, self.dt)
-        total = torch.zeros_like(t)
-        for _ in range(min(500, round(3 * self.horizon / self.dt))):
-            x, cost = step(problem, t, x, policy(t, x), self.dt, substeps)
-            x, total = problem.wrap(x), total + cost
-        return replace(self, start=float(starts[total.view(len(starts), -1).mean(1).nan_to_num(torch.inf).argmin()]))
+        times = self.dt * torch.arange(min(_LONGEST_TRIAL, round(3 * self.horizon / self.dt)) + 1.0).double()
+        costs = follow(problem, lambda k, now, x: policy(t, x), x, times, substeps).costs
+        return replace(self, start=float(starts[costs.view(len(starts), -1).mean(1).argmin()]))
 
     def to_record(self) -> dict[str, Any]:
         """The adapter as JSON data."""
