@@ -14,7 +14,7 @@ from sdpi_rl.problem import Finite, Problem
 
 
 class Agent(ABC):
-    """A feedback law for `problem`. A subclass gives `act`; input checks and conversions live here."""
+    """A feedback law for `problem`. A subclass gives `act`, on the joined state [x, p]. Users' input is checked here."""
 
     problem: Problem
     device = torch.device("cpu")
@@ -26,30 +26,27 @@ class Agent(ABC):
     def act(self, t: Tensor, x: Tensor) -> Tensor:
         """Physical time (B,) and state (B, d), float64 on `device` -> admissible control (B, m)."""
 
-    def control(self, t: Any, x: Any) -> Any:
+    def control(self, t: Any, x: Any, p: Any = None) -> Any:
         """The control at physical time `t` (a float or (B,)) and state `x` ((d,) or (B, d)).
 
-        NumPy in gives NumPy out, and tensors give tensors.
+        `p`, (k,) or (B, k), is for a problem with parameters. NumPy in gives NumPy out, and tensors give tensors.
         """
-        return self._query(self.act, t, x)
+        return self._query(self.act, t, x, p)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
-        """The action, in the env's action space, for one observation `[x, tau / T]` or a batch of them."""
-        problem = self._trained_problem()
-        observed = np.asarray(observation, dtype=np.float64)
-        if observed.ndim not in (1, 2) or observed.shape[-1] != problem.dim + 1:
+        """The action, in the env's action space, for one observation or a batch of them."""
+        problem, observed = self._trained_problem(), np.asarray(observation, dtype=np.float64)
+        size, moving = problem.dim + (not problem.is_endless), problem.moving
+        if observed.ndim not in (1, 2) or observed.shape[-1] != size:
+            parts = ", ".join(["x"] + ["p"] * (moving < problem.dim) + ["tau / T"] * (not problem.is_endless))
             raise ValueError(
-                f"An observation is [x, tau / T], of shape ({problem.dim + 1},) or (B, {problem.dim + 1}); "
-                f"got shape {observed.shape}."
+                f"An observation is [{parts}], of shape ({size},) or (B, {size}); got shape {observed.shape}."
             )
-
-        def action_for(t: Tensor, x: Tensor) -> Tensor:
-            return problem.controls.to_action(self.act(t, x))
-
-        action = self._query(action_for, problem.horizon * (1 - observed[..., -1]), observed[..., :-1])
-        return self._as_action(action), None
+        t = 0.0 if problem.is_endless else problem.horizon * (1 - observed[..., -1])
+        x, p = observed[..., :moving], observed[..., moving : problem.dim] if moving < problem.dim else None
+        return self._as_action(self._query(lambda t, x: problem.controls.to_action(self.act(t, x)), t, x, p)), None
 
     def _as_action(self, action: np.ndarray) -> np.ndarray:
         return action.astype(np.int64 if isinstance(self.problem.controls, Finite) else np.float32)
@@ -57,35 +54,60 @@ class Agent(ABC):
     def _trained_problem(self) -> Problem:
         if not hasattr(self, "problem"):
             raise RuntimeError("The agent has not been trained: call learn(env) first.")
-        return self.problem
+        return self.problem.joined
 
     def _inspect(self, x: np.ndarray) -> None:  # noqa: B027
-        """A hook that sees the states (B, d) a user asks about, to warn of ones the agent does not know."""
+        """A hook that sees the joined states (B, d) a user asks about, to warn of ones the agent does not know."""
 
-    def _query(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Any:
-        """Check a user's (t, x), call `function` on them as batches, and answer in the user's own type."""
+    def _query(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any, p: Any = None) -> Any:
+        """Check a user's (t, x, p), call `function` on them as batches, and answer in the user's own type."""
         problem = self._trained_problem()
-        horizon, dim = problem.horizon, problem.dim
-        times, states = (
-            np.asarray(z.detach().cpu().double() if isinstance(z, Tensor) else z, dtype=np.float64) for z in (t, x)
-        )
-        if states.ndim not in (1, 2) or states.shape[-1] != dim:
-            raise ValueError(f"x must have shape ({dim},) or (B, {dim}), got {states.shape}.")
+        times, states = _times(problem, t), _states(problem, x, p)
         if times.ndim > 1 or (times.size != 1 and states.ndim == 2 and len(times) != len(states)):
             raise ValueError(f"t must be a number or one time per state, got shape {times.shape}.")
-        if not np.isfinite(states).all():
-            raise ValueError(f"x must be finite, but holds NaN or infinity: {states}.")
-        # The slack lets a float32 copy of T pass.
-        if not (np.abs(times - horizon / 2) <= horizon * (0.5 + 1e-6)).all():
-            raise ValueError(f"t must lie in [0, T] = [0, {horizon:g}], got {times}.")
-        single = states.ndim == 1 and times.size == 1
-        rows = np.empty((len(states) if states.ndim == 2 else times.size, dim + 1))
-        rows[:, 0], rows[:, 1:] = np.minimum(np.maximum(times, 0.0), horizon), states
+        rows = np.empty((len(states) if states.ndim == 2 else times.size, problem.dim + 1))
+        rows[:, 0], rows[:, 1:] = times, states
         self._inspect(rows[:, 1:])
-        batch = torch.from_numpy(rows).to(self.device)
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
+            batch = torch.from_numpy(rows).to(self.device)
             result = function(batch[:, 0], batch[:, 1:])
-        result = result[0] if single else result
+        result = result[0] if states.ndim == 1 and times.size == 1 else result
         if isinstance(x, Tensor):
             return result.to(x.device, x.dtype if x.is_floating_point() else result.dtype)
         return result.cpu().numpy()[()]
+
+
+def _array(values: Any) -> np.ndarray:
+    return np.asarray(values.detach().cpu().double() if isinstance(values, Tensor) else values, dtype=np.float64)
+
+
+def _times(problem: Problem, t: Any) -> np.ndarray:
+    times, horizon = _array(t), problem.horizon
+    slack = 1e-6 * problem.duration  # lets a float32 copy of T pass
+    if not ((times >= -slack) & (times <= horizon + slack)).all():
+        raise ValueError(f"t must lie in [0, T] = [0, {horizon:g}], got {times}.")
+    return np.zeros_like(times) if problem.is_endless else times.clip(0.0, horizon)
+
+
+def _states(problem: Problem, x: Any, p: Any) -> np.ndarray:
+    """[x, p], (d,) or (B, d)."""
+    count = problem.dim - problem.moving
+    if (p is None) != (count == 0):
+        raise TypeError(
+            f"This problem has {count} parameter(s), so pass p." if count else "This problem has no parameters."
+        )
+    parts = {"x": (_array(x), problem.moving)} | ({"p": (np.atleast_1d(_array(p)), count)} if count else {})
+    for name, (values, size) in parts.items():
+        if values.ndim not in (1, 2) or values.shape[-1] != size:
+            raise ValueError(f"{name} must have shape ({size},) or (B, {size}), got {values.shape}.")
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name} must be finite, but holds NaN or infinity: {values}.")
+    if not count:
+        return parts["x"][0]
+    batches = {values.shape[:-1] for values, _ in parts.values()} - {()}
+    if len(batches) > 1:
+        raise ValueError(
+            f"p must be one row, or one for each state; got {len(parts['p'][0])} for {len(parts['x'][0])}."
+        )
+    batch = batches.pop() if batches else ()
+    return np.concatenate([np.broadcast_to(values, (*batch, size)) for values, size in parts.values()], -1)

@@ -78,7 +78,9 @@ class GridSolver(Agent):
     def _prepare(self, env: Any, every_step: bool) -> GridScheme:
         if (found := find_problem(env)) is None:
             raise TypeError(f"GridSolver needs a Problem, or an environment built from one; got {env!r}.")
-        problem, (asked, region) = found[0].strict(), self._asked
+        problem, (asked, region) = found[0].narrowed().strict(), self._asked
+        if refused := [name for name in problem.features() if name != "a discount"]:
+            raise ValueError(f"GridSolver cannot serve a problem with {' or '.join(refused)}. Use SDPI.")
         if problem.dim > 3:
             raise ValueError(f"A grid serves up to 3 states, and this problem has {problem.dim}. Use SDPI.")
         self.problem, self.region = found[0], _grid_box(problem, region)

@@ -14,16 +14,27 @@ from torch import Tensor
 
 from sdpi_rl.problem.promotion import call_promoted
 
+ANY_WIDTH = -1  # as many columns as the function first returns
+_MOST_NAMED = 16  # coordinates; more are shown as an array
+
 
 class NonFiniteError(ValueError):
     """One of the problem's functions returned NaN or infinity at a finite point."""
 
 
+def describe(symbol: str, values: Tensor, names: tuple[str, ...]) -> str:
+    """One point for a message: "x=[1. 2.]", or "angle=1, rate=2" where the coordinates have names."""
+    if 0 < len(names) <= _MOST_NAMED and names[0] != f"{symbol}[0]":
+        return ", ".join(f"{name}={value:.6g}" for name, value in zip(names, values.tolist()))
+    with np.printoptions(precision=6, threshold=_MOST_NAMED):
+        return f"{symbol}={values.detach().cpu().numpy()}"
+
+
 class BatchedFunction:
-    """`function(t, x, u)` or `function(x)`, returning (B, width), or (B,) when `width` is None.
+    """`function(t, x, u)` or `function(x)`, perhaps with p last, returning (B, width), or (B,) when `width` is None.
 
     States pass through `admit` first, which wraps periodic coordinates and clamps to the state limits.
-    `probe` holds sample arguments, on which the function is checked.
+    `probe` holds sample arguments by name, on which the function is checked. `labels` names their coordinates.
     """
 
     def __init__(
@@ -32,26 +43,30 @@ class BatchedFunction:
         function: Callable[..., Any],
         width: int | None,
         admit: Callable[[Tensor], Tensor],
-        probe: tuple[Tensor, ...],
+        probe: dict[str, Tensor],
+        labels: dict[str, tuple[str, ...]],
     ) -> None:
-        self.name, self.width, self.admit = name, width, admit
+        self.name, self.width, self.admit, self.labels = name, width, admit, labels
+        self.arguments, self.state_index = tuple(probe), list(probe).index("x")
         self.function: Callable[..., Any] = function.function if isinstance(function, BatchedFunction) else function
-        self.signature = f"{name}(x)" if len(probe) == 1 else f"{name}(t, x, u)"
+        self.signature = f"{name}({', '.join(probe)})"
         if not callable(function):
             raise TypeError(f"{name} must be a function {self.signature}, got {function!r}.")
         self.strict = False
         self.promoted = True
-        self.promoted = not self._plain_call_gives(self._checked(probe), probe)
+        self.promoted = not self._plain_call_gives(self._checked(tuple(probe.values())), tuple(probe.values()))
 
     def __call__(self, *arguments: Tensor) -> Tensor:
-        if len(arguments) == 1:
-            return self.unwrapped(self.admit(arguments[0]))
-        t, x, u = arguments
-        return self.unwrapped(t, self.admit(x), u)
+        i = self.state_index
+        return self.unwrapped(*arguments[:i], self.admit(arguments[i]), *arguments[i + 1 :])
+
+    def own(self, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+        """Those of these arguments that the function takes."""
+        return (t, x, u) if self.state_index else (x,)
 
     def unwrapped(self, *arguments: Tensor) -> Tensor:
         """The function on states that have been admitted already."""
-        x = arguments[len(arguments) // 2]
+        x = arguments[self.state_index]
         if self.promoted or not x.is_cpu or x.dtype != torch.float64:
             result = call_promoted(self.function, *arguments)
         else:
@@ -98,7 +113,11 @@ class BatchedFunction:
                 else "It gets torch tensors of shapes " + ", ".join(str(tuple(z.shape)) for z in probe) + "."
             )
             raise ValueError(f"{self.signature} failed with {type(error).__name__}: {error} {advice}") from error
-        result = self._shaped(raw, probe[len(probe) // 2]).detach()
+        if self.width == ANY_WIDTH:
+            self.width = raw.shape[1] if isinstance(raw, Tensor) and raw.ndim == 2 and raw.shape[1] else 1
+            if isinstance(raw, Tensor) and raw.dtype == torch.bool:
+                raise ValueError(f"{self.signature} must return numbers that are <= 0 where all is well, not booleans.")
+        result = self._shaped(raw, probe[self.state_index]).detach()
         self._refuse_non_finite(result, probe)
         part = self(*(argument[1:3] for argument in probe))
         if not torch.allclose(part, result[1:3], rtol=1e-5, atol=1e-6 * float(result.abs().max())):
@@ -130,9 +149,7 @@ class BatchedFunction:
         if not bad.any():
             return
         row = int(bad.nonzero()[0])
-        with np.printoptions(precision=6, threshold=16):
-            names = "x" if len(arguments) == 1 else "txu"
-            point = ", ".join(f"{n}={z[row].detach().cpu().numpy()}" for n, z in zip(names, arguments))
+        point = ", ".join(describe(n, z[row], self.labels.get(n, ())) for n, z in zip(self.arguments, arguments))
         raise NonFiniteError(
             f"{self.name} returned {'NaN' if result[row].isnan().any() else 'infinity'} at {point}. "
             "If it is undefined there, give Problem(state_limits=Box(low, high)): "

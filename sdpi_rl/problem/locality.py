@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from sdpi_rl.problem.definition import Definition
 from sdpi_rl.problem.sets import Box
 
-if TYPE_CHECKING:
-    from sdpi_rl.problem.problem import Problem
+_Problem = TypeVar("_Problem", bound=Definition)
 
 
-def count_sites(problem: Problem) -> int:
+def count_sites(problem: Definition) -> int:
     """The number of sites of a structured problem."""
     assert problem.structure is not None
     return problem.dim // problem.structure.states_per_site
 
 
-def controls_per_actuator(problem: Problem) -> int:
+def controls_per_actuator(problem: Definition) -> int:
     """The number of controls on each actuated site."""
     assert problem.structure is not None
     return problem.controls.dim // problem.structure.actuators(count_sites(problem))
 
 
-def resized(problem: Problem, sites: int) -> Problem:
+def resized(problem: _Problem, sites: int) -> _Problem:
     """The same chain with another number of sites."""
     structure = problem.structure
     assert structure is not None
@@ -39,27 +38,25 @@ def resized(problem: Problem, sites: int) -> Problem:
         return Box(box.low[:block].repeat(count), box.high[:block].repeat(count))
 
     on_site = [i for i in problem.periodic if i < width]
-    short = copy.copy(
-        problem.replace(
-            controls=tiled(problem.controls.bounds, controls_per_actuator(problem), structure.actuators(sites)),
-            domain=tiled(problem.domain, width, sites),
-            state_limits=problem.state_limits and tiled(problem.state_limits, width, sites),
-            periodic=[site * width + i for site in range(sites) for i in on_site],
-            structure=None,
-        )
-    )
-    short.structure = structure  # set afterwards: it has been checked at full length
+    controls = tiled(problem.controls.bounds, controls_per_actuator(problem), structure.actuators(sites))
+    short = problem.replace(
+        controls=controls,
+        domain=tiled(problem.domain, width, sites),
+        state_limits=problem.state_limits and tiled(problem.state_limits, width, sites),
+        periodic=[site * width + i for site in range(sites) for i in on_site],
+        structure=None,
+    ).altered(structure=structure, typical_controls=controls)  # afterwards: it has been checked at full length
     return short.strict() if problem.dynamics.strict else short
 
 
-def shortest(problem: Problem, least: int) -> int:
+def shortest(problem: Definition, least: int) -> int:
     """The fewest sites, at least `least`, that end on the same actuator phase as the full chain."""
     assert problem.structure is not None
     sites = count_sites(problem)
     return min(sites, least + (sites - least) % problem.structure.actuator_period)
 
 
-def check_layout(problem: Problem) -> None:
+def check_layout(problem: Definition) -> None:
     """Refuse sets that do not repeat site by site."""
     structure = problem.structure
     assert structure is not None
@@ -87,7 +84,7 @@ def check_layout(problem: Problem) -> None:
             raise ValueError(f"{structure} needs the same {name} at every site.")
 
 
-def _local_view(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+def _local_view(problem: Definition, t: Tensor, x: Tensor, u: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
     """What each function does at each site and at each actuator, as (B, sites, .) and (B, actuators, .)."""
     assert problem.structure is not None
     sites = count_sites(problem)
@@ -106,7 +103,7 @@ def _local_view(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> dict[str, 
     }
 
 
-def check_locality(problem: Problem) -> None:
+def check_locality(problem: Definition) -> None:
     """Refuse a declaration that the functions contradict.
 
     Pieces cut from the full chain must behave as a short chain does, at every site whose neighbours came
@@ -128,7 +125,7 @@ def check_locality(problem: Problem) -> None:
     full = _local_view(problem, t, x, u)
     states, controls = x.view(3, sites, -1), u.view(3, structure.actuators(sites), -1)
 
-    def compare(other: Problem, site: Tensor, x: Tensor, u: Tensor, kept: Tensor) -> None:
+    def compare(other: Definition, site: Tensor, x: Tensor, u: Tensor, kept: Tensor) -> None:
         actuator = site[::period] // period
         for name, (at_site, at_actuator) in _local_view(other, t, x.flatten(1), u.flatten(1)).items():
             gap = (at_site - full[name][0][:, site]).abs().amax((0, 2))

@@ -24,7 +24,7 @@ def _numbers(name: str, values: Any) -> Tensor:
 
 
 class Box:
-    """The points with `low <= z <= high` in every coordinate. Only `state_limits` may be infinite."""
+    """The points with `low <= z <= high` in every coordinate. An end may be infinite."""
 
     def __init__(self, low: Any, high: Any) -> None:
         self.low, self.high = _numbers("Box low", low), _numbers("Box high", high)
@@ -39,6 +39,11 @@ class Box:
         self.dim = len(self.low)
         self.center = (self.low + self.high) / 2
         self.half_width = (self.high - self.low) / 2
+        self._has_ends = self.half_width.isfinite()
+        self._finite_ends = [end.isfinite().nonzero()[:, 0] for end in (self.low, self.high)]
+        self.is_bounded = bool(self._has_ends.all())
+        # A coordinate with an infinite end is its own action.
+        self._zero, self._unit = self.center.where(self._has_ends, 0.0), self.half_width.where(self._has_ends, 1.0)
 
     @property
     def bounds(self) -> Box:
@@ -53,6 +58,11 @@ class Box:
         """(..., n) -> (...) booleans."""
         return ((z >= self.low.to(z)) & (z <= self.high.to(z))).all(-1)
 
+    def excess(self, z: Tensor) -> Tensor:
+        """How far z (B, n) lies beyond each finite end, lower ends first: (B, k), negative inside."""
+        below, above = self._finite_ends
+        return torch.cat([self.low[below].to(z) - z[:, below], z[:, above] - self.high[above].to(z)], 1)
+
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Uniform points, (count, n)."""
         unit = uniform((count, self.dim), generator)
@@ -60,13 +70,15 @@ class Box:
 
     def saturated(self, u: Tensor) -> Tensor:
         """Which coordinates sit on a limit: (..., m) -> (..., m) booleans."""
-        return (u - self.center.to(u)).abs() >= self.half_width.to(u) * (1 - 1e-6)
+        slack = 1e-6 * self._unit.to(u)
+        return (u <= self.low.to(u) + slack) | (u >= self.high.to(u) - slack)
 
     def from_action(self, action: Tensor) -> Tensor:
-        return self.project(self.center.to(action) + self.half_width.to(action) * action)
+        return self.project(self._zero.to(action) + self._unit.to(action) * action)
 
     def to_action(self, u: Tensor) -> Tensor:
-        return ((u - self.center.to(u)) / self.half_width.to(u).clamp(min=1e-300)).clamp(-1, 1)
+        action = (u - self._zero.to(u)) / self._unit.to(u).clamp(min=1e-300)
+        return action.clamp(-1, 1) if self.is_bounded else action.clamp(-1, 1).where(self._has_ends.to(u.device), u)
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=12):

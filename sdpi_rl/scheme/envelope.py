@@ -20,7 +20,7 @@ def drift_range(problem: Problem, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]
     Exact for `Finite` controls, and for control-affine dynamics with up to 16 controls or one per site.
     Otherwise it is a range over sampled controls.
     """
-    controls, dim = problem.controls, problem.controls.dim
+    controls, dim = problem.typical_controls, problem.controls.dim
 
     def drifts(u: Tensor) -> Tensor:
         return torch.stack([problem.dynamics(t, x, row.expand(len(x), dim).clone()) for row in u.to(x)])
@@ -53,7 +53,7 @@ def largest_speeds(problem: Problem, region: Box, generator: torch.Generator) ->
     unit = uniform((count, problem.dim + 1), generator)
     snap = uniform((count, problem.dim + 1), generator) < 2 * uniform((count, 1), generator)
     unit = torch.where(snap, unit.round(), unit)
-    low, high = drift_range(problem, problem.horizon * unit[:, 0], region.from_action(2 * unit[:, 1:] - 1))
+    low, high = drift_range(problem, problem.duration * unit[:, 0], region.from_action(2 * unit[:, 1:] - 1))
     return shared_by_sites(problem, torch.maximum(-low, high).amax(0))
 
 

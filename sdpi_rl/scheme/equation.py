@@ -32,7 +32,10 @@ class FrozenEquation:
 
 @dataclass(frozen=True)
 class Equation:
-    """dV/dtau = sum_i [rate_i^+ (V(x + h_i e_i) - V) + rate_i^- (V(x - h_i e_i) - V)] + L, with h and N (d,)."""
+    """dV/dtau = sum_i [rate_i^+ (V(x + h_i e_i) - V) + rate_i^- (V(x - h_i e_i) - V)] + L - discount V.
+
+    h and N are (d,). With an infinite horizon V does not depend on tau, and the equation is stationary.
+    """
 
     problem: Problem
     h: Tensor
@@ -58,6 +61,8 @@ class Equation:
 
     def frozen(self, tau: Tensor, x: Tensor, u: Tensor, viscous: bool = True) -> FrozenEquation:
         """The equation of the policy that takes controls u (B, m) at tau (B,) and x (B, d)."""
-        t = self.problem.horizon - tau
+        t = self.problem.duration - tau
         cost, (up, down) = self.problem.running_cost(t, x, u), self.rates(self.drift(t, x, u), viscous)
-        return FrozenEquation(Differences(torch.zeros_like(cost), torch.ones_like(cost), -up, -down), cost)
+        return FrozenEquation(
+            Differences(torch.full_like(cost, self.problem.discount), torch.ones_like(cost), -up, -down), cost
+        )

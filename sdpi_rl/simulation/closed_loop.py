@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sdpi_rl import limits
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation.integrator import stable_substeps, step, time_grid
+from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps, time_grid
 
 Policy = Callable[[Tensor, Tensor], Tensor]
 """Physical time (B,) and state (B, d) -> control (B, m)."""
@@ -28,10 +28,13 @@ class Rollout:
     """B closed-loop trajectories of n steps."""
 
     times: Tensor  # (n + 1,), or (n + 1, B) where they differ
-    states: Tensor  # (n + 1, B, d), periodic coordinates wrapped; frozen once a trajectory diverges
+    states: Tensor  # (n + 1, B, d), periodic coordinates wrapped; frozen once a trajectory has ended
     controls: Tensor  # (n, B, m)
     costs: Tensor  # (B,), the terminal cost included; infinite where diverged
     diverged: Tensor  # (B,) booleans
+    violations: Tensor = None  # type: ignore[assignment]  # (B,), the worst excess over the constraints and the target; 0 if none
+    ends: Tensor = None  # type: ignore[assignment]  # (B,), when each episode ended
+    step_costs: Tensor = None  # type: ignore[assignment]  # (n, B), discounted to t = 0 like `costs`
 
 
 def follow(
@@ -44,29 +47,45 @@ def follow(
     disturb: Disturbance | None = None,
     checked: bool = True,
 ) -> Rollout:
-    """Follow `law` from x (B, d) through `times`, (n + 1,) or (n + 1, B). It is differentiable."""
+    """Follow `law` from x (B, d) through `times`, (n + 1,) or (n + 1, B).
+
+    Without `checked` the integrator's error is not controlled, and the result is differentiable.
+    """
     times = torch.as_tensor(times, dtype=x.dtype, device=x.device)
     size = len(times) * x.numel()
     what = "The size of the rollout, steps x episodes x states,"
     limits.require_at_most(what, size, limits.MAX_ROLLOUT_VALUES, "Use fewer episodes or a larger dt.")
     clocks = times.view(len(times), -1).expand(-1, len(x)).contiguous()
-    states, controls = [x := problem.wrap(x)], []
-    total, alive = x.new_zeros(len(x)), torch.ones_like(x[:, 0], dtype=torch.bool)
+    states, controls, costs = [x := problem.wrap(x)], [], []
+    worst, ends = x.new_zeros(len(x)), clocks[0]
+    going, diverged, reached = worst == 0, worst != 0, worst != 0
     for k, (t, dt) in enumerate(zip(clocks, clocks.diff(dim=0))):
         controls.append(u := law(k, t, x))
-        moved, cost = step(problem, t, x, u, dt, substeps)
-        if disturb is not None:
-            moved = disturb(t, dt, x, moved, cost)
-        alive = alive & (moved.abs().amax(1) < DIVERGED) & (cost.isfinite() | (disturb is not None))
-        states.append(x := torch.where(alive[:, None], problem.wrap(moved), x))
-        total = total + cost
-    total = total + problem.terminal_cost(x)
-    alive = alive & total.isfinite()
-    return Rollout(times, torch.stack(states), torch.stack(controls), total.where(alive, math.inf), ~alive)
+        step = advance(problem, t, x, u, dt, substeps, checked)
+        moved = step.x if disturb is None else disturb(t, dt, x, step.x, step.cost)
+        works = (moved.abs().amax(1) < DIVERGED) & (step.cost.isfinite() | (disturb is not None))
+        diverged, going = diverged | (going & ~works), going & works
+        states.append(x := torch.where(going[:, None], problem.wrap(moved), x))
+        costs.append(step.cost.where(going, 0.0))
+        if problem.is_constrained:
+            worst, ends = worst.maximum(step.violation.where(going, 0.0)), (t + step.elapsed).where(going, ends)
+            reached, going = reached | (going & step.reached), going & ~step.reached
+            if problem.stop_at_target and not going.any():
+                left = len(clocks) - len(states)
+                states, controls, costs = states + [x] * left, controls + [u] * left, costs + [0 * costs[-1]] * left
+                break
+    ends = ends if problem.is_constrained else clocks[-1]
+    total = (step_costs := torch.stack(costs)).sum(0) + final_cost(problem, ends, x)
+    if problem.target is not None:
+        worst = worst.maximum(problem.target(x).amax(1).where(~reached, 0.0))
+    diverged = diverged | ~total.isfinite()
+    worst = worst.where(~diverged & ~worst.isnan(), math.inf) if problem.is_constrained else worst
+    total = total.where(~diverged, math.inf)
+    return Rollout(times, torch.stack(states), torch.stack(controls), total, diverged, worst, ends, step_costs)
 
 
 @torch.no_grad()
 def rollout(problem: Problem, policy: Policy, x: Tensor, dt: float, refine: int = 1) -> Rollout:
-    """Follow `policy` from x (B, d) at t = 0 to the horizon. `refine` multiplies the Runge-Kutta substeps."""
-    times, substeps = time_grid(problem.horizon, dt), refine * stable_substeps(problem, dt)
+    """Follow `policy` from x (B, d) at t = 0 to the end. `refine` multiplies the Runge-Kutta substeps."""
+    times, substeps = time_grid(problem.duration, dt), refine * stable_substeps(problem, dt)
     return follow(problem, lambda k, t, x: policy(t, x), x, times, substeps)

@@ -39,7 +39,7 @@ class GridScheme:
         if unclipped:
             low, high = drift_range(problem, torch.zeros_like(self.nodes[:, 0]), self.nodes)
             rates = torch.maximum(rates, torch.maximum(-low, high).amax(0))
-        steps = problem.horizon * float((rates / self.h).sum()) / courant
+        steps = problem.horizon * float((rates / self.h).sum() + problem.discount) / courant
         self.steps = slices * max(1, math.ceil(steps / slices))
         self._tables = self._tabulate(region)
 
@@ -104,6 +104,7 @@ class GridScheme:
             controls = None if policy is None else policy(k, t)
             stencil = self._stencil(values)
             gradient, rate = stencil.gradient.T, self.equation.viscosity(stencil)
+            rate.sub_(stencil.value, alpha=self.problem.discount)
             for start in range(0, count, _BLOCK):
                 block = slice(start, start + _BLOCK)
                 rate[block] += self._hamiltonian(t, block, gradient[:, block], controls)

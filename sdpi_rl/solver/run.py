@@ -33,7 +33,9 @@ class Run:
             if self.report is None
             else torch.tensor(self.report.componentwise_error, device=generator.device).double()
         )
-        self.trainer = Trainer(problem, settings, generator, previous and previous.solution, effort, error)
+        self.trainer = Trainer(
+            problem, settings, generator, None if previous is None else previous.solution, effort, error
+        )
         self._result: Result | None = None
 
     def __iter__(self) -> Iterator[Step]:

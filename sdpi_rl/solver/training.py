@@ -59,6 +59,7 @@ class Trainer:
             require_same_layout(previous.problem, problem)
             self.stages = _from_size_of(previous, self.stages)
         self.checkpoints = Checkpoints()
+        self.state: State
         self.finished, self.caution = False, 1.0
         self._begin(self.stages[0], previous)
 

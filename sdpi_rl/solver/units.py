@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem.definition import spectral_radius
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.problem.minimisers import choose_minimiser
-from sdpi_rl.problem.problem import spectral_radius
 from sdpi_rl.scheme.envelope import largest_speeds
 from sdpi_rl.solver.realised_costs import Visits
 from sdpi_rl.values.base import Frame, ValueModel

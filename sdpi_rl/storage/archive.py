@@ -15,7 +15,7 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.atomic_files import replacing
 
-FORMAT, VERSION = "sdpi-rl", 1
+FORMAT, VERSION = "sdpi-rl", 2  # version 2 only adds keys, whose absence means what version 1 meant
 _RECORD, _TENSORS = "agent.json", "tensors.safetensors"
 
 
@@ -52,9 +52,9 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dic
             document, data = json.loads(archive.read(_RECORD)), archive.read(_TENSORS)
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise ValueError(f"{path} is not an agent saved by sdpi-rl.")
-        if document.get("version") != VERSION:
+        if document.get("version") not in range(1, VERSION + 1):
             raise ValueError(
-                f"{path} has format version {document.get('version')!r}, and this sdpi-rl reads version {VERSION}. "
+                f"{path} has format version {document.get('version')!r}, and this sdpi-rl reads up to {VERSION}. "
                 "Upgrade sdpi-rl."
             )
         return document["kind"], document["record"], safetensors.torch.load(data)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sdpi_rl.checks import positive_number
 from sdpi_rl.envs import built_in_problem
 from sdpi_rl.graphs.graph import Graph, TraceError, trace
 from sdpi_rl.problem import Ball, Box, Chain, Finite, Problem, Ring
+from sdpi_rl.problem.definition import FUNCTIONS
 from sdpi_rl.randomness import choose
 
-_FUNCTIONS = ("dynamics", "running_cost", "terminal_cost")
+_BOXES = ("domain", "state_limits", "constraint_box", "target_box")
+_PLAIN = ("periodic", "h", "N", "discount", "stop_at_target")
+_NAMES = ("state_names", "control_names")
 
 
 def box_tensor(box: Box) -> Tensor:
@@ -22,34 +27,37 @@ def box_tensor(box: Box) -> Tensor:
 
 
 def _fingerprint(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> dict[str, Tensor]:
-    return dict(zip(_FUNCTIONS, (problem.dynamics(t, x, u), problem.running_cost(t, x, u), problem.terminal_cost(x))))
+    return {name: function(*function.own(t, x, u)) for name, function in problem.functions.items()}
 
 
 @torch.no_grad()
 def problem_record(problem: Problem, region: Box) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """JSON and tensors. When a function cannot be recorded, the record's "untraced" says why."""
+    """JSON and tensors for a joined problem. When a function cannot be recorded, the record's "untraced" says why."""
     generator, controls, structure = torch.Generator().manual_seed(0), problem.controls, problem.structure
-    record: dict[str, Any] = {"horizon": problem.horizon, "dim": problem.dim, "control_dim": controls.dim}
+    record: dict[str, Any] = {
+        "horizon": None if problem.is_endless else problem.horizon,
+        "dim": problem.dim,
+        "control_dim": controls.dim,
+    }
     if problem.origin is not None:
         return record | {"id": problem.origin[0], "arguments": problem.origin[1]}, {}
 
     probe = problem.probe(4, problem.domain, generator)
     tensors = {f"probe.{name}": value for name, value in (*zip("txu", probe), *_fingerprint(problem, *probe).items())}
-    tensors["domain"] = box_tensor(problem.domain)
     tensors["controls"] = controls.points if isinstance(controls, Finite) else box_tensor(controls.bounds)
-    if problem.state_limits is not None:
-        tensors["state_limits"] = box_tensor(problem.state_limits)
+    tensors |= {name: box_tensor(box) for name in _BOXES if (box := getattr(problem, name)) is not None}
     if problem.starts is not None:
         tensors["starts"] = problem.sample_starts(max(16, min(1024, 2**17 // problem.dim)), generator)
-    record |= {"controls": type(controls).__name__, "periodic": problem.periodic, "h": problem.h, "N": problem.N}
+    record |= {"controls": type(controls).__name__, "moving": problem.moving, "duration": problem.duration}
+    record |= {name: getattr(problem, name) for name in _PLAIN}
+    record |= {name: getattr(problem, name) for name in _NAMES}
     record["structure"] = structure and {"closed": structure.closed, **dataclasses.asdict(structure)}
     examples = problem.probe(32, region, generator)
-    for name in _FUNCTIONS:
-        function = getattr(problem, name)
+    for name, function in problem.functions.items():
         try:
             graph = function.function
             if not isinstance(graph, Graph):
-                graph = trace(function.unwrapped, examples[1:2] if name == "terminal_cost" else examples)
+                graph = trace(function.unwrapped, function.own(*examples))
         except TraceError as error:
             return record | {"untraced": f"{name} cannot be recorded, because {error}"}, tensors
         record[name], constants = graph.to_record(name)
@@ -74,34 +82,51 @@ def problem_from_record(record: dict[str, Any], tensors: dict[str, Tensor]) -> P
         assert pool is not None
         return pool.to(generator.device)[choose(len(pool), count, generator)]
 
-    return Problem(
-        *(Graph.from_record(record[name], tensors) for name in _FUNCTIONS),
+    boxes = {name: Box(*tensors[name]) for name in _BOXES if name in tensors}
+    functions: dict[str, Any] = {name: Graph.from_record(record[name], tensors) for name in FUNCTIONS if name in record}
+    functions |= {name: boxes[box] for name, box in zip(FUNCTIONS[3:], _BOXES[2:]) if box in boxes}
+    problem = Problem(
+        **functions,
         controls=controls[record["controls"]](),
-        domain=Box(*tensors["domain"]),
-        state_limits=Box(*tensors["state_limits"]) if "state_limits" in tensors else None,
+        domain=boxes["domain"],
+        horizon=_horizon(record),
+        state_limits=boxes.get("state_limits"),
         structure=structure,
         starts=None if pool is None else starts,
-        **{name: record[name] for name in ("horizon", "periodic", "h", "N")},
+        **{name: record[name] for name in (*_PLAIN, *_NAMES) if name in record},
     )
+    if not 0 < (moving := record.get("moving", problem.dim)) <= problem.dim:
+        raise ValueError(f"{moving} of its {problem.dim} coordinates are said to move")
+    return problem.altered(moving=moving).lasting(positive_number("duration", record.get("duration", 1.0)))
+
+
+def _horizon(record: dict[str, Any]) -> float:
+    return math.inf if record["horizon"] is None else record["horizon"]
 
 
 @torch.no_grad()
 def difference(record: dict[str, Any], tensors: dict[str, Tensor], problem: Problem) -> str | None:
     """How `problem` differs from a recorded one, or None when it behaves the same."""
-    for name, value in (("dim", problem.dim), ("control_dim", problem.controls.dim), ("horizon", problem.horizon)):
-        if value != record[name]:
-            return f"its {name} is {value:g}, not {record[name]:g}"
+    known = {"discount": 0.0, "stop_at_target": False} | record | {"horizon": _horizon(record)}
+    for name in ("dim", "control_dim", "horizon", "discount", "stop_at_target"):
+        if (value := problem.controls.dim if name == "control_dim" else getattr(problem, name)) != known[name]:
+            return f"its {name} is {value:g}, not {known[name]:g}"
     if "id" in record:
         saved = problem_from_record(record, tensors)
         probe = saved.probe(4, saved.domain, torch.Generator().manual_seed(0))
         expected, bounds = _fingerprint(saved, *probe), box_tensor(saved.controls.bounds)
     else:
         probe = tensors["probe.t"], tensors["probe.x"], tensors["probe.u"]
-        expected = {name: tensors[f"probe.{name}"] for name in _FUNCTIONS}
+        expected = {name: tensors[f"probe.{name}"] for name in FUNCTIONS if f"probe.{name}" in tensors}
         bounds = torch.stack(list(tensors["controls"].aminmax(dim=0)))
     if not torch.equal(bounds, box_tensor(problem.controls.bounds)):
         return "its control limits differ"
+    if unmatched := set(expected) ^ set(problem.functions):
+        return f"only one of the two has {' and '.join(sorted(unmatched))}"
     for name, values in _fingerprint(problem, *probe).items():
-        if (values - expected[name]).abs().max() > 1e-6 * expected[name].abs().max():
+        if (
+            values.shape != expected[name].shape
+            or (values - expected[name]).abs().max() > 1e-6 * expected[name].abs().max()
+        ):
             return f"its {name} gives other values"
     return None

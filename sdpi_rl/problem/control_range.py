@@ -1,0 +1,72 @@
+"""How large a control is worth trying, when its limits are infinite or only stand in for that."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.problem.definition import Definition
+from sdpi_rl.problem.sets import Ball, Box, ControlSet, Finite
+
+_STEPS = 200  # a control is too large if one step of it, out of this many, costs as much as resting throughout
+_LOOSE = 10  # a limit this far beyond such a control is taken to mean none
+_SIZES = 2.0 ** torch.arange(-40, 60, dtype=torch.float64)
+_POINTS, _MOST_CONTROLS = 8, 16  # each control is probed on its own, so many would make a problem slow to build
+
+
+def finite_stand_in(controls: ControlSet) -> ControlSet:
+    """`controls`, with each infinite limit brought in to a plausible place: enough to call the functions on."""
+    if not isinstance(controls, Box) or controls.is_bounded:
+        return controls
+    rest = controls.project(torch.zeros_like(controls.low))
+    ends = zip((controls.low, controls.high), (-1, 1))
+    return Box(*(end.where(end.isfinite(), rest + sign * rest.abs().clamp(min=1)) for end, sign in ends))
+
+
+@torch.no_grad()
+def typical_controls(problem: Definition) -> ControlSet:
+    """The control set, cut where the cost makes its limits meaningless."""
+    controls, bounds = problem.controls, problem.controls.bounds
+    if (
+        isinstance(controls, Finite)
+        or problem.structure is not None
+        or (bounds.dim > _MOST_CONTROLS and bounds.is_bounded)
+    ):
+        return controls
+    rest = bounds.project(torch.zeros_like(bounds.low))
+    ends = torch.stack([bounds.low, bounds.high])
+    cut = ends.clone()
+    for j in range(bounds.dim):
+        for side, sign in enumerate((-1, 1)):
+            room = float((ends[side, j] - rest[j]).abs())
+            size = _too_large(problem, rest, sign * (torch.arange(bounds.dim) == j), _SIZES[_SIZES * _LOOSE < room])
+            if size is not None:
+                cut[side, j] = rest[j] + sign * size
+            elif room == torch.inf:
+                raise ValueError(
+                    f"{problem.control_names[j]} has no {('lower', 'upper')[side]} limit, and running_cost does not "
+                    "grow with it, so the best control may be infinite. Give it finite bounds, or a cost."
+                )
+    if torch.equal(cut, ends):
+        return controls
+    return Ball(float(cut.abs().max()), bounds.dim) if isinstance(controls, Ball) else Box(*cut)
+
+
+def _too_large(problem: Definition, rest: Tensor, direction: Tensor, sizes: Tensor) -> float | None:
+    """The least of `sizes` from which on a push along `direction` (m,) costs more than it could save."""
+    if not len(sizes):
+        return None
+    t, x, _ = problem.probe(_POINTS, problem.domain, torch.Generator().manual_seed(0))
+    pushes = torch.cat([rest[None], rest + sizes[:, None] * direction])
+    point = t.repeat(len(pushes)), x.repeat(len(pushes), 1), pushes.repeat_interleave(_POINTS, 0)
+    costs = problem.running_cost(*point).view(-1, _POINTS)
+    rise = (costs[1:] - costs[0]).nan_to_num(torch.inf).amin(1)
+    stake = costs[0].abs().max() + problem.terminal_cost(x).abs().max() / problem.duration
+    too_large = rise > _STEPS * stake
+    if stake == 0 or problem.is_constrained:
+        # What is at stake is not in the costs. A push must then also move the state by its own size in one step.
+        drifts = problem.dynamics(*point).view(len(pushes), _POINTS, -1)
+        unit = (problem.domain.half_width + problem.domain.center.abs()).clamp(min=1)
+        too_large &= ((drifts[1:] - drifts[0]).abs() * problem.duration / _STEPS > unit).any(2).any(1)
+    from_here_on = too_large.flip(0).cumprod(0).flip(0).bool()
+    return float(sizes[from_here_on][0]) if from_here_on.any() else None
