@@ -176,7 +176,7 @@ class SDPI(Agent):
         """The problem that was solved."""
         if self._latest is None:
             raise AttributeError("The agent has no problem until it is trained.")
-        return self._latest.problem
+        return self._latest.problem.posed
 
     @property
     def dt(self) -> float:
@@ -216,9 +216,9 @@ class SDPI(Agent):
         """The box in which the value was trained."""
         return self.result.solution.region
 
-    def value(self, t: Any, x: Any) -> Any:
+    def value(self, t: Any, x: Any, p: Any = None) -> Any:
         """The cost to go from physical time `t` and state `x`, with the shapes and types of `control`."""
-        return self._query(self.cost_to_go, t, x)
+        return self._query(self.cost_to_go, t, x, p)
 
     def cost_to_go(self, t: Tensor, x: Tensor) -> Tensor:
         return self.result.value(t, x)

@@ -77,9 +77,9 @@ class Problem(Definition):
         self.structure, self.starts, self.stop_at_target = structure, starts, stop_at_target
         self.constraint_box, self.target_box = (z if isinstance(z, Box) else None for z in (constraints, target))
         is_endless = isinstance(horizon, numbers.Real) and horizon == math.inf
-        self.horizon = math.inf if is_endless else positive_number("horizon, unless it is math.inf,", horizon)
+        self.horizon = math.inf if is_endless else positive_number("horizon", horizon)
         self.duration = 1.0 if is_endless else self.horizon
-        self.discount = 0.0 if discount == 0 else positive_number("discount, unless it is 0,", discount)
+        self.discount = 0.0 if discount == 0 else positive_number("discount", discount)
         self.h = None if h is None else positive_number("h", h)
         self.N = None if N is None else positive_number("N", N)
         listed = () if periodic is None else periodic

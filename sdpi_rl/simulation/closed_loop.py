@@ -61,7 +61,7 @@ def follow(
     going, diverged, reached = worst == 0, worst != 0, worst != 0
     for k, (t, dt) in enumerate(zip(clocks, clocks.diff(dim=0))):
         controls.append(u := law(k, t, x))
-        step = advance(problem, t, x, u, dt, substeps, checked)
+        step = advance(problem, t, x, u, dt * going, substeps, checked)
         moved = step.x if disturb is None else disturb(t, dt, x, step.x, step.cost)
         works = (moved.abs().amax(1) < DIVERGED) & (step.cost.isfinite() | (disturb is not None))
         diverged, going = diverged | (going & ~works), going & works

@@ -9,7 +9,8 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.methods import linearised, rosenbrock, runge_kutta
 
 _MOST_IMPLICIT = 64  # states; above this a dense Jacobian costs more than short explicit steps
-_MOST_ATTEMPTS = 200  # a state that escapes to infinity would need no end of them
+_MOST_ATTEMPTS = 100  # a trajectory that chatters about a jump in f would need no end of them
+_ESCAPE_GROWTH, _ESCAPE_STEP = 30, 1e-4  # a state that grows so much, in ever shorter steps, is on its way to infinity
 _RESOLVED = 0.3  # the step times the fastest rate, below which an error is not due to that rate
 _SAFETY, _SHRINK, _GROW = 0.8, 0.1, 5.0
 
@@ -28,6 +29,7 @@ def integrate(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, lon
     """The state and the cost after `dt` (B,), in steps of at most `longest`. NaN where it cannot be followed."""
     method = rosenbrock if problem.dim <= _MOST_IMPLICIT else runge_kutta
     x, cost, left, size = x.clone(), torch.zeros_like(t), dt.clone(), longest.clone()
+    escaped = _ESCAPE_GROWTH * (x.abs() + problem.domain.half_width.to(x)).amax(1).clamp(min=1)
     for attempt in range(_MOST_ATTEMPTS):
         if not len(rows := (left > 1e-12 * dt).nonzero()[:, 0]):
             return x, cost
@@ -40,6 +42,8 @@ def integrate(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, lon
         taken = (error <= 1) | (h <= least)
         x[rows[taken]] = trial.x[taken]
         cost[rows] += trial.cost.where(taken, 0.0)
-        left[rows] = (left[rows] - h * taken).where(x[rows].isfinite().all(1), 0.0)
+        x[(x.abs().amax(1) > escaped) & (size < _ESCAPE_STEP * dt)] = torch.nan
+        left[rows] -= h * taken
+        left = left.where(x.isfinite().all(1), 0.0)
         size[rows] = (h * (_SAFETY * error ** (-1 / 3)).clamp(_SHRINK, _GROW)).minimum(longest[rows])
     return x, cost

@@ -26,7 +26,7 @@ A = np.array([[0.0, 1.0], [-1.0, 0.0]])
         ({"dynamics": lambda x, u: x}, "dynamics.*positional"),
         ({"dynamics": lambda t, x, u: x - x.mean(0)}, "each row alone"),
         ({"terminal_cost": lambda x: (x[:, 0] - 2).sqrt()}, "terminal_cost returned NaN at x=.*state_limits"),
-        ({"controls": Box([-math.inf], [1])}, "controls must have finite bounds"),
+        ({"domain": Box([-math.inf, 0], [1, 1])}, "domain must have finite bounds"),
         ({"horizon": 0}, "horizon must be"),
         ({"horizon": math.nan}, "horizon must be"),
         ({"periodic": [2]}, "periodic names coordinate 2"),
