@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from sdpi_rl.graphs.pointwise import Rule, equal, power, truth
+from sdpi_rl.graphs.pointwise import Rule, power, truth
 from sdpi_rl.graphs.symbols import Symbol, exp, join, log, matmul, maximum, minimum, sqrt, take, total, where
 
 Axes = int | Sequence[int] | None
@@ -39,14 +39,18 @@ def _reduction(over_last: Callable[[Symbol], Symbol]) -> Rule:
     return reduce
 
 
-def _first(flags: Symbol) -> Symbol:
-    return _folded(minimum, where(flags, torch.arange(flags.shape[-1]), flags.shape[-1] - 1))
+def _first_least(x: Symbol) -> Symbol:
+    """The position of the least entry along the last axis. Neighbours meet, so that a tie goes to the first."""
+    places = x.lift(torch.arange(x.shape[-1]).expand(x.shape))
+    while end := x.shape[-1] // 2 * 2:
+        later = x[..., 1:end:2] < x[..., :end:2]
+        x, places = (join([where(later, z[..., 1:end:2], z[..., :end:2]), z[..., end:]]) for z in (x, places))
+    return places[..., 0]
 
 
 _sum, _mean = _reduction(total), _reduction(lambda x: total(x) / x.shape[-1])
 _amax, _amin, _prod = (_reduction(functools.partial(_folded, how)) for how in (maximum, minimum, operator.mul))
-_argmax = _reduction(lambda x: _first(x >= _amax(x, -1, True)))
-_argmin = _reduction(lambda x: _first(x <= _amin(x, -1, True)))
+_argmin, _argmax = _reduction(_first_least), _reduction(lambda x: _first_least(-x))
 
 
 def _extreme(values: Rule, positions: Rule, pair: Rule) -> Rule:
@@ -86,8 +90,10 @@ def _sort(x: Symbol, dim: int = -1, descending: bool = False, stable: Any = None
     x = x.movedim(dim, -1)
     key, places = -x if descending else x, torch.arange(x.shape[-1])
     own, other = key[..., :, None], key[..., None, :]
-    rank = total(where(places[None] < places[:, None], other <= own, other < own))
-    order = total(equal(rank[..., None, :], x.lift(places[:, None])) * places)
+    rank = total(
+        where(places[None] < places[:, None], other <= own, where(places[None] > places[:, None], other < own, 0))
+    )
+    order = total((abs(rank[..., None, :] - places[:, None]) < 0.5) * places)
     return take(x[..., None, :], order).movedim(-1, dim), order.movedim(-1, dim)
 
 
@@ -145,9 +151,20 @@ FLAGS: dict[str, Rule] = {
 }
 
 NUMBERS: dict[str, Rule] = {
-    "sum": _sum, "mean": _mean, "prod": _prod, "var": _variance, "logsumexp": _logsumexp,
-    "amax": _amax, "amin": _amin, "argmax": _argmax, "argmin": _argmin, "linalg_vector_norm": _norm,
-    "sort": _sort, "searchsorted": _searchsorted, "convolution": _convolution, "native_batch_norm": _batch_norm,
+    "sum": _sum,
+    "mean": _mean,
+    "prod": _prod,
+    "var": _variance,
+    "logsumexp": _logsumexp,
+    "amax": _amax,
+    "amin": _amin,
+    "argmax": _argmax,
+    "argmin": _argmin,
+    "linalg_vector_norm": _norm,
+    "sort": _sort,
+    "searchsorted": _searchsorted,
+    "convolution": _convolution,
+    "native_batch_norm": _batch_norm,
     "max": _extreme(_amax, _argmax, maximum),
     "min": _extreme(_amin, _argmin, minimum),
     "std": lambda *args, **named: sqrt(_variance(*args, **named)),

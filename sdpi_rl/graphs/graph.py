@@ -1,7 +1,6 @@
-"""A batched torch function recorded as data: a list of whitelisted tensor operations and their constants.
+"""A batched torch function recorded as data: a list of tensor operations from one table, and their constants.
 
-This is how a saved agent carries a user's dynamics and costs without carrying code, and what the verifier
-reads to enclose them.
+This is how a saved agent carries a user's dynamics and costs without carrying code, and what the back ends read.
 """
 
 from __future__ import annotations
@@ -12,45 +11,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-# Beyond these, every deterministic operation that torch tags as pointwise is allowed.
-_ALLOWED = frozenset(
-    """_adaptive_avg_pool2d _log_softmax _softmax _to_copy _unsafe_view addmm addmv alias all amax amin any arange
-    argmax argmin baddbmm bmm bucketize cat clone constant_pad_nd convolution copy cumprod cumsum detach diag_embed
-    diagonal dot elu empty empty_like expand eye fill flip floor_divide full full_like gather gelu hardtanh
-    huber_loss index index_add index_put index_select leaky_relu lift_fresh linalg_cross linalg_inv_ex
-    linalg_vector_norm _linalg_check_errors _linalg_det _linalg_solve_ex linspace log_sigmoid_forward logsumexp
-    masked_fill max mean min mm mse_loss mv native_layer_norm new_empty new_full new_ones new_zeros ones ones_like
-    permute prod reflection_pad1d repeat replication_pad1d roll scalar_tensor scatter scatter_add searchsorted
-    select select_backward slice slice_backward
-    smooth_l1_loss softplus sort split split_with_sizes squeeze stack sum t transpose tril triu unbind
-    unfold unsqueeze var view where zero zeros zeros_like""".split()  # noqa: SIM905
-)
-_NAMED = (torch.dtype, torch.layout, torch.memory_format)
+from sdpi_rl.graphs.operations import Apply, TraceError, look_up
+from sdpi_rl.graphs.recorder import NAMED, record
+from sdpi_rl.graphs.sizing import Meter
 
-
-class TraceError(ValueError):
-    """A function cannot be recorded, or a record is not a valid graph."""
-
-
-def _operation(name: str) -> Any:
-    """The aten overload called `name`, such as "add.Tensor", if it is on the whitelist."""
-    base, _, overload = name.partition(".")
-    packet = getattr(torch.ops.aten, base.rstrip("_"), None) if not base.startswith("__") else None
-    pure = getattr(packet, overload, None)
-    tags = getattr(pure, "tags", ())
-    pointwise = torch.Tag.pointwise in tags and torch.Tag.nondeterministic_seeded not in tags
-    operation = getattr(getattr(torch.ops.aten, base, None), overload, None) if packet is not None else None
-    if not isinstance(operation, torch._ops.OpOverload) or not (pointwise or base.rstrip("_") in _ALLOWED):
-        raise TraceError(f"the operation {base} is not supported")
-    # A view recorded on one memory layout may be replayed on another, and a literal may be written to.
-    safer = {
-        "view.default": torch.ops.aten.reshape.default,
-        "lift_fresh.default": torch.ops.aten.clone.default,
-    }
-    return safer.get(name, operation)
+__all__ = ["Graph", "TraceError", "trace"]
 
 
 @dataclass
@@ -64,13 +30,20 @@ class Graph:
     nodes: list[Any]
     output: Any
     constants: list[Tensor]
-    _operations: list[Any] = field(init=False, repr=False)
+    sized: set[tuple[int, ...]] | None = field(default=None, repr=False)
+    """For a graph from a file, the sizes of input at which it has been found to keep the limit on memory."""
 
     def __post_init__(self) -> None:
-        self._operations = [_operation(name) for name, _, _ in self.nodes]
+        for name, _, _ in self.nodes:
+            look_up(name)
 
     def __call__(self, *inputs: Tensor) -> Tensor:
-        return self.interpret(inputs, len(inputs[0]), inputs[0].device)
+        batch, device = len(inputs[0]), inputs[0].device
+        if self.sized is None or (sizes := tuple(z.numel() for z in inputs)) in self.sized:
+            return self.interpret(inputs, batch, device)
+        result = self.interpret(inputs, batch, device, Meter(batch, self.constants).apply)
+        self.sized.add(sizes)
+        return result
 
     def to_record(self, name: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The graph as JSON, and its constants under keys that start with `name`."""
@@ -79,15 +52,15 @@ class Graph:
 
     @staticmethod
     def from_record(record: dict[str, Any], tensors: dict[str, Tensor]) -> Graph:
-        """The inverse of `to_record`. Operations off the whitelist are refused."""
-        return Graph(record["nodes"], record["output"], [tensors[key] for key in record["constants"]])
+        """The inverse of `to_record`. Operations off the table are refused."""
+        return Graph(record["nodes"], record["output"], [tensors[key] for key in record["constants"]], set())
 
     def interpret(
         self,
         inputs: Sequence[Any],
         batch: int,
         device: torch.device,
-        apply: Callable[[Any, list[Any], dict[str, Any]], Any] | None = None,
+        apply: Apply | None = None,
     ) -> Any:
         """Replay the graph. `apply(operation, args, kwargs)` gives the operations another meaning."""
         values = list(inputs)
@@ -104,52 +77,18 @@ class Graph:
                 return self.constants[content].to(device)
             if kind == "batch":
                 return content[0] * batch + content[1]
-            if kind == "torch" and isinstance(named := vars(torch).get(content), _NAMED):
+            if kind == "torch" and isinstance(named := vars(torch).get(content), NAMED):
                 return named
             if kind == "device":
                 return device
             raise TraceError(f"the argument {item!r} is not supported")
 
-        for operation, (_, args, kwargs) in zip(self._operations, self.nodes):
-            args, kwargs = decode(args), {key: decode(item) for key, item in kwargs.items()}
+        for name, args, kwargs in self.nodes:
+            operation, args, kwargs = look_up(name), decode(args), {key: decode(item) for key, item in kwargs.items()}
             result = operation(*args, **kwargs) if apply is None else apply(operation, args, kwargs)
             if result is not None:
                 values.extend(result if isinstance(result, list | tuple) else [result])
         return decode(self.output)
-
-
-class _Recorder(TorchDispatchMode):
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.values = list(inputs)  # kept alive, so that no id is reused
-        self.names = {id(tensor): {"value": i} for i, tensor in enumerate(inputs)}
-        self.nodes: list[Any] = []
-        self.constants: list[Tensor] = []
-
-    def encode(self, item: Any) -> Any:
-        if isinstance(item, Tensor):
-            if id(item) not in self.names:
-                self.names[id(item)] = {"constant": len(self.constants)}
-                self.constants.append(item)
-            return self.names[id(item)]
-        if isinstance(item, list | tuple):
-            return [self.encode(part) for part in item]
-        if isinstance(item, _NAMED):
-            return {"torch": str(item).removeprefix("torch.")}
-        return {"device": 0} if isinstance(item, torch.device) else item
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = f"{func.overloadpacket.__name__}.{func._overloadname}"
-        if name.startswith(("_local_scalar_dense", "nonzero", "equal", "is_nonzero")):
-            raise TraceError("it branches on a tensor's value (use torch.where)")
-        _operation(name)
-        self.nodes.append([name, self.encode(args), {k: self.encode(v) for k, v in (kwargs or {}).items()}])
-        result = func(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            if tensor is not None:
-                self.names[id(tensor)] = {"value": len(self.values)}
-                self.values.append(tensor)
-        return result
 
 
 def _merge(first: Any, second: Any, sizes: tuple[int, int]) -> Any:
@@ -164,6 +103,15 @@ def _merge(first: Any, second: Any, sizes: tuple[int, int]) -> Any:
     raise TraceError("its operations depend on the batch size")
 
 
+def agree(first: Tensor, second: Tensor, tolerance: float = 0.0) -> bool:
+    """Whether two tensors are the same, to `tolerance` times each entry plus the typical one."""
+    if first.shape != second.shape or not first.numel():
+        return first.shape == second.shape
+    typical = float(second.double().abs().nan_to_num(0.0, 0.0).mean())
+    return torch.allclose(first.double(), second.double(), tolerance, tolerance * typical, equal_nan=True)
+
+
+@torch.inference_mode(False)
 @torch.no_grad()
 def trace(
     function: Callable[..., Tensor],
@@ -172,16 +120,15 @@ def trace(
     tolerance: float = 1e-12,
 ) -> Graph:
     """Record `function` at two batch `sizes`, and check the record on all the rows of `examples`."""
-    expected, records = function(*examples), []  # first, so that anything it caches is not recorded
-    for size in sizes:
-        inputs = [example[:size].clone() for example in examples]
-        with _Recorder(inputs) as recorder:
-            output = recorder.encode(function(*inputs))
-        records.append([recorder.nodes, output])
-    nodes, output = _merge(records[0], records[1], sizes)
-    graph = Graph(nodes, output, [torch.empty_like(c, device="cpu").copy_(c) for c in recorder.constants])
+    expected = function(*(z.clone() for z in examples))  # first, so that anything it caches is not recorded
+    rows = torch.arange(sum(sizes), device=examples[0].device).remainder(len(examples[0])).split(list(sizes))
+    first, second = (record(function, [z[part] for z in examples]) for part in rows)
+    nodes, output = _merge(list(first[:2]), list(second[:2]), sizes)
+    graph = Graph(nodes, output, second.constants)
     try:
-        torch.testing.assert_close(graph(*examples), expected, rtol=tolerance, atol=tolerance, equal_nan=True)
-    except (AssertionError, RuntimeError, IndexError) as error:
+        replayed = graph(*(z.clone() for z in examples))
+    except (RuntimeError, IndexError) as error:
         raise TraceError("it computes something outside torch") from error
+    if not (all(map(agree, first.constants, second.constants)) and agree(replayed, expected, tolerance)):
+        raise TraceError("it computes something outside torch")
     return graph

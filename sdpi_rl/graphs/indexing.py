@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdpi_rl.graphs.pointwise import Rule, equal
+from sdpi_rl.graphs.pointwise import Rule
 from sdpi_rl.graphs.symbols import Symbol, take, total, where
 
 
@@ -40,7 +40,7 @@ def _index(x: Symbol, indices: Sequence[Symbol | None]) -> Symbol:
     for axis, index in used.items():
         if index.dtype == torch.bool:
             raise NotImplementedError
-        position = where(index < 0, index + x.shape[axis], index) + position * x.shape[axis]
+        position = where(index < -0.5, index + x.shape[axis], index) + position * x.shape[axis]
     rest = len(x.shape) - len(used)
     options = x.movedim(list(used), list(range(rest, len(x.shape)))).moved(lambda z: z.flatten(rest))
     taken, axes = take(options, position[(..., *[None] * rest)]), range(len(position.shape))
@@ -65,7 +65,7 @@ def _put(x: Symbol, places: Symbol, values: Symbol, accumulate: bool) -> Symbol:
     flat, values = x.reshape(-1), values.moved(lambda z: z.expand(places.shape).flatten())
     known = places.known
     if known is None:
-        hits = equal(_places(flat)[:, None], places.reshape(1, -1))
+        hits = abs(_places(flat)[:, None] - places.reshape(1, -1)) < 0.5
         if accumulate:
             return (flat + total(where(hits, values, 0.0))).reshape(*x.shape)
         for k in range(values.shape[0]):
@@ -104,7 +104,10 @@ def _along(x: Symbol, dim: int, index: Symbol) -> list[Symbol | None]:
 
 
 NUMBERS: dict[str, Rule] = {
-    "index": _index, "gather": _gather, "index_put": _index_put, "scatter": _scatter,
+    "index": _index,
+    "gather": _gather,
+    "index_put": _index_put,
+    "scatter": _scatter,
     "scatter_add": lambda x, dim, index, source: _scatter(x, dim, index, source, True),
     "index_select": lambda x, dim, index: _index(x, _along(x, dim, index)),
     "index_add": lambda x, dim, index, source, alpha=1: _index_put(x, _along(x, dim, index), source * alpha, True),

@@ -15,13 +15,6 @@ from sdpi_rl.graphs.pointwise import trunc, truth
 from sdpi_rl.graphs.program import Builder, Program
 from sdpi_rl.graphs.symbols import Symbol, constant, elementwise
 
-# What arithmetic means when every operand is a flag.
-_ON_FLAGS = {
-    **dict.fromkeys(("bitwise_and", "mul", "minimum"), "logical_and"),
-    **dict.fromkeys(("bitwise_or", "add", "maximum"), "logical_or"),
-    "bitwise_xor": "logical_xor", "bitwise_not": "logical_not",
-}
-
 
 def _cast(x: Symbol, dtype: torch.dtype) -> Symbol:
     if dtype == torch.bool:
@@ -57,23 +50,20 @@ class _Lowering:
             return self.zero.lift(self.current(tensor))
         return tensor
 
-    def apply(self, operation: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    def apply(self, operation: operations.Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
         args, kwargs = tree_map_only(Tensor, self.current, (args, kwargs))
         if not any(isinstance(leaf, Symbol) for leaf in tree_leaves((args, kwargs))):
             return operation(*args, **kwargs)
-        recorded = operation.overloadpacket.__name__
-        name = recorded.rstrip("_")
+        name, target = operations.name_of(operation), operations.written(operation, args, kwargs)
         if name in operations.SHAPED:
             return operation(torch.zeros(args[0].shape, dtype=args[0].dtype), *args[1:], **kwargs)
-        target = kwargs.pop("out", None) if name == recorded else args[0]
+        kwargs.pop("out", None)
         args, kwargs = tree_map_only(Tensor, self.zero.lift, (args, kwargs))
-        if name in operations.MOVES and target is None:
-            return self.move(name, operation, args, kwargs)
-        if name in operations.MOVES:
-            return self.move(name, operation, [self.writable(target), *args[1:]], kwargs)
         try:
+            if name in operations.MOVES:
+                return self.move(name, operation, args, kwargs)
             result = self.compute(name, args, kwargs)
-        except (NotImplementedError, TypeError) as error:
+        except (RuntimeError, TypeError) as error:
             raise TraceError(f"this form of the operation {name}") from error
         if target is not None:
             target = self.writable(target)
@@ -81,7 +71,7 @@ class _Lowering:
             return target
         return tree_map_only(Symbol, lambda z: z.moved(lambda addresses: addresses.clone()), result)
 
-    def move(self, name: str, operation: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    def move(self, name: str, operation: operations.Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
         if name == "constant_pad_nd" and len(args) > 2:
             args[2] = int(self.zero.lift(args[2]).addresses)
         dtypes = {leaf.dtype for leaf in tree_leaves(args) if isinstance(leaf, Symbol)}
@@ -97,7 +87,7 @@ class _Lowering:
             return source.moved(lambda addresses: addresses.expand(args[0].shape))
         values = [arg for arg in args[name == "where" :] if isinstance(arg, Symbol | int | float)]
         flags = all(arg.dtype == torch.bool if isinstance(arg, Symbol) else type(arg) is bool for arg in values)
-        name = _ON_FLAGS.get(name, name) if flags else name
+        name = operations.ON_FLAGS.get(name, name) if flags else name
         if name not in operations.RULES:
             raise TraceError(f"the operation {name}")
         result = operations.RULES[name](*args, **kwargs)

@@ -109,6 +109,8 @@ FUNCTIONS = {
     "layout": lambda x: (F.pad(x, (1, 1), value=2.0).roll(1, 1).flip(1)[:, [0, 2, 3]] * (x @ MATRIX)).sum(1),
     "products": lambda x: torch.einsum("bi,bj,ij->b", x, x, MATRIX[:, :2]) + F.linear(x, MATRIX.T, MATRIX[0])[:, 1],
     "in place": written_in_place,
+    "look-ups": lambda x: x.sin().gather(1, x.argmax(1, keepdim=True))[:, 0] + MATRIX[0][(x > 0).sum(1)],
+    "solves": lambda x: torch.linalg.solve(MATRIX[:, :2] + 0.1 * x[:, None].sin(), x)[:, 0] + x[:, 1].asinh(),
 }
 
 
@@ -159,7 +161,6 @@ def test_what_may_be_undefined_stays_unknown(function, hide):
     [
         (lambda x: x[:, 0].lgamma(), "lgamma"),
         (lambda x: x[:, 0].float().double(), "float32"),
-        (lambda x: x.gather(1, x.max(1, keepdim=True).indices)[:, 0], "gather"),
         (lambda x: x[:, 0] if x[0, 0] > 0 else x[:, 1], "branches"),
     ],
 )
