@@ -20,6 +20,7 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.text_files import read_text
 
 ALGORITHMS = ("sdpi", *TRAINED)
+_TIMES = ("dt", "episode_time")  # a Python file may define these beside its problem
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,15 @@ class RunSpec:
     algo: str = "sdpi"
     seed: int = 0
     env_args: dict[str, Any] = field(default_factory=dict)
-    """Keywords of `gym.make`, such as `dim` and `dt`."""
+    """Keywords of `gym.make`, such as `dim`, `dt` and `episode_time`."""
     settings: dict[str, Any] = field(default_factory=dict)
     """Keywords of `SDPI`, or of the baseline."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.env, str):
             raise ValueError(f"env must be an environment id or a Python file, in quotes; got {self.env!r}.")
+        if isinstance(self.algo, str):
+            object.__setattr__(self, "algo", self.algo.lower())  # as in "PPO"
         require_known("algo", [self.algo], ALGORITHMS)
         whole_number("seed", self.seed, 0)
         for name in ("env_args", "settings"):
@@ -53,13 +56,13 @@ class RunSpec:
     def make_env(self) -> gym.Env:
         """The environment. A Python file is run to get it."""
         if self.is_python_file:
-            require_known("key of env_args", self.env_args, ["dt"])
+            require_known("key of env_args", self.env_args, _TIMES)
             names = _run_python(Path(self.env))
-            return ControlEnv(names["problem"], self.env_args.get("dt", names.get("dt")))
+            return ControlEnv(names["problem"], **{name: names.get(name) for name in _TIMES} | self.env_args)
         env_id = f"sdpi_rl/{self.env}" if f"sdpi_rl/{self.env}" in BUILT_IN else self.env
         if env_id.startswith("sdpi_rl"):
             require_known("environment", [env_id], BUILT_IN)
-            require_known("key of env_args", self.env_args, ["dim", "dt"])
+            require_known("key of env_args", self.env_args, ["dim", *_TIMES])
         try:
             return gym.make(env_id, **self.env_args)
         except gym.error.Error as error:

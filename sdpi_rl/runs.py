@@ -10,8 +10,7 @@ from typing import Any
 from sdpi_rl.agents.sdpi import SDPI
 from sdpi_rl.atomic_files import replacing
 from sdpi_rl.baselines import load_baseline
-from sdpi_rl.envs.control_env import ControlEnv
-from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.envs.unwrapping import find_problem, plain_env
 from sdpi_rl.run_files import RunSpec, read_target
 from sdpi_rl.storage.archive import find_archive, read_archive, write_archive
 from sdpi_rl.storage.problems import problem_from_record, problem_record
@@ -52,7 +51,7 @@ def _saved_env(folder: Path) -> Any:
         _, record, tensors = read_archive(folder / "problem.zip")
         if "untraced" in record["problem"]:
             raise ValueError(f"{record['problem']['untraced']}. {remedy}")
-        return ControlEnv(problem_from_record(record["problem"], tensors), record["dt"])
+        return plain_env(problem_from_record(record["problem"], tensors), record["dt"])
     if ":" in spec.env:
         raise ValueError(f"Making {spec.env} imports a module. {remedy}")
     return spec.make_env()
@@ -71,4 +70,4 @@ def open_run(folder: Path, target: str | None = None) -> tuple[Any, Any]:
             raise ValueError(f"{path} holds a baseline, which needs its environment: pass --env.")
         return load_baseline(path, env), env
     agent = SDPI.load(path, env)
-    return agent, ControlEnv(agent.problem, agent.dt) if env is None else env
+    return agent, plain_env(agent.result.problem, agent.dt) if env is None else env

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 _RESAMPLES = 4000  # the ends of an interval then move by about 1% of its width between seeds
+_NO_SAVING = 1e-9  # a saving below this share of the cost is rounding
 _BATCH = 250  # resamples held in memory at once
 
 
@@ -17,7 +19,8 @@ class Comparison:
     """The audited policy against one baseline. Intervals are 95% percentile bootstraps over episodes."""
 
     win_rate: float
-    """The share of episodes in which the audited policy costs less. A tie counts as half."""
+    """The share of episodes in which the audited policy keeps the constraints, and the baseline breaks them or costs
+    more. A tie counts as half. The other figures cover the episodes in which both keep them."""
     difference: float | None
     """Of the mean costs, audited minus baseline. None when both diverged somewhere."""
     difference_interval: tuple[float, float] | None
@@ -26,10 +29,14 @@ class Comparison:
     ratio_interval: tuple[float, float] | None
 
 
-def compare(audited: np.ndarray, baseline: np.ndarray, seed: int) -> Comparison:
-    """Compare two policies' costs (B,) on the same initial states."""
+def compare(audited: np.ndarray, baseline: np.ndarray, seed: int, kept: tuple[Any, Any] = (True, True)) -> Comparison:
+    """Compare two policies' costs (B,) on the same initial states. `kept` says where each kept the constraints."""
     tied = np.isclose(audited, baseline, rtol=1e-12, atol=0.0)
-    win_rate = float(np.where(tied, 0.5, audited < baseline).mean())
+    both = np.broadcast_to(kept[0] & kept[1], audited.shape)
+    win_rate = float(np.where(both, np.where(tied, 0.5, audited < baseline), kept[0]).mean())
+    if not both.any():
+        return Comparison(win_rate, None, None, None, None)
+    audited, baseline = audited[both], baseline[both]
     ours, theirs = float(audited.mean()), float(baseline.mean())
     if math.isinf(ours) and math.isinf(theirs):
         return Comparison(win_rate, None, None, None, None)
@@ -53,10 +60,15 @@ def compare(audited: np.ndarray, baseline: np.ndarray, seed: int) -> Comparison:
     return Comparison(win_rate, ours - theirs, differences, ratio, ratios if has_ratios else None)
 
 
-def relative_excess(costs: np.ndarray, reference: np.ndarray) -> np.ndarray | None:
-    """Each cost's excess over its reference, as a share of the reference's mean size; None if that is 0 or infinite.
+def gaps(costs: np.ndarray, best: np.ndarray, resting: np.ndarray) -> dict[str, float | None]:
+    """How far `costs` (B,) lie above the `best`. A figure is None where its yardstick is zero or infinite.
 
-    Dividing episode by episode would let one start of almost no cost decide the result.
+    The yardstick is a mean: dividing episode by episode would let one start of almost no cost decide the result.
     """
-    size = abs(float(reference.mean()))
-    return (costs - reference) / size if 0 < size < math.inf else None
+    size = abs(float(best.mean())) if len(best) else 0.0
+    if not 0 < size < math.inf:
+        return dict.fromkeys(("gap", "worst_gap", "lost_saving"))
+    excess, saving = costs - best, float((resting - best).mean())
+    # A constant in the cost shrinks the gap, but leaves the saving as it is.
+    lost = float(excess.mean()) / saving if _NO_SAVING * size < saving < math.inf else None
+    return {"gap": float(excess.mean()) / size, "worst_gap": float(excess.max()) / size, "lost_saving": lost}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import time
 from typing import Any
 
@@ -15,28 +16,33 @@ from sdpi_rl import limits
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.policies import feedback_law
 from sdpi_rl.auditing.slices import take_slices
-from sdpi_rl.auditing.trials import Evidence, Trial, from_rollout, time_per_action
+from sdpi_rl.auditing.trials import Evidence, Trial, from_rollout, telling_episode, time_per_action
 from sdpi_rl.baselines.planner import Planner
+from sdpi_rl.baselines.zero import Zero
+from sdpi_rl.envs.starts import as_rows, with_parameters, with_state
+from sdpi_rl.envs.wrappers import Wrappers
+from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation.closed_loop import Rollout, rollout
+from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
 from sdpi_rl.simulation.integrator import time_grid
+from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories.search import optimise, replay
 
 _AHEAD = 1e-3  # a baseline that saves less than this share anywhere is not worth a search of its own
 
 
-def initial_states(problem: Problem, dt: float, starts: Any, episodes: int, seed: int) -> Tensor:
-    """The user's `starts`, checked, or else `episodes` drawn ones: (B, d)."""
-    if starts is None:
-        size = episodes * problem.dim * len(time_grid(problem.horizon, dt))
-        limits.require_at_most("Episodes x steps x states", size, limits.MAX_ROLLOUT_VALUES, "Use fewer episodes.")
-        return problem.sample_starts(episodes, torch.Generator().manual_seed(seed))
-    x = torch.tensor(np.atleast_2d(np.array(starts.tolist() if isinstance(starts, Tensor) else starts, np.float64)))
-    if x.ndim != 2 or x.shape[1] != problem.dim or not len(x) or not x.isfinite().all():
-        raise ValueError(f"starts must be finite states of shape (B, {problem.dim}), got shape {tuple(x.shape)}.")
-    if problem.state_limits is not None and not problem.state_limits.contains(problem.wrap(x)).all():
-        raise ValueError(f"starts must lie inside the state limits, {problem.state_limits}.")
-    return x
+def initial_states(problem: Problem, dt: float, starts: Any, parameters: Any, episodes: int, seed: int) -> Tensor:
+    """Joined states (B, d): the user's `starts` and `parameters`, checked, and drawn where those leave off."""
+    widths = {"starts": (problem.moving, problem.dim), "parameters": (problem.dim - problem.moving,)}
+    given = {name: rows for name, rows in zip(widths, (starts, parameters)) if rows is not None}
+    counts = [len(as_rows(name, rows, widths[name])) for name, rows in given.items() if widths[name][0]]
+    # One row of parameters serves every drawn start.
+    episodes = episodes if starts is None and counts in ([], [1]) else max(counts)
+    size = episodes * problem.dim * len(time_grid(problem.duration, dt))
+    limits.require_at_most("Episodes x steps x states", size, limits.MAX_ROLLOUT_VALUES, "Use fewer episodes.")
+    x = problem.sample_starts(episodes, torch.Generator().manual_seed(seed))
+    x = x if starts is None else with_state(problem, x, "starts", starts)
+    return x if parameters is None else with_parameters(problem, x, "parameters", parameters)
 
 
 @torch.no_grad()
@@ -46,35 +52,42 @@ def _initial_value(agent: Any, x: Tensor) -> np.ndarray:
     return agent.cost_to_go(0 * x[:, 0], x).cpu().numpy()
 
 
-def _cheaper(run: Rollout, other: Rollout) -> Rollout:
-    """`run`, overwritten by `other` from the initial states where that costs less."""
-    rows = other.costs < run.costs
-    states, controls = (
-        getattr(other, name).where(rows[:, None], getattr(run, name)) for name in ("states", "controls")
-    )
-    costs = torch.minimum(run.costs, other.costs)
-    return Rollout(run.times, states, controls, costs, costs.isinf())
+def _better(run: Rollout, other: Rollout, allowed: float) -> Rollout:
+    """`run`, overwritten by `other` from the initial states where that violates less, or else costs less."""
+    ours, theirs = (each.violations.clamp(min=allowed) for each in (run, other))
+    rows = (theirs < ours) | ((theirs == ours) & (other.costs < run.costs))
+    parts = {name: part for name, part in vars(other).items() if name != "times"}
+    chosen = {k: part.where(rows[:, None] if part.ndim == 3 else rows, vars(run)[k]) for k, part in parts.items()}
+    return Rollout(run.times, **chosen)
 
 
 class Contest:
     """Rolls out the audited policy at once, and then each baseline that is asked for."""
 
-    def __init__(self, agent: Any, env: Any, problem: Problem, dt: float, x: Tensor) -> None:
-        self._env, self._problem, self._dt, self._x = env, problem, dt, x
-        law = feedback_law(agent, env, problem, dt)
-        self._own = self._best = rollout(problem, law, x, dt)
+    def __init__(self, agent: Any, wrappers: Wrappers, problem: Problem, dt: float, x: Tensor) -> None:
+        self._wrappers, self._problem, self._dt, self._x = wrappers, problem, dt, x
+        self._allowed = tolerance(problem)
+        is_wrapped = not wrappers.maps_change_nothing()
+        law = feedback_law(agent, wrappers, problem, is_wrapped)
+        self._own = self._best = own = rollout(problem, law, x, dt)
         has_value = isinstance(agent, Agent) and hasattr(agent, "cost_to_go")
         value = functools.partial(_initial_value, agent) if has_value else None
-        slices = None if isinstance(agent, Planner) else take_slices(problem, law, value)
         predicted = None if value is None else value(x)
-        self.evidence = Evidence(int(self._own.costs.argmax()), problem, dt, x.numpy(), predicted, slices)
-        self.audited = self.trial(agent, self._own)
+        if value is not None and problem.is_endless and not problem.stop_at_target:  # the episode leaves some unpaid
+            predicted = predicted - math.exp(-problem.discount * problem.duration) * value(own.states[-1])
+        slices = None if isinstance(agent, Planner) else take_slices(problem, law, value)
+        shown = telling_episode(own.costs.numpy(), own.violations.numpy(), self._allowed)
+        recoding = str(wrappers) if is_wrapped else None
+        self.evidence = Evidence(shown, problem, dt, x.numpy(), self._allowed, recoding, predicted, slices)
+        self.audited = self._trial(agent, law, own)
 
-    def trial(self, policy: Any, run: Rollout | None = None) -> Trial:
-        """What `policy` does, if `run` does not already say."""
-        problem, law = self._problem, feedback_law(policy, self._env, self._problem, self._dt)
-        run = run or rollout(problem, law, self._x, self._dt)
-        self._best = _cheaper(self._best, run)
+    def trial(self, policy: Any) -> Trial:
+        """What a baseline does."""
+        law = feedback_law(policy, self._wrappers, self._problem)
+        return self._trial(policy, law, rollout(self._problem, law, self._x, self._dt))
+
+    def _trial(self, policy: Any, law: Policy, run: Rollout) -> Trial:
+        problem, self._best = self._problem, _better(self._best, run, self._allowed)
         is_plan = isinstance(policy, Planner)
         halved = replay(problem, run, 2) if is_plan else rollout(problem, law, self._x, self._dt, 2).costs
         trial = from_rollout(policy, problem, run, self.evidence.shown, halved)
@@ -82,9 +95,15 @@ class Contest:
 
     def optimum(self, seed: int) -> Trial:
         """The best open-loop controls found. They are never worse than a policy that has had its trial."""
-        clock, own, best = time.perf_counter(), self._own, self._best
-        is_ahead = (best.costs < own.costs - _AHEAD * own.costs.abs()).any()
-        run = _cheaper(optimise(self._problem, self._x, self._dt, [own, best] if is_ahead else [own], seed=seed), best)
-        seconds = time.perf_counter() - clock
-        trial = from_rollout(None, self._problem, run, self.evidence.shown, replay(self._problem, run, 2))
-        return dataclasses.replace(trial, training_seconds=seconds, is_optimum=True)
+        clock, problem, own, best = time.perf_counter(), self._problem, self._own, self._best
+        is_ahead = (best.costs < own.costs - _AHEAD * own.costs.abs()) | (best.violations < own.violations)
+        run = optimise(problem, self._x, self._dt, [own, best] if is_ahead.any() else [own], seed=seed)
+        if run.violations is None:
+            if problem.is_constrained:
+                raise NotApplicable("it cannot keep constraints or reach a target")
+            run = dataclasses.replace(run, violations=own.violations, ends=own.ends, step_costs=own.step_costs)
+        run, seconds = _better(run, best, self._allowed), time.perf_counter() - clock
+        trial = from_rollout(None, problem, run, self.evidence.shown, replay(problem, run, 2))
+        rest = rollout(problem, Zero(problem, self._dt).act, self._x, self._dt)
+        resting = rest.costs.where(rest.violations <= self._allowed, math.inf).numpy()
+        return dataclasses.replace(trial, training_seconds=seconds, resting_costs=resting)

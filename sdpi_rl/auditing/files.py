@@ -31,13 +31,15 @@ def _strict(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_csv(trials: dict[str, Trial]) -> str:
+def _as_csv(trials: dict[str, Trial], is_constrained: bool) -> str:
+    columns = [(name, trial.costs) for name, trial in trials.items()]
+    columns += [(f"{name} violation", trial.violations) for name, trial in trials.items() if is_constrained]
     # A spreadsheet would run a cell that starts like a formula.
-    names = [f"'{name}" if name.lstrip().startswith(tuple("=+-@")) or name[0].isspace() else name for name in trials]
+    names = [f"'{name}" if name.startswith(tuple("=+-@")) or name[0].isspace() else name for name, _ in columns]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["episode", *names])
-    writer.writerows([i, *map(float, row)] for i, row in enumerate(zip(*(trial.costs for trial in trials.values()))))
+    writer.writerows([i, *map(float, row)] for i, row in enumerate(zip(*(values for _, values in columns))))
     return text.getvalue()
 
 
@@ -73,7 +75,11 @@ def save_report(
             model_report=getattr(agent, "model_report", None),
         )
     )
-    files = {"index.html": page, "audit.json": json.dumps(_strict(record), indent=1), "costs.csv": _as_csv(trials)}
+    files = {
+        "index.html": page,
+        "audit.json": json.dumps(_strict(record), indent=1),
+        "costs.csv": _as_csv(trials, record["tolerance"] is not None),
+    }
     with contextlib.ExitStack() as stack:
         for name, text in files.items():
             stack.enter_context(replacing(target / name)).write_bytes(text.encode("utf-8", "replace"))

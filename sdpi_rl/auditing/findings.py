@@ -19,24 +19,59 @@ def headline(record: dict[str, Any]) -> list[str]:
     row, reference = record["policies"][record["audited"]], record["reference"]
     how = "played through env.step; cost is minus the return" if record["dt"] is None else f"dt = {record['dt']:g}"
     lines = [f"Audit of {record['audited']} on {record['environment']}: {record['episodes']} episodes, {how}."]
+    if record["tolerance"] is not None:
+        count = record["episodes"]
+        broke = f"breaks a constraint or misses the target in {row['violated']} of {count} episodes"
+        kept = f"keeps the constraints and the target in all {count} episodes"
+        lines.append(f"It {broke if row['violated'] else kept}, to a tolerance of {number(record['tolerance'])}.")
     if reference and row["gap"] is not None and math.isfinite(row["gap"]):
-        lines.append(f"Its mean cost is {percent(row['gap'])} above {reference}, the best open-loop controls found.")
+        start = "Where both keep them, its" if row["violated"] or record["policies"][reference]["violated"] else "Its"
+        lines.append(
+            f"{start} mean cost is {percent(row['gap'])} above {reference}, the best open-loop controls found."
+        )
+        if (row["lost_saving"] or 0) > max(row["gap"], 0):
+            lines.append(f"That is {percent(row['lost_saving'])} of what control can save.")
     if (value := record["value"]) and math.isfinite(value["relative_error"]):
         lines.append(
             f"It predicted a mean cost of {number(value['mean_predicted'])} and realised "
             f"{number(value['mean_realised'])}; the mean absolute error is {percent(value['relative_error'])}."
         )
+    if record["policy_kind"]:
+        gap = (
+            "" if record["training_gap"] is None else f" Training measured a gap of {percent(record['training_gap'])}."
+        )
+        lines.append(f"The policy that acts is the {record['policy_kind']} one.{gap}")
     return lines + (["Its training converged."] if record["converged"] else [])
+
+
+def _violations(record: dict[str, Any]) -> list[str]:
+    findings, audited, reference = [], record["audited"], record["reference"]
+    if (row := record["policies"][audited])["violated"]:
+        findings.append(
+            f"{audited} breaks a constraint or misses the target in {row['violated']} of {record['episodes']} "
+            f"episodes: by {number(row['worst_violation'])} from {row['worst_start']}."
+        )
+    if reference and (row := record["policies"][reference])["violated"]:
+        findings.append(
+            f"From {row['violated']} of {record['episodes']} starts, such as {row['worst_start']}, no controls were "
+            "found that keep the constraints and the target. Narrow the domain, or loosen them."
+        )
+    return findings
 
 
 def list_findings(record: dict[str, Any]) -> list[str]:
     """Everything that should stop an engineer from using the policy without a closer look."""
     audited, episodes = record["audited"], record["episodes"]
-    own, findings = record["policies"][audited], []
+    own, findings = record["policies"][audited], _violations(record)
     if record["converged"] is False:
         findings.append(f"Training did not converge: {record['diagnosis'] or 'no reason was recorded'}.")
     if own["gap"] is not None and _GAP < own["gap"] < math.inf:
         findings.append(f"{audited} costs {percent(own['gap'])} more than the best controls found.")
+    elif _GAP < (own["lost_saving"] or 0) < math.inf:
+        findings.append(f"{audited} loses {percent(own['lost_saving'])} of what control can save.")
+    if record["wrappers"]:
+        others = "" if record["dt"] is None else " Baselines from this library act on the problem itself."
+        findings.append(f"{audited} acts through {record['wrappers']}, which changes observations or actions.{others}")
     if (value := record["value"]) and value["relative_error"] > _VALUE_ERROR and not own["diverged"]:
         findings.append(f"The predicted cost misses the realised one by {percent(value['relative_error'])}.")
     if own["left_region"]:
@@ -54,6 +89,11 @@ def list_findings(record: dict[str, Any]) -> list[str]:
                 "Smaller differences mean nothing; use a smaller dt."
             )
         interval = row["paired"] and row["paired"]["difference_interval"]
-        if interval and name != record["reference"] and interval[0] > _DEFEAT * abs(own["mean_cost"]):
+        if (
+            interval
+            and not row["violated"]
+            and name != record["reference"]
+            and interval[0] > _DEFEAT * abs(own["mean_cost"])
+        ):
             findings.append(f"{name} costs less than {audited}, by {number(row['paired']['difference'])} on average.")
     return findings

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,8 +13,9 @@ from torch import Tensor
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.baselines import check_name
 from sdpi_rl.baselines.episodes import predicted
-from sdpi_rl.envs.control_env import ControlEnv
-from sdpi_rl.problem import Finite, Problem
+from sdpi_rl.envs import spaces
+from sdpi_rl.envs.wrappers import Wrappers
+from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
 
@@ -58,15 +59,9 @@ def named_baselines(baselines: Any, audited: str) -> dict[str, Any]:
 class _ThroughPredict:
     """A policy that knows only observations and actions, seen through the wrappers it was given."""
 
-    def __init__(self, policy: Any, env: Any, problem: Problem, dt: float) -> None:
-        self._policy, self._problem = policy, problem
-        self._dtype = ControlEnv(problem, dt).observation_space.dtype
-        self._normalise = getattr(env, "normalize_obs", lambda observations: observations)  # SB3's VecNormalize
-        self._wrappers, layer = [], next(iter(getattr(env, "envs", ())), env)
-        while isinstance(layer, gym.Wrapper):
-            if isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper):
-                self._wrappers.append(layer)
-            layer = layer.env
+    def __init__(self, policy: Any, wrappers: Wrappers, problem: Problem) -> None:
+        self._policy, self._wrappers, self._problem = policy, wrappers, problem
+        self._dtype = spaces.observation_space(problem).dtype
         self._states: list[Any] = []
         self._batched = True
 
@@ -99,33 +94,27 @@ class _ThroughPredict:
         return np.array([action for action, _ in rows])
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        problem, controls = self._problem, self._problem.controls
-        observations = torch.cat([x, 1 - t[:, None] / problem.horizon], 1).numpy().astype(self._dtype)
-        for wrapper in reversed(self._wrappers):
-            if isinstance(wrapper, gym.ObservationWrapper):
-                observations = np.array([wrapper.observation(row) for row in observations])
-        actions = self._ask(self._normalise(observations), first=not t.any())
-        for wrapper in self._wrappers:
-            if isinstance(wrapper, gym.ActionWrapper):
-                actions = np.array([wrapper.action(row) for row in actions])
-        rows = torch.tensor(actions, dtype=torch.float64).reshape(len(x), -1)
-        if isinstance(controls, Finite):
-            if rows.shape[1] != 1 or not np.isin(actions, np.arange(len(controls.points))).all():
-                raise ValueError(f"predict must give an index below {len(controls.points)}, got {actions[0]!r}.")
-            return controls.from_action(rows[:, 0].long())
-        if rows.shape[1] != controls.dim:
-            raise ValueError(f"predict must give {controls.dim} number(s) an observation, got {rows.shape[1]}.")
-        return controls.from_action(rows)
+        seen = self._wrappers.observations(spaces.observations(self._problem, t.numpy(), x.numpy(), self._dtype))
+        return spaces.controls_of(self._problem, self._wrappers.actions(self._ask(seen, first=not t.any())))
 
 
-def feedback_law(policy: Any, env: Any, problem: Problem, dt: float) -> Policy:
-    """`policy` as (t, x) -> u on the CPU in float64, held to the audited problem's control set."""
-    if not isinstance(policy, Agent):
-        return _ThroughPredict(policy, env, problem, dt)
-    own = policy.problem
-    sizes = [(p.dim, p.controls.dim, round(p.horizon / problem.horizon, 6)) for p in (own, problem)]
-    if sizes[0] != sizes[1]:
-        raise ValueError(f"The policy was made for {own}, but the environment has {problem}.")
+def require_fit(policy: Any, problem: Problem) -> None:
+    """Refuse an agent that was made for a problem of another shape."""
+    if isinstance(policy, Agent):
+        own = policy.problem.joined
+        sizes = [(p.dim, p.moving, p.controls.dim) for p in (own, problem)]
+        if sizes[0] != sizes[1] or not math.isclose(own.horizon, problem.horizon, rel_tol=1e-6):
+            raise ValueError(f"The policy was made for {own.posed}, but the environment has {problem.posed}.")
+
+
+def feedback_law(policy: Any, wrappers: Wrappers, problem: Problem, is_wrapped: bool = False) -> Policy:
+    """`policy` as (t, x) -> u on the CPU in float64, held to the audited problem's control set.
+
+    An agent of this library acts on the problem itself, unless it `is_wrapped`.
+    """
+    require_fit(policy, problem)
+    if is_wrapped or not isinstance(policy, Agent):
+        return _ThroughPredict(policy, wrappers, problem)
 
     def law(t: Tensor, x: Tensor) -> Tensor:
         u = policy.act(t.to(policy.device), x.to(policy.device)).to(x)

@@ -9,11 +9,14 @@ import textwrap
 from typing import Any
 
 import numpy as np
+import torch
 
-from sdpi_rl.auditing.comparison import compare, relative_excess
+from sdpi_rl.agents.base import Agent
+from sdpi_rl.auditing.comparison import compare, gaps
 from sdpi_rl.auditing.findings import headline, list_findings
 from sdpi_rl.auditing.tables import as_text, tables
 from sdpi_rl.auditing.trials import Evidence, Trial
+from sdpi_rl.problem.functions import describe
 
 
 class Report:
@@ -22,7 +25,7 @@ class Report:
     Attributes:
         audited: the key of the audited policy, "sdpi" for an `SDPI` agent.
         skipped: key -> why that baseline has no result.
-        starts: the initial states (B, d), or None for an environment with no `Problem`.
+        starts: the initial states (B, d), any parameters last, or None for an environment with no `Problem`.
         predicted: the agent's own value at each initial state, or None if it has no `value`.
         converged, diagnosis: as the agent reports them, or None and "".
     """
@@ -35,8 +38,12 @@ class Report:
         converged = getattr(agent, "converged", None)
         self.converged = None if converged is None else bool(converged)
         self.diagnosis = str(getattr(agent, "diagnosis", ""))
+        own = agent if isinstance(agent, Agent) else None
+        self._claims = {"policy_kind": getattr(own, "policy_kind", None), "training_gap": getattr(own, "gap", None)}
         self._agent, self._title, self._trials, self._evidence = agent, title, trials, evidence
-        self._reference = next((name for name, trial in reversed(trials.items()) if trial.is_optimum), None)
+        self._reference = next(
+            (name for name, trial in reversed(trials.items()) if trial.resting_costs is not None), None
+        )
 
     @property
     def costs(self) -> dict[str, np.ndarray]:
@@ -44,25 +51,48 @@ class Report:
         return {name: trial.costs for name, trial in self._trials.items()}
 
     @property
+    def violations(self) -> dict[str, np.ndarray]:
+        """Key -> the worst excess over the constraints and the target in each episode; 0 where there was none."""
+        return {name: trial.violations for name, trial in self._trials.items()}
+
+    @property
     def findings(self) -> list[str]:
         """Reasons to distrust the policy or the audit, in words. Empty when there are none."""
         return self.to_dict()["findings"]
 
+    def _kept(self, name: str) -> np.ndarray:
+        return self._trials[name].violations <= self._evidence.allowed
+
+    def _gaps(self, name: str) -> dict[str, float | None]:
+        """Over the episodes in which both the policy and the optimum keep the constraints."""
+        if self._reference is None or (resting := self._trials[self._reference].resting_costs) is None:
+            return gaps(*np.empty((3, 0)))
+        rows = self._kept(name) & self._kept(self._reference)
+        return gaps(self.costs[name][rows], self.costs[self._reference][rows], resting[rows])
+
+    def _worst_start(self, trial: Trial) -> str | None:
+        problem = self._evidence.problem
+        if problem is None or self.starts is None or trial.violations.max() <= self._evidence.allowed:
+            return None
+        return describe("x", torch.tensor(self.starts[trial.violations.argmax()]), problem.state_names)
+
     def _row(self, name: str, trial: Trial) -> dict[str, Any]:
         costs, finite = trial.costs, np.isfinite(trial.costs)
-        excess = None if self._reference is None else relative_excess(costs, self.costs[self._reference])
         halving = None
         if trial.halved_costs is not None and finite.any():
             change = np.abs(trial.halved_costs[finite] - costs[finite]).mean()
             halving = float(change / max(np.abs(costs[finite]).mean(), 1e-300))
-        paired = compare(self.costs[self.audited], costs, self.seed) if name != self.audited else None
+        kept = self._kept(self.audited), self._kept(name)
+        paired = compare(self.costs[self.audited], costs, self.seed, kept) if name != self.audited else None
         return {
+            "violated": int((~kept[1]).sum()),
+            "worst_violation": float(trial.violations.max()),
+            "worst_start": self._worst_start(trial),
             "mean_cost": float(costs.mean()),
             "worst_cost": float(costs.max()),
             "diverged": int((~finite).sum()),
             "mean_cost_of_the_rest": float(costs[finite].mean()) if finite.any() else None,
-            "gap": None if excess is None else float(excess.mean()),
-            "worst_gap": None if excess is None else float(excess.max()),
+            **self._gaps(name),
             "paired": paired and dataclasses.asdict(paired),
             "saturation": trial.saturation,
             "left_region": trial.left_region,
@@ -71,6 +101,7 @@ class Report:
             "training_seconds": trial.training_seconds,
             "env_steps": trial.env_steps,
             "costs": costs.tolist(),
+            "violations": trial.violations.tolist(),
         }
 
     def _value_check(self) -> dict[str, Any] | None:
@@ -91,6 +122,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Every figure of the report, as plain Python values. docs/audits.md defines them."""
+        problem = self._evidence.problem
         record: dict[str, Any] = {
             "environment": self._title,
             "audited": self.audited,
@@ -98,6 +130,11 @@ class Report:
             "episodes": len(self.costs[self.audited]),
             "seed": self.seed,
             "dt": self._evidence.dt,
+            "wrappers": self._evidence.recoding,
+            "tolerance": self._evidence.allowed if problem and problem.is_constrained else None,
+            "state_names": problem and list(problem.state_names),
+            "control_names": problem and list(problem.control_names),
+            **self._claims,
             "converged": self.converged,
             "diagnosis": self.diagnosis,
             "policies": {name: self._row(name, trial) for name, trial in self._trials.items()},
@@ -107,6 +144,7 @@ class Report:
         }
         return record | {"findings": list_findings(record)}
 
+    @torch.inference_mode(False)
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write index.html, audit.json and costs.csv into `folder`, which is made if need be."""
         from sdpi_rl.auditing.files import save_report  # Matplotlib is slow to import

@@ -6,37 +6,21 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.contest import Contest, initial_states
-from sdpi_rl.auditing.policies import name_of, named_baselines, require_predict
+from sdpi_rl.auditing.played import PlayedContest
+from sdpi_rl.auditing.policies import name_of, named_baselines, require_fit, require_predict
 from sdpi_rl.auditing.report import Report
-from sdpi_rl.auditing.trials import Evidence, Trial, from_episodes
+from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.baselines import NotApplicable, make_baseline
-from sdpi_rl.baselines.episodes import Episode, play, single_env
-from sdpi_rl.baselines.neural import GymPolicy
 from sdpi_rl.baselines.optimal import Optimal
 from sdpi_rl.checks import whole_number
-from sdpi_rl.envs.unwrapping import find_base_env, find_problem
-
-
-class _SteppedContest:
-    """`Contest` for an environment with no `Problem`, which is played through `env.step`."""
-
-    def __init__(self, agent: Any, env: Any, episodes: int, seed: int) -> None:
-        self._normalise = getattr(env, "normalize_obs", None)  # Stable-Baselines3's VecNormalize
-        self._env, self._seeds = single_env(env), range(seed, seed + episodes)
-        played = self._play(agent)
-        self.evidence = Evidence(int(np.argmax([episode.cost for episode in played])))
-        self.audited = from_episodes(agent, played, self._env.action_space, self.evidence.shown)
-
-    def _play(self, policy: Any) -> list[Episode]:
-        normalise = None if isinstance(policy, Agent | GymPolicy) else self._normalise
-        return [play(policy, self._env, seed, normalise) for seed in self._seeds]
-
-    def trial(self, policy: Any) -> Trial:
-        return from_episodes(policy, self._play(policy), self._env.action_space, self.evidence.shown)
+from sdpi_rl.envs.unwrapping import find_base_env, find_problem, plain_env
+from sdpi_rl.envs.wrappers import Wrappers
+from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.tolerances import tolerance
 
 
 def _attempt(run: Callable[[Any], Trial], rivals: dict[str, Any]) -> tuple[dict[str, Trial], dict[str, str]]:
@@ -57,13 +41,32 @@ def _is_optimal(entry: Any) -> bool:
     return isinstance(entry, Optimal) or entry == "optimal"
 
 
-def _title(env: Any, evidence: Evidence) -> str:
-    base, problem = find_base_env(env), evidence.problem
+def _title(env: Any, problem: Problem | None) -> str:
+    base = find_base_env(env)
     if (spec := getattr(base, "spec", None)) is None:
         return repr(problem) if problem else type(base).__name__
     return f"{spec.id} (d = {problem.dim:,})" if problem else spec.id
 
 
+def _contest(agent: Any, env: Any, problem: Problem, dt: float, x: Tensor, seed: int) -> Contest | PlayedContest:
+    """Batched rollouts where they give what the environment would, and otherwise its own steps."""
+    require_fit(agent, problem)
+    wrappers = Wrappers(env)
+    is_batched = wrappers.maps_tell_all()
+    try:
+        if is_batched:
+            return Contest(agent, wrappers, problem, dt, x)
+        known = Evidence(0, problem, None, x.numpy(), tolerance(problem), str(wrappers))
+        return PlayedContest(agent, env, len(x), seed, known)
+    except ValueError as error:
+        if is_batched and wrappers.maps_change_nothing():
+            raise
+        raise ValueError(
+            f"{wrappers} changes the observations or actions, and the audit fails there: {error}"
+        ) from error
+
+
+@torch.inference_mode(False)
 def audit(
     agent: Any,
     env: Any,
@@ -71,6 +74,7 @@ def audit(
     episodes: int = 64,
     seed: int = 0,
     starts: Any = None,
+    parameters: Any = None,
 ) -> Report:
     """Roll out `agent` and each baseline from the same initial states, with the true dynamics in float64.
 
@@ -81,26 +85,28 @@ def audit(
         baselines: names for `make_baseline`, objects with `predict`, or a mapping from keys to either.
             One that does not apply, or fails, is listed in `report.skipped` with the reason.
         episodes, seed: how many initial states to draw, and from which stream.
-        starts: initial states (B, d) to use instead.
+        starts: initial states (B, d) to use instead. A problem's parameters may follow them in each row.
+        parameters: (k,) or (B, k), to use instead of drawn ones.
     """
     require_predict(agent, "The audited agent")
     episodes, seed, name = whole_number("episodes", episodes), whole_number("seed", seed, 0), name_of(agent)
-    rivals = named_baselines(baselines, name)
-    contest: Contest | _SteppedContest
-    if (found := find_problem(env)) is not None:
-        contest = Contest(agent, env, *found, initial_states(*found, starts, episodes, seed))
-    elif starts is not None:
-        raise ValueError("starts needs an environment built from a Problem. Others are started by their seeds.")
+    rivals, found = named_baselines(baselines, name), find_problem(env)
+    title = _title(env, found[0].posed if found else None)
+    contest: Contest | PlayedContest
+    if found is not None:
+        x = initial_states(*found, starts, parameters, episodes, seed)
+        contest = _contest(agent, env, *found, x, seed)
+        env = plain_env(*found)
+    elif starts is not None or parameters is not None:
+        raise ValueError("starts and parameters need an environment built from a Problem. Others start by their seeds.")
     else:
-        contest = _SteppedContest(agent, env, episodes, seed)
+        contest = PlayedContest(agent, env, episodes, seed, Evidence(0))
 
     def trial(entry: Any) -> Trial:
-        if isinstance(contest, Contest) and _is_optimal(entry):
+        if _is_optimal(entry):
             return contest.optimum(seed)
         return contest.trial(make_baseline(entry, env, seed) if isinstance(entry, str) else entry)
 
     # The optimum comes last, since it starts from the others' trajectories.
     trials, skipped = _attempt(trial, dict(sorted(rivals.items(), key=lambda item: _is_optimal(item[1]))))
-    return Report(
-        agent, _title(env, contest.evidence), seed, {name: contest.audited} | trials, skipped, contest.evidence
-    )
+    return Report(agent, title, seed, {name: contest.audited} | trials, skipped, contest.evidence)

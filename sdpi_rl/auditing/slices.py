@@ -13,6 +13,7 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import controls_per_actuator
 from sdpi_rl.trajectories.paths import state_scale
 
+VALUE = "cost to go"
 _LINE, _SQUARE, _COARSE_SQUARE = 201, 41, 15  # points along an axis
 _MANY_STATES = 64  # above this, each point is slow enough to call for the coarse square
 _BATCH = 256  # states asked about at once, to bound the memory
@@ -44,11 +45,11 @@ def take_slices(
     x[:, varied] = torch.cartesian_prod(*axes).view(len(x), -1)
     x = problem.admit(x)
     with torch.no_grad():
-        surfaces = {} if value is None else {"value": np.concatenate([value(part) for part in x.split(_BATCH)])}
-        surfaces[f"u[{control}]"] = torch.cat(
+        surfaces = {} if value is None else {VALUE: np.concatenate([value(part) for part in x.split(_BATCH)])}
+        surfaces[problem.control_names[control]] = torch.cat(
             [law(0 * part[:, 0], part)[:, control] for part in x.split(_BATCH)]
         ).numpy()
     return Slices(
-        {f"x[{i}]": axis.numpy() for i, axis in zip(varied, axes)},
+        {problem.state_names[i]: axis.numpy() for i, axis in zip(varied, axes)},
         {title: values.reshape([len(steps)] * len(varied)) for title, values in surfaces.items()},
     )

@@ -35,7 +35,7 @@ def _count(value: int | None) -> str:
 
 
 def _paired(row: dict[str, Any], key: str) -> str:
-    if not row["paired"]:
+    if not row["paired"] or row["paired"][key] is None:
         return _MISSING
     interval = row["paired"][f"{key}_interval"]
     value = row["paired"][key]
@@ -54,9 +54,14 @@ def tables(record: dict[str, Any]) -> dict[str, Table]:
     )
     key, sign = ("ratio", "/") if has_ratio else ("difference", "-")
     layouts: dict[str, dict[str, Callable[[dict[str, Any]], str]]] = {
+        "Constraints and target": {
+            "episodes with a violation": lambda row: _count(row["violated"]),
+            "worst violation": lambda row: number(row["worst_violation"]),
+        },
         "Cost": {
             "mean cost": lambda row: number(row["mean_cost"]),
             "gap": lambda row: percent(row["gap"]),
+            "saving lost": lambda row: percent(row["lost_saving"]),
             f"{audited} {sign} policy [95%]": lambda row: _paired(row, key),
             f"{audited} wins": lambda row: percent(row["paired"] and row["paired"]["win_rate"]),
             "worst cost": lambda row: number(row["worst_cost"]),
@@ -72,11 +77,13 @@ def tables(record: dict[str, Any]) -> dict[str, Table]:
             "env steps": lambda row: _count(row["env_steps"]),
         },
     }
-    result = {}
+    if record["tolerance"] is None:
+        del layouts["Constraints and target"]
+    names, result = [f"{name} (violates)" if row["violated"] else name for name, row in rows.items()], {}
     for title, layout in layouts.items():
         columns = [[heading, *map(cell, rows.values())] for heading, cell in layout.items()]
         kept = [column for column in columns if set(column[1:]) != {_MISSING}]
-        result[title] = [list(line) for line in zip(["policy", *rows], *kept)]
+        result[title] = [list(line) for line in zip(["policy", *names], *kept)]
     return result
 
 

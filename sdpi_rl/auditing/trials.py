@@ -25,6 +25,7 @@ class Trial:
     """A policy's costs, and how it came by them. A figure that was not measured is None."""
 
     costs: np.ndarray  # (B,), infinite where diverged
+    violations: np.ndarray  # (B,), the worst excess over the constraints and the target
     times: np.ndarray  # (n + 1,), of the episode that the page shows
     states: np.ndarray  # (n + 1, d)
     controls: np.ndarray  # (n, m)
@@ -34,19 +35,27 @@ class Trial:
     seconds_per_action: float | None = None
     halved_costs: np.ndarray | None = None  # (B,), with the integrator's step halved
     left_region: int | None = None  # trajectories that left the region where the policy was trained
-    is_optimum: bool = False  # whether these are the best open-loop controls found
+    resting_costs: np.ndarray | None = None
+    """Only on the open-loop optimum: the costs (B,) of doing nothing, infinite where that is not allowed."""
 
 
 @dataclass(frozen=True)
 class Evidence:
     """What an audit saw besides the trials. All but the first need a `Problem`."""
 
-    shown: int  # the episode to draw: the costliest, where the policy has most to do, or the first that diverged
+    shown: int  # the episode to draw
     problem: Problem | None = None
-    dt: float | None = None
+    dt: float | None = None  # None when the episodes were played through `env.step`
     starts: np.ndarray | None = None  # (B, d)
+    allowed: float = 0.0  # the violation that still counts as none
+    recoding: str | None = None  # the wrappers that change observations or actions
     predicted: np.ndarray | None = None  # (B,), the audited agent's own value there
     slices: Slices | None = None
+
+
+def telling_episode(costs: np.ndarray, violations: np.ndarray, allowed: float) -> int:
+    """The episode with the worst violation, or else the costliest, where the policy has most to do."""
+    return int((violations if violations.max() > allowed else costs).argmax())
 
 
 def _training(policy: Any) -> tuple[float | None, int | None]:
@@ -57,14 +66,17 @@ def _training(policy: Any) -> tuple[float | None, int | None]:
 
 def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved_costs: Tensor) -> Trial:
     """The trial of a batched rollout."""
-    states, controls = (part[:, shown].numpy().copy() for part in (run.states, run.controls))
-    saturation = sum(int(problem.controls.saturated(u).sum()) for u in run.controls) / run.controls.numel()
+    acting = run.times[:-1, None] < run.ends  # (n, B)
+    acting[0] = True
+    saturated = sum(int(problem.controls.saturated(u[rows]).sum()) for u, rows in zip(run.controls, acting))
+    saturation, steps = saturated / int(acting.sum()) / problem.controls.dim, int(acting[:, shown].sum())
     left = None
     if isinstance(region := getattr(policy, "region", None), Box):
         outside = (run.states.amin(0) < region.low.cpu()) | (run.states.amax(0) > region.high.cpu())
         left = int(((outside & ~problem.is_periodic).any(1) | run.diverged).sum())
-    path = run.times.numpy(), states, controls
-    return Trial(run.costs.numpy(), *path, saturation, *_training(policy), None, halved_costs.numpy(), left)
+    path = run.times[: steps + 1].minimum(run.ends[shown]), run.states[: steps + 1, shown], run.controls[:steps, shown]
+    arrays = (part.numpy().copy() for part in (run.costs, run.violations, *path))
+    return Trial(*arrays, saturation, *_training(policy), None, halved_costs.numpy(), left)
 
 
 def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown: int) -> Trial:
@@ -76,6 +88,7 @@ def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown:
     one = episodes[shown]
     return Trial(
         np.array([episode.cost for episode in episodes]),
+        np.array([episode.violation for episode in episodes]),
         np.arange(len(one.observations), dtype=np.float64),
         np.array(one.observations),
         np.array(one.actions),

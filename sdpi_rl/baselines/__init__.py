@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from sdpi_rl.baselines.direct import train_direct
 from sdpi_rl.baselines.lqr import LQR
 from sdpi_rl.baselines.mpc import MPC
@@ -17,7 +19,7 @@ from sdpi_rl.baselines.proportional import Proportional
 from sdpi_rl.baselines.sb3 import DEFAULTS, train_sb3
 from sdpi_rl.baselines.zero import Zero, ZeroAction
 from sdpi_rl.checks import whole_number
-from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
 from sdpi_rl.errors import NotApplicable
 
 __all__ = ["NAMES", "TRAINED", "NotApplicable", "load_baseline", "make_baseline"]
@@ -42,6 +44,7 @@ def check_name(name: Any) -> None:
         raise ValueError(f"There is no baseline called {name!r}. Choose from {', '.join(NAMES)}.")
 
 
+@torch.inference_mode(False)
 def make_baseline(
     name: str, env: Any, seed: int = 0, tensorboard_log: str | os.PathLike[str] | None = None, **settings: Any
 ) -> Any:
@@ -51,6 +54,7 @@ def make_baseline(
     """
     check_name(name)
     seed = whole_number("seed", seed, 0)
+    require_plain_spaces(env, learned=False)
     if name in DEFAULTS:
         return train_sb3(name, env, seed, tensorboard_log, **settings)
     build, found = _MODEL_BASED[name], find_problem(env)

@@ -8,8 +8,9 @@ import os
 import torch
 from torch import nn
 
+from sdpi_rl.baselines.isolation import single_precision
 from sdpi_rl.baselines.neural import Features, NeuralPolicy
-from sdpi_rl.baselines.progress import Progress, coarse_stride, validation_starts
+from sdpi_rl.baselines.progress import Progress, coarse_stride, require_only, validation_starts
 from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Finite, Problem
@@ -27,8 +28,8 @@ def _untrained(problem: Problem, width: int, seed: int) -> NeuralPolicy:
     structure = problem.structure
     features = Features(problem, max(structure.actuator_period, 4 * structure.interaction_range) if structure else None)
     outputs = controls_per_actuator(problem) if structure else problem.controls.dim
-    with torch.random.fork_rng([]):
-        torch.manual_seed(seed)
+    with torch.random.fork_rng([]), single_precision():
+        torch.default_generator.manual_seed(seed)
         hidden = nn.Linear(features.size, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         last = nn.Linear(width, outputs)
     nn.init.zeros_(last.weight)
@@ -52,12 +53,13 @@ def train_direct(
     """
     if isinstance(problem.controls, Finite):
         raise NotApplicable("Finite controls have no gradient")
+    require_only(problem, "a discount", "parameters", "an infinite horizon")
     iterations = whole_number("iterations", iterations)
     budget = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
     policy = _untrained(problem, whole_number("width", width), seed)
     stride = coarse_stride(problem, dt, *_STEPS)
     times, substeps = (
-        [*time_grid(problem.horizon, dt)[:-1:stride], problem.horizon],
+        [*time_grid(problem.duration, dt)[:-1:stride], problem.duration],
         stable_substeps(problem, stride * dt),
     )
     optimiser = torch.optim.Adam(

@@ -12,6 +12,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from sdpi_rl.envs.control_env import ControlEnv
+from sdpi_rl.envs.layers import layers
+from sdpi_rl.envs.wrappers import only_watches
+
 _MAX_STEPS = 100_000
 
 
@@ -22,15 +26,23 @@ class Episode:
     observations: list[np.ndarray]
     actions: list[np.ndarray] = field(default_factory=list)
     cost: float = 0.0
+    violation: float = 0.0  # the worst excess over a `Problem`'s constraints and target
     seconds_acting: float = 0.0
 
 
 def single_env(env: Any) -> gym.Env:
     """`env`, or the first copy in a vector environment, with its own wrappers."""
-    inner = env if isinstance(env, gym.Env) else next(iter(getattr(env, "envs", ())), None)
-    if not isinstance(inner, gym.Env):
-        raise TypeError(f"env must be a Gymnasium environment or an sdpi_rl.Problem, got {env!r}.")
-    return inner
+    for layer in layers(env):
+        if isinstance(layer, gym.Env):
+            return layer
+        if isinstance(layer, gym.vector.AsyncVectorEnv):
+            return layer.env_fns[0]()
+        is_vector_wrapper = hasattr(layer, "num_envs") and "envs" not in vars(layer)
+        if is_vector_wrapper and not (only_watches(layer) or hasattr(type(layer), "normalize_obs")):
+            raise ValueError(
+                f"Episodes are played one at a time, which {type(layer).__name__} cannot do: pass one env."
+            )
+    raise TypeError(f"env must be a Gymnasium environment or an sdpi_rl.Problem, got {env!r}.")
 
 
 def predicted(policy: Any, observation: Any, state: Any, first: np.ndarray) -> tuple[Any, Any]:
@@ -45,13 +57,15 @@ def predicted(policy: Any, observation: Any, state: Any, first: np.ndarray) -> t
     return answer
 
 
-def play(policy: Any, env: gym.Env, seed: int, normalise: Callable[[Any], Any] | None = None) -> Episode:
+def play(
+    policy: Any, env: gym.Env, seed: int, normalise: Callable[[Any], Any] | None = None, options: Any = None
+) -> Episode:
     """Follow `policy.predict` from `env.reset(seed=seed)` to the episode's end."""
 
     def flat(observation: Any) -> np.ndarray:
         return np.asarray(gym.spaces.flatten(env.observation_space, observation), dtype=np.float64)
 
-    observation, state = env.reset(seed=seed)[0], None
+    observation, state = env.reset(seed=seed, **({"options": options} if options else {}))[0], None
     episode = Episode([flat(observation)])
     for k in range(_MAX_STEPS):
         observation = observation if normalise is None else normalise(observation)
@@ -61,7 +75,9 @@ def play(policy: Any, env: gym.Env, seed: int, normalise: Callable[[Any], Any] |
         episode.actions.append(np.asarray(action, dtype=np.float64).ravel())
         if np.isfinite(episode.actions[-1]).all():
             action = int(np.asarray(action).item()) if isinstance(env.action_space, gym.spaces.Discrete) else action
-            observation, reward, terminated, truncated, _ = env.step(action)
+            observation, reward, terminated, truncated, info = env.step(action)
+            if isinstance(env.unwrapped, ControlEnv):
+                episode.violation = max(episode.violation, info.get("cost", 0.0))
         else:
             reward = math.nan
         episode.observations.append(flat(observation))

@@ -12,10 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from sdpi_rl.agents.base import Agent
+from sdpi_rl.baselines.fit import is_same_fit, problem_fit, spaces_fit
 from sdpi_rl.baselines.progress import Checkpoint, Progress
-from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.locality import count_sites
+from sdpi_rl.problem.sets import ControlSet
 from sdpi_rl.storage.archive import read_archive, write_archive
 from sdpi_rl.trajectories.paths import state_scale
 
@@ -23,8 +25,13 @@ _KIND = "baseline"
 ACTIVATIONS = {layer.__name__: layer for layer in (nn.Tanh, nn.ReLU, nn.SiLU)}
 
 
+def reach(problem: Problem) -> ControlSet:
+    """The controls that a network's outputs in [-1, 1] stand for. An infinite limit is brought in."""
+    return problem.controls if problem.controls.bounds.is_bounded else problem.typical_controls
+
+
 class Features:
-    """(t, x) as float32 inputs of size about one: scaled states, angles as cosine and sine, and the time to go.
+    """(t, x) as float32 inputs of size about one: scaled states, angles as cosine and sine, and any time to go.
 
     With a `radius`, each actuator of a chain gets the sites within it, and a flag on those beyond the ends.
     """
@@ -40,7 +47,9 @@ class Features:
             self._window = wanted % sites if structure.closed else wanted.clamp(0, sites - 1)
             self._beyond = (self._window != wanted).float()[:, : 0 if structure.closed else None]
         self._shape, self._angles = (sites, width), [i for i in problem.periodic if i < width]
-        self.size = self._window.shape[1] * (width + len(self._angles)) + self._beyond.shape[1] + 1
+        self.size = (
+            self._window.shape[1] * (width + len(self._angles)) + self._beyond.shape[1] + (not problem.is_endless)
+        )
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """t (B,) and x (B, d) -> (B, actuators or 1, size)."""
@@ -51,7 +60,7 @@ class Features:
             z[:, :, self._angles] = angle.cos()
         z = z[:, self._window].flatten(2)
         clock = (1 - 2 * t / self.problem.horizon).float()[:, None, None].expand(*z.shape[:2], 1)
-        return torch.cat([z, self._beyond.to(z).expand(len(z), -1, -1), clock], 2)
+        return torch.cat([z, self._beyond.to(z).expand(len(z), -1, -1), clock], 2)[:, :, : self.size]
 
 
 class Trained:
@@ -87,10 +96,10 @@ class NeuralPolicy(Trained, Agent):
 
     def __init__(self, name: str, features: Features, network: nn.Sequential) -> None:
         self.name, self.features, self.network, self.problem = name, features, network, features.problem
-        self.fits = {"problem": repr(self.problem), "domain": repr(self.problem.domain), "radius": features.radius}
+        self.fits = problem_fit(self.problem, features.radius)
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
-        action, controls = self.network(self.features(t, x)).flatten(1), self.problem.controls
+        action, controls = self.network(self.features(t, x)).flatten(1), reach(self.problem)
         return controls.from_action(action.argmax(1) if isinstance(controls, Finite) else action.to(x))
 
 
@@ -98,13 +107,9 @@ class GymPolicy(Trained):
     """The same for an environment with no `Problem`: a network from the flattened observation to the action."""
 
     def __init__(self, name: str, env: Any, network: nn.Sequential) -> None:
-        self.name, self.network, self._observations, self._actions = (
-            name,
-            network,
-            env.observation_space,
-            env.action_space,
-        )
-        self.fits = {"observations": str(self._observations), "actions": str(self._actions)}
+        self.name, self.network = name, network
+        self._observations, self._actions = env.observation_space, env.action_space
+        self.fits = spaces_fit(env)
 
     @torch.no_grad()
     def predict(
@@ -131,6 +136,7 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
     kind, record, tensors = read_archive(path)
     if kind != _KIND:
         raise ValueError(f"{path} holds an agent of kind {kind!r}, not a baseline. Use SDPI.load.")
+    require_plain_spaces(env, learned=False)
     found = find_problem(env)
     try:
         layers = [_layer(kind, tensors.get(f"{i}.weight")) for i, kind in enumerate(record["layers"])]
@@ -146,6 +152,6 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
         agent.training_seconds, agent.env_steps = float(record["training_seconds"]), int(record["env_steps"])
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a valid saved baseline: {error!r}.") from error
-    if agent.fits != fits:
+    if not is_same_fit(fits, agent.fits):
         raise ValueError(f"{path} was trained on {fits}, but this environment is {agent.fits}.")
     return agent

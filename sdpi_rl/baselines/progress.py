@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from sdpi_rl.agents.monitoring import make_logger, new_log_folder
+from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import time_grid
 
@@ -27,10 +28,16 @@ def validation_starts(problem: Problem, seed: int) -> Tensor:
     return problem.sample_starts(max(2, min(_EPISODES, _VALUES // problem.dim)), generator)
 
 
+def require_only(problem: Problem, *features: str) -> None:
+    """Refuse, by name, what a problem has beyond these."""
+    if others := [name for name in problem.features() if name not in features]:
+        raise NotApplicable(f"it cannot be trained on a problem with {' and '.join(others)}")
+
+
 def coarse_stride(problem: Problem, dt: float, least: int, most: int) -> int:
     """How many steps to join, so that about `least` to `most` are left and they still follow the fastest mode."""
-    wanted = _STEPS_PER_TIME_CONSTANT * problem.horizon * problem.fastest_rate
-    return max(1, int((len(time_grid(problem.horizon, dt)) - 1) / min(most, max(least, wanted))))
+    wanted = _STEPS_PER_TIME_CONSTANT * problem.duration * problem.fastest_rate
+    return max(1, int((len(time_grid(problem.duration, dt)) - 1) / min(most, max(least, wanted))))
 
 
 class Checkpoint(NamedTuple):

@@ -15,8 +15,9 @@ import torch
 from torch import nn
 
 from sdpi_rl.baselines.episodes import play, single_env
-from sdpi_rl.baselines.neural import ACTIVATIONS, Features, GymPolicy, NeuralPolicy
-from sdpi_rl.baselines.progress import VALIDATION_STREAM, Progress, coarse_stride, validation_starts
+from sdpi_rl.baselines.isolation import own_generators, single_precision
+from sdpi_rl.baselines.neural import ACTIVATIONS, Features, GymPolicy, NeuralPolicy, reach
+from sdpi_rl.baselines.progress import VALIDATION_STREAM, Progress, coarse_stride, require_only, validation_starts
 from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.errors import NotApplicable
@@ -79,10 +80,11 @@ def _actor(model: Any) -> nn.Sequential:
 def _scaled_env(problem: Problem, dt: float, count: int, decisions: int, seed: int) -> Any:
     from sdpi_rl.baselines.vec_env import ScaledVecEnv
 
+    require_only(problem, "a discount", "parameters")  # with gamma = 1, its critic needs a clock
     # Random actions show the size of the returns, which the critic should see as about one.
     generator = torch.Generator().manual_seed(seed)
     starts = validation_starts(problem, seed)
-    costs = rollout(problem, lambda t, x: problem.controls.sample(len(x), generator), starts, dt).costs
+    costs = rollout(problem, lambda t, x: reach(problem).sample(len(x), generator), starts, dt).costs
     if not costs.isfinite().all():
         raise NotApplicable("random actions make the state diverge, so it cannot explore; give state_limits")
     costs = costs - problem.terminal_cost(starts).detach()
@@ -120,9 +122,11 @@ def _build(name: str, vector: Any, seed: int, settings: dict[str, Any]) -> Any:
     if isinstance(noise := settings.get("action_noise"), int | float):
         ones = np.ones(vector.action_space.shape)
         settings["action_noise"] = NormalActionNoise(0 * ones, noise * ones)
-    return algorithm("MlpPolicy", vector, seed=seed, device="cpu", policy_kwargs=network, **settings)
+    with single_precision():
+        return algorithm("MlpPolicy", vector, seed=seed, device="cpu", policy_kwargs=network, **settings)
 
 
+@own_generators()
 def train_sb3(
     name: str, env: Any, seed: int = 0, tensorboard_log: str | os.PathLike[str] | None = None, **settings: Any
 ) -> NeuralPolicy | GymPolicy:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from stable_baselines3.common.vec_env import VecEnv
 
-from sdpi_rl.baselines.neural import Features
+from sdpi_rl.baselines.neural import Features, reach
 from sdpi_rl.envs.control_env import ControlVectorEnv
-from sdpi_rl.simulation.integrator import time_grid
+from sdpi_rl.simulation.integrator import final_cost, time_grid
 
 
 class ScaledVecEnv(VecEnv):
@@ -23,7 +23,8 @@ class ScaledVecEnv(VecEnv):
     """
 
     def __init__(self, features: Features, count: int, dt: float, repeat: int, offset: float, scale: float) -> None:
-        self._env, self._features = ControlVectorEnv(features.problem, count, dt), features
+        self._problem, self._features = features.problem.narrowed(reach(features.problem)), features
+        self._env = ControlVectorEnv(self._problem, count, dt)
         self._repeat, self.env_steps = repeat, 0
         self._offset, self._scale = offset / (len(time_grid(features.problem.horizon, dt)) - 1), scale
         observations = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
@@ -32,9 +33,9 @@ class ScaledVecEnv(VecEnv):
     @torch.no_grad()
     def _observe(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features and g."""
-        problem, seen = self._env.problem, torch.from_numpy(observations).double()
+        problem, seen = self._problem, torch.from_numpy(observations).double()
         t, x = problem.horizon * (1 - seen[:, -1]), seen[:, :-1]
-        return self._features(t, x)[:, 0].numpy(), problem.terminal_cost(x).numpy()
+        return self._features(t, x)[:, 0].numpy(), final_cost(problem, t, x).numpy()
 
     def reset(self) -> np.ndarray:
         seen, self._paid = self._observe(self._env.reset(seed=self._seeds[0])[0])

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of `sdpi train`."""
     parser.add_argument("target", help="an environment id, a TOML run file, or a Python file that defines `problem`")
     parser.add_argument("--out", type=Path, help="a new folder for the run (default: runs/NAME, numbered if taken)")
-    parser.add_argument("--algo", choices=ALGORITHMS, help="default: sdpi")
+    parser.add_argument("--algo", type=str.lower, choices=ALGORITHMS, help="default: sdpi")
     parser.add_argument("--seed", type=int, help="default: 0")
     parser.add_argument("--dim", type=int, help="the number of states, where the environment has a choice")
     parser.add_argument("--max-seconds", type=float, help="end training within about this time")

@@ -47,14 +47,16 @@ def built_in_problem(env_id: str, **arguments: Any) -> Problem:
     return problem
 
 
-def _make(kind: Any, env_id: str, dt: float, render_mode: str | None = None, **arguments: Any) -> Any:
-    count = [arguments.pop("num_envs")] if kind is ControlVectorEnv else []
-    return kind(built_in_problem(env_id, **arguments), *count, dt=dt, render_mode=render_mode)
+def _make(kind: Any, env_id: str, **arguments: Any) -> Any:
+    own = {name: arguments.pop(name) for name in inspect.signature(kind).parameters if name in arguments}
+    return kind(built_in_problem(env_id, **arguments), **own)
 
 
 # Registered by name, which keeps each spec serialisable and lets worker processes import this module.
 _make_single = functools.partial(_make, ControlEnv)
 _make_vector = functools.partial(_make, ControlVectorEnv)
+# Seeing this, gym.make adds the render modes "human" and "rgb_array_list".
+vars(_make_single)["metadata"] = ControlEnv.metadata
 
 for _id, (_, _dt) in BUILT_IN.items():
     gym.register(

@@ -4,52 +4,39 @@ from __future__ import annotations
 
 from typing import Any
 
-import gymnasium as gym
-
 from sdpi_rl.envs.control_env import ControlEnv, ControlVectorEnv
+from sdpi_rl.envs.episodes import simulated
+from sdpi_rl.envs.layers import find_base_env
+from sdpi_rl.envs.wrappers import Wrappers
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation.integrator import default_dt
-
-_RECODING = ("NormalizeObservation", "VecNormalize", "Rescale", "TransformObservation", "TransformAction")
-
-
-def find_base_env(env: Any) -> Any:
-    """The innermost environment under Gymnasium's and Stable-Baselines3's wrappers and vector envs."""
-    while True:
-        inner = getattr(env, "unwrapped", env)
-        inner = inner.envs[0] if hasattr(inner, "envs") else inner
-        if inner is env:
-            return env
-        env = inner
 
 
 def find_problem(env: Any) -> tuple[Problem, float] | None:
-    """The problem and the step `dt` behind an environment, or None when it was not built from a `Problem`."""
+    """The joined problem and the step `dt` behind an environment, or None when it was not built from a `Problem`."""
     if isinstance(env, Problem):
-        return env, default_dt(env)
+        return simulated(env)
     base = find_base_env(env)
-    if isinstance(base, gym.vector.AsyncVectorEnv) or type(base).__name__ == "SubprocVecEnv":
-        # The episodes live in other processes, but a built-in environment can be made again from its spec.
-        spec = base.get_attr("spec")[0]
-        base = gym.make(spec).unwrapped if spec is not None and spec.namespace == "sdpi_rl" else base
-    return (base.problem, base.dt) if isinstance(base, ControlEnv | ControlVectorEnv) else None
+    return (base.control_episodes.problem, base.dt) if isinstance(base, ControlEnv | ControlVectorEnv) else None
 
 
-def require_plain_spaces(env: Any) -> None:
-    """Refuse a wrapper that changes what observations or actions mean: `predict` would misread them."""
-    base = find_base_env(env)
-    if not isinstance(base, ControlEnv | ControlVectorEnv):
+def plain_env(problem: Problem, dt: float) -> ControlEnv:
+    """The inverse of `find_problem`."""
+    return ControlEnv(problem.posed, dt, episode_time=problem.duration)
+
+
+def require_plain_spaces(env: Any, learned: bool = True) -> None:
+    """Refuse a wrapper that changes what observations or actions mean: `predict` would misread them.
+
+    This may reset `env` and take a few steps. When the dynamics are `learned`, measurement noise and whatever a
+    wrapper does inside `step` count as part of the plant.
+    """
+    if not isinstance(base := find_base_env(env), ControlEnv | ControlVectorEnv):
         return
-    layer = env
-    while layer is not base:
-        name = type(layer).__name__
-        if name.startswith(_RECODING) and getattr(layer, "norm_obs", True):
-            raise ValueError(
-                f"{name} changes the observations or actions, and SDPI acts on the plain [x, tau / T]. "
-                "Remove that wrapper: SDPI scales its inputs itself."
-            )
-        inner = getattr(layer, "env", None) or getattr(layer, "venv", None)
-        layer = inner or (layer.envs[0] if hasattr(layer, "envs") else base)
-    observed = getattr(env, "single_observation_space", env.observation_space)
-    if observed.shape != (base.problem.dim + 1,):
-        raise ValueError(f"A wrapper changes the observation to {observed}, and SDPI acts on the plain [x, tau / T].")
+    wrappers, observed = Wrappers(env), getattr(env, "single_observation_space", env.observation_space)
+    is_plain = observed.shape == base.control_episodes.observation_space.shape and wrappers.maps_change_nothing(learned)
+    if not (is_plain and ((learned and not wrappers.workers_have_maps()) or wrappers.maps_tell_all())):
+        raise ValueError(
+            f"{wrappers} changes the observations or actions, and this agent acts on the plain ones. Remove that "
+            "wrapper, or use env.unwrapped: the agent scales its inputs itself. If it stands for part of the plant, "
+            "write it into the Problem."
+        )

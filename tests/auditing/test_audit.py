@@ -130,7 +130,7 @@ def test_a_nan_action_is_a_divergence(duffing):
 
 
 def test_a_step_too_long_is_reported():
-    coarse, fine = (scalar_env(lambda t, x, u: u - 2.8 * x, dt) for dt in (0.5, 0.05))
+    coarse, fine = (scalar_env(lambda t, x, u: u + (12 * t[:, None]).cos(), dt) for dt in (0.5, 0.05))
     assert "Halving" in " ".join(audit(Constant(0.0), coarse, [], episodes=2).findings)
     assert not audit(Constant(0.0), fine, [], episodes=2).findings
 

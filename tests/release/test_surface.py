@@ -19,6 +19,8 @@ def broken_calls(old, new):
     broken = [name for name, kind, default in new if default is None and not kind.startswith("VAR")]
     broken = [name for name in broken if name not in [entry[0] for entry in old]]
     for place, (name, kind, default) in enumerate(old):
+        if name.startswith("_"):
+            continue
         if kind.startswith("VAR"):
             kept = any(entry[1] == kind for entry in new)
         else:

@@ -1,0 +1,39 @@
+"""Policies played through `env.step`: the only way with no `Problem`, or under wrappers that hide what they do."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sdpi_rl.agents.base import Agent
+from sdpi_rl.auditing.trials import Evidence, Trial, from_episodes, telling_episode
+from sdpi_rl.baselines.episodes import Episode, play, single_env
+from sdpi_rl.baselines.neural import GymPolicy
+from sdpi_rl.errors import NotApplicable
+
+
+class PlayedContest:
+    """As `Contest`. Episode i begins with `reset(seed=seed + i)`, at the i-th of any starts that are `known`."""
+
+    def __init__(self, agent: Any, env: Any, episodes: int, seed: int, known: Evidence) -> None:
+        self._normalise = getattr(env, "normalize_obs", None)  # Stable-Baselines3's VecNormalize
+        self._env = single_env(env)
+        options = [None] * episodes if known.starts is None else [{"state": x} for x in known.starts]
+        self._beginnings = list(enumerate(options, seed))
+        played = self._play(agent)
+        costs, violations = np.array([(episode.cost, episode.violation) for episode in played]).T
+        self.evidence = dataclasses.replace(known, shown=telling_episode(costs, violations, known.allowed))
+        self.audited = from_episodes(agent, played, self._env.action_space, self.evidence.shown)
+
+    def _play(self, policy: Any) -> list[Episode]:
+        normalise = None if isinstance(policy, Agent | GymPolicy) else self._normalise
+        return [play(policy, self._env, seed, normalise, options) for seed, options in self._beginnings]
+
+    def trial(self, policy: Any) -> Trial:
+        return from_episodes(policy, self._play(policy), self._env.action_space, self.evidence.shown)
+
+    def optimum(self, seed: int) -> Trial:
+        cause = f"{self.evidence.recoding} alters them" if self.evidence.problem else "this environment has no Problem"
+        raise NotApplicable(f"it needs the dynamics and the costs as functions, and {cause}")
