@@ -21,7 +21,7 @@ from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_
 from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
-from sdpi_rl.export.onnx import export_onnx
+from sdpi_rl.export import export
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.solver.result import Result
@@ -282,7 +282,7 @@ class SDPI(Agent):
                 "This policy cannot be exported: on an environment with no Problem it encodes the observation and "
                 "looks ahead on its model. Deploy agent.predict instead."
             )
-        export_onnx(self._solution, path)
+        export(self.result, path)
 
     # What Stable-Baselines3's callbacks ask of a model.
 

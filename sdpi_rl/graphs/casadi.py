@@ -11,6 +11,7 @@ import numpy as np
 
 from sdpi_rl.graphs.graph import Graph, TraceError
 from sdpi_rl.graphs.lowering import to_program
+from sdpi_rl.graphs.program import Program
 
 
 def _gather(*arguments: Any) -> Any:
@@ -54,15 +55,19 @@ BACK_END: dict[str, Callable[..., Any]] = {
 }
 
 
-def lower(graph: Graph, *inputs: Any) -> Any:
-    """The graph's result for one sample, as a column. The inputs are columns, all `SX` or all `MX`.
+def expression(program: Program, *inputs: Any) -> Any:
+    """The program's result as a dense column. The inputs are columns, all `SX` or all `MX`."""
+    kind = casadi.MX if any(isinstance(column, casadi.MX) for column in inputs) else casadi.SX
+    return casadi.densify(kind(program.run(BACK_END, [kind(column) for column in inputs])))
 
-    They are (t, x, u), (t, x) or (x): where there are several, the first is the time, which has no axis of its own.
+
+def lower(graph: Graph, *inputs: Any) -> Any:
+    """The graph's result for one sample, as an `expression`.
+
+    The inputs are (t, x, u), (t, x) or (x): where there are several, the first is the time, which has no axis.
     """
     shapes = [() if k == 0 and len(inputs) > 1 else (column.numel(),) for k, column in enumerate(inputs)]
-    kind = casadi.MX if any(isinstance(column, casadi.MX) for column in inputs) else casadi.SX
     try:
-        program = to_program(graph, shapes)
+        return expression(to_program(graph, shapes), *inputs)
     except TraceError as error:
         raise TraceError(f"CasADi has no counterpart of {error}") from error
-    return casadi.densify(kind(program.run(BACK_END, [kind(column) for column in inputs])))

@@ -16,7 +16,8 @@ _FLOAT, _INT64, _BOOL, _DOUBLE = 1, 7, 9, 11  # ONNX's codes for types
 _SAME = {
     **{name: name.capitalize() for name in ("neg", "abs", "sign", "floor", "sqrt", "exp", "log", "sin", "cos", "tanh")},
     **{name: name.capitalize() for name in ("add", "sub", "mul", "div", "pow")},
-    "maximum": "Max", "minimum": "Min",
+    "maximum": "Max",
+    "minimum": "Min",
 }
 _ERF_NODES, _ERF_REACH = 32, 6.0  # Gauss's rule is then exact to rounding, and further out erf is 1
 

@@ -46,7 +46,8 @@ SHAPED = _names(
 ON_FLAGS = {
     **dict.fromkeys(("bitwise_and", "mul", "minimum"), "logical_and"),
     **dict.fromkeys(("bitwise_or", "add", "maximum"), "logical_or"),
-    "bitwise_xor": "logical_xor", "bitwise_not": "logical_not",
+    "bitwise_xor": "logical_xor",
+    "bitwise_not": "logical_not",
 }
 """What these mean when every operand is a flag."""
 

@@ -12,6 +12,7 @@
 from __future__ import annotations
 
 import bisect
+import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -45,6 +46,11 @@ class Program:
     steps: dict[int, Step]
     output: int
     shape: tuple[int, ...]
+
+    @property
+    def work(self) -> int:
+        """Roughly how many scalar operations it takes."""
+        return sum(math.prod(step.data) if step.primitive == "matmul" else step.size for step in self.steps.values())
 
     def run(self, back_end: Mapping[str, Callable[..., Vector]], inputs: Sequence[Vector]) -> Vector:
         """The result, as a flat vector of the back end."""

@@ -99,8 +99,9 @@ class _Recorder(TorchDispatchMode):
             self.refuse(_BRANCHES if name == "nonzero" else f"the operation {name} is not supported")
         if func is torch.ops.aten.squeeze.default:  # which would drop a batch of one as well
             func, args = torch.ops.aten.squeeze.dims, (args[0], [i for i, n in enumerate(args[0].shape) if n == 1])
-        self.nodes.append([func.__name__, self.encode(args), {key: self.encode(z) for key, z in kwargs.items()}])
+        node = [func.__name__, self.encode(args), {key: self.encode(z) for key, z in kwargs.items()}]
         result = func(*args, **kwargs)
+        self.nodes.append(node)
         masked = name == "index" and self.varies([z for z in _tensors(args[1]) if z.dtype == torch.bool])
         ragged = masked or (name != "index_put" and any(id(z) in self.ragged for z in _tensors(args)))
         for tensor in _tensors(result):

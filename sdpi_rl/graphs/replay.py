@@ -85,7 +85,9 @@ class Replay:
         with torch.inference_mode(False), torch.no_grad():
             inputs = [_Call(None, (), example.clone()) for example in self._examples]
             batch: Any = _Call(Tensor.size, (inputs[0], 0), len(examples[0]))
-            output = graph.interpret(inputs, batch, torch.device("cpu"), planner.apply)
+            own = inputs if pure else [_Call(torch.clone, (call,), call.sample) for call in inputs]
+            planner.required += [] if pure else own
+            output = graph.interpret(own, batch, torch.device("cpu"), planner.apply)
         self._slots: list[Any] = [None] * len(inputs)
         self._steps: list[tuple[Callable[..., Any], Callable[[list[Any]], Any], int]] = []
         places = {id(call): i for i, call in enumerate(inputs)}

@@ -2,44 +2,76 @@
 
 from __future__ import annotations
 
-import contextlib
-import warnings
+import functools
+import threading
+from typing import Any
 
+import casadi
+import numpy as np
 import torch
 from torch import Tensor
 
-from sdpi_rl.graphs.graph import trace
+from sdpi_rl.graphs.graph import TraceError
+from sdpi_rl.policies.lowered import Lowered
 from sdpi_rl.problem import Problem
+from sdpi_rl.problem.frozen import require_unchanged
 from sdpi_rl.simulation.closed_loop import Policy
 
-_CALLS_BEFORE_COMPILING = 3
-_MOST_STATES = 64  # above this the arithmetic dominates
+_MOST_STATES = 64  # above this the arithmetic dominates, and torch's is the faster
+_CPU = torch.device("cpu")
+
+
+class _Buffered:
+    """A CasADi function of (t, x) that reads and writes fixed arrays, which spares it every conversion."""
+
+    def __init__(self, function: casadi.Function) -> None:
+        self.t, self.x, self.result = np.zeros(1), np.zeros(function.nnz_in(1)), np.zeros(function.nnz_out(0))
+        self.buffer, self.evaluate = function.buffer()
+        self.buffer.set_arg(0, self.t.data)
+        self.buffer.set_arg(1, self.x.data)
+        self.buffer.set_res(0, self.result.data)
+        self.lock = threading.Lock()
+
+    def __call__(self, t: float, x: np.ndarray) -> np.ndarray:
+        with self.lock:
+            self.t[0], self.x[:] = t, x
+            self.evaluate()
+            return self.result.copy()
 
 
 class CompiledPolicy:
-    """`policy`, with calls for one state replayed in TorchScript's interpreter. The same operations run either way."""
+    """`policy` on `device`, with calls for one state run by CasADi. The first of them takes the time to translate it.
 
-    def __init__(self, problem: Problem, policy: Policy) -> None:
-        self.problem, self.policy, self.for_one, self.calls = problem, policy, policy, 0
+    A law that cannot be translated, such as one that branches on its data, is called as it is.
+    """
+
+    def __init__(self, problem: Problem, policy: Policy, device: torch.device = _CPU) -> None:
+        self.problem, self.policy, self.device = problem, policy, device
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        if x.shape[0] != 1 or not x.is_cpu or x.shape[1] > _MOST_STATES or torch.is_grad_enabled():
-            return self.policy(t, x)
-        self.calls += 1
-        if self.calls == _CALLS_BEFORE_COMPILING:
-            self._compile()
-        return self.for_one(t, x)
+        if x.shape[0] == 1 and x.is_cpu and not torch.is_grad_enabled() and self._compiled is not None:
+            return torch.from_numpy(self.one(t.item(), x.detach().numpy()[0])[None])
+        require_unchanged(self.problem)
+        return self.policy(t, x)
 
-    def _compile(self) -> None:
-        """A law that branches on its data cannot be traced, and stays as it is."""
-        t, x, _ = self.problem.probe(8, self.problem.domain, torch.Generator().manual_seed(0))
-        with contextlib.suppress(ValueError, RuntimeError, AttributeError), warnings.catch_warnings(action="ignore"):
-            graph = trace(self.policy, [t, x], sizes=(2, 3), tolerance=1e-6)
-            compiled = torch.jit.trace(
-                lambda t, x: graph.interpret([t, x], 1, x.device), (t[:1], x[:1]), check_trace=False
-            )
-            # The first calls profile and optimise, which is better done now than in a control loop.
-            if all(
-                torch.allclose(compiled(t[i, None], x[i, None]), self.policy(t[i, None], x[i, None])) for i in range(8)
-            ):
-                self.for_one = compiled
+    def one(self, t: float, x: np.ndarray) -> np.ndarray:
+        """The policy's answer for one time and one state (d,), without the batch axis."""
+        if self._compiled is None:
+            with torch.inference_mode(False), torch.no_grad():
+                inputs = (torch.tensor(z, dtype=torch.float64, device=self.device)[None] for z in (t, x))
+                return self(*inputs)[0].cpu().numpy()
+        function, shape = self._compiled
+        return function(t, x).reshape(shape)
+
+    @functools.cached_property
+    def _compiled(self) -> tuple[_Buffered, tuple[int, ...]] | None:
+        if self.problem.dim > _MOST_STATES:
+            return None
+        try:
+            lowered = Lowered.of(self.policy, self.problem, self.problem.domain, self.device)
+            return _Buffered(lowered.to_casadi("policy")), lowered.program.shape
+        except TraceError:
+            return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}

@@ -1,11 +1,13 @@
 """Run a user's function in its argument's dtype and on its device, whatever constants it closes over.
 
 Shifted differences lose their signal in float32, so casting the argument down is no option. Instead every
-constant the function touches (a float32 tensor, a module's weight, a NumPy array) is promoted as it is used.
+constant the function touches (a float32 tensor, a module's weight, a NumPy array, a matrix of integers)
+is promoted as it is used.
 """
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 _CASTS = (Tensor.float, Tensor.half, Tensor.to, Tensor.type, Tensor.type_as)
-_OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "mod")
+_OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "mod", "and", "or")
 _COMPARISONS = ("lt", "le", "gt", "ge")
 
 
@@ -50,11 +52,21 @@ class _Promote(TorchFunctionMode):
             return value
         return value.detach().to(self.device, self.dtype if value.is_floating_point() else value.dtype)
 
+    def call(self, func: Any, args: Any, kwargs: Any) -> Any:
+        """Integers and booleans may be indices or masks, so they become floats only where torch refuses them."""
+        try:
+            return func(*args, **kwargs)
+        except RuntimeError:
+            with contextlib.suppress(RuntimeError, IndexError):
+                args, kwargs = tree_map_only(Tensor, lambda z: z.to(self.dtype), (args, kwargs))
+                return func(*args, **kwargs)
+            raise
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func not in (torch.tensor, Tensor.new_tensor):
             args, kwargs = tree_map(self.promote, (args, kwargs))
-        result = func(*args, **kwargs)
+        result = self.call(func, args, kwargs)
         if func in _CASTS and isinstance(result, Tensor) and result.is_floating_point():
             result = args[0].to(self.dtype)
         if type(result) is Tensor:

@@ -90,43 +90,101 @@ def each(module, names, *arguments):
 
 FUNCTIONS = {
     "unary": lambda x: each(
-        torch, "neg abs sign sgn floor ceil round trunc frac exp exp2 expm1 sin cos tan atan sinh cosh tanh asinh "
-        "sigmoid sinc deg2rad rad2deg reciprocal square", x),
+        torch,
+        "neg abs sign sgn floor ceil round trunc frac exp exp2 expm1 sin cos tan atan sinh cosh tanh asinh "
+        "sigmoid sinc deg2rad rad2deg reciprocal square",
+        x,
+    ),
     "positive": lambda x: each(torch, "sqrt rsqrt log log2 log10 log1p acosh", x.abs() + 1.1),
-    "unit": lambda x: each(torch, "asin acos atanh", x / 2.1) + [(x / 5 + 0.5).logit(), x.round(decimals=1)],
+    "unit": lambda x: [*each(torch, "asin acos atanh", x / 2.1), (x / 5 + 0.5).logit(), x.round(decimals=1)],
     "binary": lambda x: each(
-        torch, "add sub mul div atan2 hypot maximum minimum fmax fmin remainder fmod floor_divide copysign logaddexp "
-        "heaviside lt le gt ge eq ne logical_and logical_or logical_xor", x, x.roll(1, 1)),
+        torch,
+        "add sub mul div atan2 hypot maximum minimum fmax fmin remainder fmod floor_divide copysign logaddexp "
+        "heaviside lt le gt ge eq ne logical_and logical_or logical_xor",
+        x,
+        x.roll(1, 1),
+    ),
     "powers": lambda x: [x**2, x**3, x**-1, 2**x, x.abs() ** 1.5, x.abs() ** x, x.abs() ** W[0], x.xlogy(x * x)],
     "mixed": lambda x: [1 - x, x.add(x, alpha=2), x.addcmul(x, W[0], value=2), x.addcdiv(x, W[0]), x.lerp(W[0], 0.3)],
     "clamps": lambda x: [x.clamp(-1, 0.5), x.clamp_min(0), x.clamp_max(W[0]), x.clamp(W[0].where(W[0] > 0, -math.inf))],
-    "activations": lambda x: each(
-        F, "relu relu6 leaky_relu hardtanh hardsigmoid hardswish hardshrink softshrink elu selu celu silu mish "
-        "softplus logsigmoid softsign", 2 * x) + [F.threshold(x, 0.1, 2.0), F.gelu(x, approximate="tanh")],
+    "activations": lambda x: [
+        *each(
+            F,
+            "relu relu6 leaky_relu hardtanh hardsigmoid hardswish hardshrink softshrink elu selu celu silu mish "
+            "softplus logsigmoid softsign",
+            2 * x,
+        ),
+        F.threshold(x, 0.1, 2.0),
+        F.gelu(x, approximate="tanh"),
+    ],
     "flags": lambda x: [
-        (x > 0) & (x < 1), (x > 1) | ~(x > -1), (x > 0) ^ (x > 1), (x > 0) + (x > 1), (x > 0).any(1), (x > -1).all(1),
-        (x > 0).sum(1), x.signbit(), x.logical_not(), x.masked_fill(x > 0, 2.0), torch.where(x > 0, x.sqrt(), 1.0), x.long()],
+        (x > 0) & (x < 1),
+        (x > 1) | ~(x > -1),
+        (x > 0) ^ (x > 1),
+        (x > 0) + (x > 1),
+        (x > 0).any(1),
+        (x > -1).all(1),
+        (x > 0).sum(1),
+        x.signbit(),
+        x.logical_not(),
+        x.masked_fill(x > 0, 2.0),
+        torch.where(x > 0, x.sqrt(), 1.0),
+        x.long(),
+    ],
     "reductions": lambda x: [
-        *each(torch, "sum mean prod amax amin argmax argmin var std logsumexp cumsum cumprod softmax log_softmax", x, 1),
-        *x.max(1), *x.min(1, keepdim=True), *x.sort(1, descending=True), general(x, 3).sum((1, 2)),
-        *(x.norm(p, dim=1) for p in (1, 2, 3, math.inf))],
+        *each(
+            torch, "sum mean prod amax amin argmax argmin var std logsumexp cumsum cumprod softmax log_softmax", x, 1
+        ),
+        *x.max(1),
+        *x.min(1, keepdim=True),
+        *x.sort(1, descending=True),
+        general(x, 3).sum((1, 2)),
+        *(x.norm(p, dim=1) for p in (1, 2, 3, math.inf)),
+    ],
     "losses": lambda x: [f(x, x * x, reduction="none") for f in (F.mse_loss, F.huber_loss, F.smooth_l1_loss)],
     "layout": lambda x: [
-        F.pad(x, (1, 2), value=2.0), F.pad(x[:, None], (1, 1), "reflect"), F.pad(x[:, None], (1, 1), "replicate"),
-        x.flip(1)[:, [0, 2]], x.diag_embed(), general(x, 3).tril(), x.unfold(1, 2, 1), x.repeat(1, 2),
-        x[:, :1].squeeze()[:, None], x[:, W[0] > 0], torch.ones_like(x), x[:, :0].sum(1)],
+        F.pad(x, (1, 2), value=2.0),
+        F.pad(x[:, None], (1, 1), "reflect"),
+        F.pad(x[:, None], (1, 1), "replicate"),
+        x.flip(1)[:, [0, 2]],
+        x.diag_embed(),
+        general(x, 3).tril(),
+        x.unfold(1, 2, 1),
+        x.repeat(1, 2),
+        x[:, :1].squeeze()[:, None],
+        x[:, W[0] > 0],
+        torch.ones_like(x),
+        x[:, :0].sum(1),
+    ],
     "products": lambda x: [
-        x @ W, (W @ x.T).T, x @ W[0], F.linear(x, W, W[1]), mass(x, 3), linalg.cross(x[:, :3], x[:, 1:]),
-        torch.einsum("bi,bj,ij->b", x, x, W), x[:, 0].addmv(x, W[0], alpha=2), x * W[0].dot(W[1]),
-        W.baddbmm(mass(x, 4), general(x, 4), beta=3)],
+        x @ W,
+        (W @ x.T).T,
+        x @ W[0],
+        F.linear(x, W, W[1]),
+        mass(x, 3),
+        linalg.cross(x[:, :3], x[:, 1:]),
+        torch.einsum("bi,bj,ij->b", x, x, W),
+        x[:, 0].addmv(x, W[0], alpha=2),
+        x * W[0].dot(W[1]),
+        W.baddbmm(mass(x, 4), general(x, 4), beta=3),
+    ],
     "solves": lambda x: [
-        z for n in (1, 2, 3, 4) for a in [general(x, n)]
-        for z in (linalg.solve(a, x[:, :n]), linalg.inv(a), linalg.det(a), linalg.solve(W[:n, :n], x[:, :n].T).T)],
+        z
+        for n in (1, 2, 3, 4)
+        for a in [general(x, n)]
+        for z in (linalg.solve(a, x[:, :n]), linalg.inv(a), linalg.det(a), linalg.solve(W[:n, :n], x[:, :n].T).T)
+    ],
     "layers": lambda x: [module(x) for module in LAYERS] + [CONVOLUTION(torch.stack([x, x * x], 1))],
     **{function.__name__: function for function in (factorised, looked_up, assigned, differentiated)},
-    "no enclosure": lambda x: [(4 * x).erf(), x.erfc(), F.gelu(x), x.log().nan_to_num(3.0), (1 / x.floor()).isinf(),
-        x.log().isnan()],
-}  # fmt: skip
+    "no enclosure": lambda x: [
+        (4 * x).erf(),
+        x.erfc(),
+        F.gelu(x),
+        x.log().nan_to_num(3.0),
+        (1 / x.floor()).isinf(),
+        x.log().isnan(),
+    ],
+}
 
 
 @pytest.fixture(scope="module", params=FUNCTIONS)
