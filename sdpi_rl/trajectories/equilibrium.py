@@ -1,0 +1,119 @@
+"""Where a problem with an infinite horizon comes to rest, and what it costs to go on for ever from near there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+
+from sdpi_rl.trajectories.arrays import Batched
+from sdpi_rl.trajectories.program import Outcome, Program, Term
+from sdpi_rl.trajectories.smooth import Smooth
+from sdpi_rl.trajectories.units import Units
+
+GUESSES = 6  # for the first resting state; later ones start from it
+PULL = 1e-7  # towards the middle of the domain, to choose among resting states of equal cost
+FLOOR = 1e-6  # of the largest curvature: the least that the Riccati equation is given, so that it has a solution
+REACH = 1e3  # units of state: a cost may fall without end along the resting states
+
+
+@dataclass(frozen=True)
+class Rest:
+    """The cheapest resting state, and the cost to go near it: level + slope dx + dx curvature dx / 2."""
+
+    state: np.ndarray
+    decision: np.ndarray
+    rate: float  # the running cost there
+    found: bool  # False where nothing can rest
+    level: float
+    slope: np.ndarray
+    curvature: np.ndarray
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return np.concatenate([[self.level], self.state, self.slope, self.curvature.ravel()])
+
+
+def convex(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+    """Symmetric matrices (..., n, n) with each eigenvalue raised to at least `floor`."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+class Equilibria:
+    """The cheapest state at which the model can rest within its constraints, for each value of the parameters."""
+
+    def __init__(self, smooth: Smooth, units: Units) -> None:
+        self.model = model = smooth.model
+        self._centre, self._unit = np.append(units.x_centre, units.w_centre), np.append(units.x, units.w)
+        self._time, self._cost = model.problem.duration, units.cost
+        z, prices = ca.SX.sym("z", len(self._unit)), ca.SX.sym("prices", model.moving)
+        rows = ca.vertcat(smooth.rounded_rate / units.cost, smooth.drift / units.x) * self._time
+        rows = ca.substitute(
+            ca.vertcat(rows, smooth.path, model.limits),
+            ca.vertcat(model.t, model.x, model.w),
+            ca.vertcat(0, self._centre + self._unit * z),
+        )
+        term = Term(z, model.p, rows[0] + PULL * ca.sumsqr(z), rows[1:])
+        self._program, self._rows = Program(len(self._unit), [(term, np.arange(len(self._unit))[None])]), term.rows
+        curvature = ca.hessian(rows[0] + ca.dot(prices, rows[1 : 1 + model.moving]), z)[0]
+        self._derivatives = Batched([z, model.p, prices], [ca.jacobian(rows[: 1 + model.moving], z), curvature])
+        self._known: dict[bytes, Rest] = {}
+        self._last: np.ndarray | None = None
+
+    def _solve(self, guess: np.ndarray, p: np.ndarray) -> Outcome:
+        model = self.model
+        low, high = (
+            ((np.append(*ends) - self._centre) / self._unit).clip(-REACH, REACH)
+            for ends in ((model.floor, model.low), (model.ceiling, model.high))
+        )
+        least = np.where(np.arange(self._rows) < model.moving, 0.0, -math.inf)
+        return self._program.solve(guess, p, (low, high), (least, np.zeros(self._rows)))
+
+    def at(self, p: np.ndarray) -> Rest:
+        """The resting state under the parameters p."""
+        if p.tobytes() not in self._known:
+            found = None if self._last is None else self._solve(self._last, p)
+            if found is None or not found.converged:
+                guesses = (
+                    np.random.default_rng(0).uniform(-1, 1, (GUESSES, len(self._unit)))
+                    * (np.arange(GUESSES) > 0)[:, None]
+                )
+                found = min((self._solve(guess, p) for guess in guesses), key=lambda o: (not o.converged, o.objective))
+                self._last = found.variables if found.converged else None
+            self._known[p.tobytes()] = self._rest(found, p)
+        return self._known[p.tobytes()]
+
+    def _rest(self, found: Outcome, p: np.ndarray) -> Rest:
+        d, discount = self.model.moving, self.model.problem.discount
+        x, w = np.split(self._centre + self._unit * found.variables, [d])
+        rate = float(self.model.along(0.0, x, p, w)[1][0])
+        slope, curvature = np.zeros(d), np.zeros((d, d))
+        if found.converged:
+            slope, curvature = self._riccati(found, p)
+        unit = self._unit[:d]
+        level = rate / discount if discount else 0.0
+        return Rest(
+            x, w, rate, found.converged, level, self._cost * slope / unit, self._cost * curvature / np.outer(unit, unit)
+        )
+
+    def _riccati(self, found: Outcome, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value's slope and curvature, in units, by the stabilising root of the Riccati equation."""
+        d, discount = self.model.moving, self.model.problem.discount * self._time
+        jacobian, hessian = self._derivatives(found.variables, p, found.multipliers[:d])
+        hessian = convex(np.nan_to_num(hessian), FLOOR * max(1.0, np.abs(np.nan_to_num(hessian)).max()))
+        A, B, gradient = jacobian[1:, :d] - (discount / 2 + FLOOR) * np.eye(d), jacobian[1:, d:], jacobian[0]
+        # A control that rests on its limit has a price for leaving it.
+        Q, S, R = hessian[:d, :d], hessian[:d, d:], hessian[d:, d:] + np.diag(np.abs(found.bound_multipliers[d:]))
+        try:
+            P = scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
+        except (np.linalg.LinAlgError, ValueError):  # a mode that no control reaches does not decay
+            return found.multipliers[:d], Q
+        if not discount:
+            return found.multipliers[:d], P
+        K = -np.linalg.solve(R, B.T @ P + S.T)
+        gradient = gradient + found.bound_multipliers
+        return np.linalg.solve(discount / 2 * np.eye(d) - (A + B @ K).T, gradient[:d] + K.T @ gradient[d:]), P

@@ -1,0 +1,182 @@
+"""The neighbouring optimal control: how the best control changes when the state is a little off a plan.
+
+A Riccati sweep over the second derivatives of the program's Lagrangian. An active constraint, limit or kink enters as
+a stiff spring instead of a wall, which keeps the gains finite.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdpi_rl.trajectories.collocation import GAIN
+from sdpi_rl.trajectories.equilibrium import convex
+from sdpi_rl.trajectories.optimiser import Optimiser
+from sdpi_rl.trajectories.plan import Plan
+from sdpi_rl.trajectories.plans import Plans
+
+# A spring's force doubles over this distance: in ranges of a constraint, or in units of a control.
+PATH_GIVE, TARGET_GIVE, LIMIT_GIVE = 1e-2, 1e-3, 5e-2
+TARGET_FORCE = 3e-3 * GAIN  # the barrier on sides of the target that a plan does not touch, since a neighbour may
+LEAST_CURVATURE = 0.02 * GAIN  # in the control, over a whole plan: singular arcs have none, and so infinite gains
+STIFFER = 10.0  # on the second try, where soft springs left the control's curvature negative
+STEPS = 100, 400  # a sweep has at least and at most about this many, so that gains suit a control that changes often
+REPEATS = 40  # of the last interval of an endless plan, to learn how the value there depends on the parameters
+
+
+class Feedback(NamedTuple):
+    """Near a plan the best control is u + gains dx, and another one costs slope du + du curvature du / 2 more per unit
+    of time. The value is cost_to_go + value_slope dx + dx value_curvature dx / 2. Unconverged plans have zeros."""
+
+    gains: Tensor  # (n, B, m, d)
+    curvature: Tensor  # (n, B, m, m)
+    slope: Tensor  # (n, B, m), not zero on a limit
+    value_slope: Tensor  # (n, B, moving)
+    value_curvature: Tensor  # (n, B, moving, moving)
+
+
+class Stages(NamedTuple):
+    """A plan to second order in y = (state, parameters, stretch) and c = (decision, slacks), in the program's units."""
+
+    motion: np.ndarray  # (n, y, y + c)
+    cost: np.ndarray  # (n, y + c, y + c)
+    springs: np.ndarray  # the same, of the constraints and kinks
+    limits: np.ndarray  # (n, c, c), the springs of the control set
+    floor: np.ndarray  # (n,)
+    slope: np.ndarray  # (n, decisions)
+    costate: np.ndarray  # (n, moving)
+    final: np.ndarray  # (2, y, y): the cost and the springs
+
+
+def _springs(jacobian: np.ndarray, force: np.ndarray, gap: np.ndarray, give: np.ndarray | float) -> np.ndarray:
+    return jacobian.swapaxes(-1, -2) @ ((np.abs(force) / (gap.clip(0) + give))[..., None] * jacobian)
+
+
+def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
+    assert plan.duals is not None
+    model, units, duals, form = (
+        optimiser.model,
+        optimiser.solver.units,
+        plan.duals,
+        optimiser.solver.collocation(plan.degree),
+    )
+    n, d, m, z = len(plan.decisions), model.moving, len(model.low), form.variables(plan, units)
+    (own, last), (data, end_data) = form.indices(n), form.data(plan.times, units, replace(plan.request, fixed_knots=1))
+    upper, end_upper = np.split(form.ranges(plan, plan.request)[1], [duals.constraints.size])
+    values, jacobian, gradient, hessian = form.interval.expansion(z[own], data, duals.constraints)
+    gaps, block, shared = (
+        upper.reshape(n, -1) - values,
+        d + np.arange(form.width),
+        np.arange(d + form.width, own.shape[1]),
+    )
+    kept, points = np.concatenate([np.arange(d), shared, block[: form.slacks.stop]]), block[form.points]
+    y, defects, others = d + len(shared), len(points), len(points) + model.limits.shape[0]
+
+    # The collocation points follow from the rest.
+    basis = np.tile(np.eye(own.shape[1])[:, kept], (n, 1, 1))
+    basis[:, points] = -np.linalg.solve(jacobian[:, :defects, points], jacobian[:, :defects, kept])
+    jacobian = jacobian @ basis
+    springs = _springs(jacobian[:, others:], duals.constraints[:, others:], gaps[:, others:], PATH_GIVE)
+    room = np.abs(form.block_bounds(units)[:, None] - z[own][:, block]).min(0)
+    springs += _springs(basis[:, points], duals.bounds[:, form.points], room[:, form.points], LIMIT_GIVE)
+    rim, rim_force = jacobian[:, defects:others, y:], duals.constraints[:, defects:others]
+    limits = _springs(np.eye(len(kept) - y)[:m], duals.bounds[:, :m], room[:, :m], LIMIT_GIVE)
+    limits += _springs(rim, rim_force, gaps[:, defects:others], LIMIT_GIVE)
+    slope = -duals.bounds[:, :m] - (rim_force[:, None] @ rim)[:, 0, :m]
+    worth = np.exp(-model.problem.discount * (plan.times[:-1] - plan.times[0]))
+    floor = LEAST_CURVATURE * worth * np.diff(plan.times) / (plan.times[-1] - plan.times[0])
+    motion, cost = basis[:, np.append(points[-d:], shared)], basis.swapaxes(1, 2) @ hessian @ basis
+
+    values, jacobian, _, hessian = (
+        part[0] for part in form.end.expansion(z[last], end_data[None], duals.end_constraints[None])
+    )
+    on_target, gap = np.arange(len(values)) >= form.smooth.final_rows.shape[0], (end_upper - values).clip(0)
+    force = np.maximum(duals.end_constraints, on_target * TARGET_FORCE / (gap + TARGET_GIVE))
+    held = _springs(jacobian, force, gap, np.where(on_target, TARGET_GIVE, PATH_GIVE))
+    ends, slacks = np.r_[:d, d + form.end_width : last.size], d + np.arange(form.smooth.final_slacks.shape[0])
+    coupling = held[np.ix_(slacks, ends)]
+    held = held[np.ix_(ends, ends)] - coupling.T @ np.linalg.pinv(held[np.ix_(slacks, slacks)]) @ coupling
+    if form.free:
+        held[-1, -1] += abs(duals.end_bounds[-1]) / PATH_GIVE + LEAST_CURVATURE
+    return Stages(
+        motion, cost, springs, limits, floor, slope, gradient[:, :d], np.stack([hessian[np.ix_(ends, ends)], held])
+    )
+
+
+def _sweep(
+    stages: Stages, stiffness: float, convexified: bool, repeats: int, decay: float
+) -> tuple[np.ndarray, ...] | None:
+    """The gains, the control's curvature and the value's, or None where they describe no minimum."""
+    n, y = stages.motion.shape[:2]
+    costs, value = stages.cost + stiffness * stages.springs, stages.final[0] + stiffness * stages.final[1]
+    costs, value = (convex(costs), convex(value)) if convexified else (costs, value)
+    found = []
+    for k in [n - 1] * repeats + list(range(n - 1, -1, -1)):
+        Q = costs[k] + stages.motion[k].T @ value @ stages.motion[k]
+        values, vectors = np.linalg.eigh(Q[y:, y:] + stiffness * stages.limits[k])
+        if not convexified and not values[0] > -stages.floor[k]:
+            return None
+        gain = -(vectors / np.maximum(values, stiffness * stages.floor[k])) @ (vectors.T @ Q[y:, :y])
+        value = Q[:y, :y] + Q[:y, y:] @ gain
+        found.append((gain, Q[y:, y:], value := (value + value.T) / 2))
+        value = value * (decay if len(found) <= repeats else 1.0)
+    return tuple(np.stack(part[repeats:][::-1]) for part in zip(*found))
+
+
+def _feedback(optimiser: Optimiser, plan: Plan) -> tuple[np.ndarray, ...]:
+    model, units, problem, stages = optimiser.model, optimiser.solver.units, optimiser.problem, _stages(optimiser, plan)
+    d, m, steps = model.moving, len(model.low), np.diff(plan.times)
+    ending = (REPEATS * (model.settles and d < problem.dim), math.exp(-problem.discount * steps[-1]))
+    swept = (
+        _sweep(stages, 1.0, False, *ending)
+        or _sweep(stages, STIFFER, False, *ending)
+        or _sweep(stages, 1.0, True, *ending)
+    )
+    assert swept is not None
+    gains, curvature, value = swept
+    if problem.stop_at_target:  # the rest of the plan takes as long as suits the new state
+        gains = gains - gains[:, :, -1:] * value[:, -1:] / np.abs(value[:, -1:, -1:])
+    if curvature.shape[1] > m:
+        curvature = (
+            curvature[:, :m, :m] - curvature[:, :m, m:] @ np.linalg.pinv(curvature[:, m:, m:]) @ curvature[:, m:, :m]
+        )
+    to_controls = (model.controls(np.diag(units.w)) - model.controls(np.zeros(m))).T
+    back, state_unit = np.linalg.pinv(to_controls), np.append(units.x, np.ones(problem.dim - d))
+    price = (units.cost / GAIN * np.exp(problem.discount * (plan.times[:-1] - plan.times[0])))[:, None]
+    return (
+        to_controls @ gains[:, :m, : problem.dim] / state_unit,
+        (price / steps[:, None])[:, None] * (back.T @ convex(curvature[:, :m, :m], stages.floor[:, None]) @ back),
+        price / steps[:, None] * stages.slope @ back,
+        price * stages.costate / units.x,
+        price[:, None] * value[:, :d, :d] / np.outer(units.x, units.x),
+    )
+
+
+def _subdivided(optimiser: Optimiser, plan: Plan) -> Plan:
+    span, rate = plan.times[-1] - plan.times[0], optimiser.problem.fastest_rate
+    longest = max(optimiser.dt, span / np.clip(2 * span * rate, *STEPS))
+    counts = np.append(0, np.ceil(np.diff(plan.times) / longest - 1e-6).clip(1).cumsum())
+    return plan.on(np.interp(np.arange(counts[-1] + 1), counts, plan.times), plan.degree)
+
+
+def local_feedback(optimiser: Optimiser, plans: Plans, times: Tensor | None = None) -> Feedback:
+    """The feedback along `plans`, which `optimiser` made, at the start of each interval or at `times` (n, B)."""
+    wanted = (plans.times[:-1] if times is None else times).cpu().numpy()
+    m, d, moving = optimiser.problem.controls.dim, optimiser.problem.dim, optimiser.model.moving
+    parts = [np.zeros((*wanted.shape, *shape)) for shape in ((m, d), (m, m), (m,), (moving,), (moving, moving))]
+    for plan in {plan for plan in plans.rows if plan.duals is not None}:
+        fine, rows = _subdivided(optimiser, plan), [other is plan for other in plans.rows]
+        try:
+            with np.errstate(all="ignore"):
+                found = _feedback(optimiser, fine)
+        except np.linalg.LinAlgError:  # it overflowed, and keeps its zeros
+            continue
+        k = fine.interval(wanted[:, rows] + 1e-6 * optimiser.dt)
+        for part, values in zip(parts, found):
+            part[:, rows] = np.nan_to_num(values, posinf=0.0, neginf=0.0)[k]
+    return Feedback(*map(torch.from_numpy, parts))

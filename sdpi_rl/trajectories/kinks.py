@@ -1,0 +1,124 @@
+"""Rewrite abs, min, max and square roots, on which Newton's method stalls.
+
+A kink that the optimiser presses down on is replaced exactly: in a cost by a slack variable that lies above both
+branches, and in a constraint by one constraint for each branch. Any other kink is rounded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from sdpi_rl.trajectories.arrays import Batched, typical
+
+ROUNDING = 1e-3  # of a kink's typical argument: wider changes the optimum, and narrower takes many more iterations
+MOST_PIECES = 32  # a sum of k kinks splits into 2^k constraints
+
+
+@dataclass(frozen=True)
+class Kink:
+    """`symbol` stands for max(*branches) if `sign` is 1, their min if it is -1, and a square root if it is 0."""
+
+    symbol: ca.SX
+    sign: int
+    branches: tuple[ca.SX, ...]
+
+    @property
+    def exact(self) -> ca.SX:
+        return {1: ca.fmax, -1: ca.fmin, 0: ca.sqrt}[self.sign](*self.branches)
+
+    @property
+    def gap(self) -> ca.SX:
+        """What is zero at the kink."""
+        return self.branches[0] - self.branches[1] if self.sign else self.branches[0]
+
+    def rounded(self, size: float) -> ca.SX:
+        if not self.sign:
+            return self.gap / ca.sqrt(ca.fabs(self.gap) + ROUNDING**2 * size)
+        return (sum(self.branches) + self.sign * self.gap**2 / ca.hypot(self.gap, ROUNDING * size)) / 2
+
+
+def _lift(inputs: Sequence[ca.SX], expression: ca.SX) -> tuple[ca.SX, list[Kink]]:
+    """`expression` with a symbol for each kink, and the kinks from the innermost out."""
+    function = ca.Function("lifted", list(inputs), [ca.densify(expression)])
+    work: dict[int, ca.SX] = {}
+    kinks, result = [], ca.SX.zeros(expression.shape[0])
+    for k in range(function.n_instructions()):
+        operation, sources, places = (
+            function.instruction_id(k),
+            function.instruction_input(k),
+            function.instruction_output(k),
+        )
+        if operation == ca.OP_OUTPUT:
+            result[places[1]] = work[sources[0]]
+        elif operation == ca.OP_INPUT:
+            work[places[0]] = inputs[sources[0]][sources[1]]
+        elif operation == ca.OP_CONST:
+            work[places[0]] = ca.SX(function.instruction_constant(k))
+        else:
+            arguments = tuple(work[i] for i in sources)
+            sign = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_SQRT: 0}.get(operation)
+            if sign is None:
+                work[places[0]] = (ca.SX.unary if len(sources) == 1 else ca.SX.binary)(operation, *arguments)
+            else:
+                branches = (arguments[0], -arguments[0]) if operation == ca.OP_FABS else arguments
+                kinks.append(Kink(ca.SX.sym("kink"), sign, branches))
+                work[places[0]] = kinks[-1].symbol
+    return result, kinks
+
+
+class Kinks:
+    """The kinks of one expression in `inputs`, judged on `samples` of the inputs."""
+
+    def __init__(self, inputs: Sequence[ca.SX], expression: ca.SX, samples: Sequence[np.ndarray]) -> None:
+        self._lifted, self._kinks = _lift(inputs, expression)
+        self._sizes, self._pressed = np.zeros(0), np.zeros(0, dtype=bool)
+        if not self._kinks:
+            return
+        slopes, outer = [], ca.sum1(self._lifted)
+        for kink in reversed(self._kinks):
+            slopes.insert(0, kink.sign * ca.jacobian(outer, kink.symbol))
+            outer = ca.substitute(outer, kink.symbol, kink.exact)
+        parts = [self._exact(ca.vertcat(*part)) for part in ([kink.gap for kink in self._kinks], slopes)]
+        gaps, pressure = Batched(inputs, parts)(*samples)
+        self._sizes, self._pressed = typical(gaps), (pressure > 0).any(0) & ~(pressure < 0).any(0)
+
+    def _exact(self, expression: ca.SX) -> ca.SX:
+        for kink in reversed(self._kinks):
+            expression = ca.substitute(expression, kink.symbol, kink.exact)
+        return expression
+
+    def rounded(self) -> ca.SX:
+        """The expression with every kink rounded."""
+        expression = self._lifted
+        for kink, size in reversed(list(zip(self._kinks, self._sizes))):
+            expression = ca.substitute(expression, kink.symbol, kink.rounded(size))
+        return expression
+
+    def pieces(self) -> ca.SX:
+        """Smooth expressions whose largest is the scalar expression."""
+        pieces = [self._lifted]
+        for kink, size, pressed in reversed(list(zip(self._kinks, self._sizes, self._pressed))):
+            values = kink.branches if pressed and 2 * len(pieces) <= MOST_PIECES else (kink.rounded(size),)
+            pieces = [
+                ca.substitute(piece, kink.symbol, value)
+                for piece in pieces
+                for value in (values if ca.depends_on(piece, kink.symbol) else values[:1])
+            ]
+        return ca.vertcat(*pieces)
+
+    def with_slacks(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
+        """The slacks (of size about 1), the scalar cost in them, what must be <= 0, and the slacks' least values."""
+        rows, slacks, least = self._lifted, ca.SX(0, 1), ca.SX(0, 1)
+        for kink, size, pressed in reversed(list(zip(self._kinks, self._sizes, self._pressed))):
+            value = kink.rounded(size)
+            if pressed:
+                slack = ca.SX.sym("slack")
+                slacks, least = ca.vertcat(slacks, slack), ca.vertcat(least, kink.sign * kink.symbol / size)
+                rows = ca.vertcat(rows, *(kink.sign * branch / size - slack for branch in kink.branches))
+                value = kink.sign * size * slack
+            rows = ca.substitute(rows, kink.symbol, value)
+        return slacks, rows[0], rows[1:, 0], self._exact(least)

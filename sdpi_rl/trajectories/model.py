@@ -1,0 +1,134 @@
+"""A problem's functions as CasADi expressions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import casadi as ca
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdpi_rl.errors import NotApplicable
+from sdpi_rl.graphs.casadi import lower
+from sdpi_rl.graphs.graph import TraceError, trace
+from sdpi_rl.problem import Ball, Finite, Problem
+from sdpi_rl.trajectories.arrays import Batched
+
+MOST_VARIABLES = 48  # states plus controls: a solve's time grows with their cube, and L-BFGS becomes quicker
+MOST_OPERATIONS = 20_000  # in the functions; second derivatives of more take longer to build than to do without
+MOST_BLENDED = 16  # Finite controls that get a weight each; more are relaxed to the box around them
+PROBES = 32  # points on which a record is checked
+
+
+def _lowered(name: str, function: Callable[..., Tensor], examples: Sequence[Tensor], inputs: list[ca.SX]) -> ca.SX:
+    try:
+        return ca.densify(ca.SX(lower(trace(getattr(function, "unwrapped", function), examples), *inputs)))
+    except TraceError as error:
+        raise NotApplicable(f"{name} cannot be given to IPOPT, because {error}") from error
+
+
+class Model:
+    """Expressions in the time `t`, the moving states `x`, the parameters `p` and the decisions `w`.
+
+    The decisions are the controls, except that `Finite` controls are relaxed to a blend: `w` then holds the share of
+    the time that each control but the first is used.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        if (size := problem.dim + problem.controls.dim) > MOST_VARIABLES:
+            raise NotApplicable(f"it has {size:,} states and controls, and IPOPT is used up to {MOST_VARIABLES}")
+        self.problem, self.moving = problem, problem.moving
+        self.t, self.x, self.p = ca.SX.sym("t"), ca.SX.sym("x", self.moving), ca.SX.sym("p", problem.dim - self.moving)
+        self.period = problem.period.numpy()[: self.moving]
+        walls = problem.state_limits
+        ends = (np.full(problem.dim, -math.inf), np.full(problem.dim, math.inf))
+        self.floor, self.ceiling = (
+            np.array(end[: self.moving]) for end in (ends if walls is None else (walls.low.numpy(), walls.high.numpy()))
+        )
+        self.settles = problem.is_endless and not problem.stop_at_target
+        self._relax_controls()
+
+        examples, state = (
+            problem.probe(PROBES, problem.domain, torch.Generator().manual_seed(0)),
+            ca.vertcat(self.x, self.p),
+        )
+
+        def along(name: str) -> ca.SX:
+            if (function := getattr(problem, name)) is None:
+                return ca.SX(0, 1)
+            u = ca.SX.sym("u", problem.controls.dim)
+            return self._blended(_lowered(name, function, examples, [self.t, state, u]), u)
+
+        def at_end(name: str) -> ca.SX:
+            function = getattr(problem, name)
+            return ca.SX(0, 1) if function is None else _lowered(name, function, examples[1:2], [state])
+
+        self.drift, self.rate, self.path = along("dynamics")[: self.moving], along("running_cost"), along("constraints")
+        self.final, self.target = at_end("terminal_cost"), at_end("target")
+        self.inputs = [self.t, self.x, self.p, self.w]
+        self.along = Batched(self.inputs, [self.admitted(part) for part in (self.drift, self.rate, self.path)])
+        self.at_end = Batched([self.x, self.p], [self.admitted(part) for part in (self.final, self.target)])
+        if (count := self.along.function.n_instructions()) > MOST_OPERATIONS:
+            raise NotApplicable(f"its functions take {count:,} operations, and IPOPT is used up to {MOST_OPERATIONS:,}")
+
+    def _relax_controls(self) -> None:
+        """Set `w`, its box `low` to `high`, a finite box `usual` for guesses, and `limits`, which must be <= 0."""
+        controls, usual = self.problem.controls, self.problem.typical_controls.bounds
+        self.points: np.ndarray | None = None
+        self.low, self.high = controls.bounds.low.numpy(), controls.bounds.high.numpy()
+        self.usual = usual.low.numpy(), usual.high.numpy()
+        if isinstance(controls, Finite) and 1 < len(controls.points) <= MOST_BLENDED:
+            self.points = controls.points.numpy()
+            self.usual = self.low, self.high = np.zeros(len(self.points) - 1), np.ones(len(self.points) - 1)
+        self.w, self.limits = ca.SX.sym("w", len(self.low)), ca.SX(0, 1)
+        if self.points is not None:
+            self.limits = ca.sum1(self.w) - 1
+        elif isinstance(controls, Ball):
+            self.limits = ca.sumsqr(self.w) / controls.radius**2 - 1
+
+    def _blended(self, expression: ca.SX, u: ca.SX) -> ca.SX:
+        if self.points is None:
+            return ca.substitute(expression, u, self.w)
+        first, *others = (ca.substitute(expression, u, ca.SX(point)) for point in self.points)
+        return first + sum(self.w[i] * (other - first) for i, other in enumerate(others))
+
+    def admitted(self, expression: ca.SX) -> ca.SX:
+        """`expression` with the states wrapped and kept within the state limits, as the problem does."""
+        x, origin = ca.SX(self.x), self.problem.domain.low.tolist()
+        for i, (period, floor, ceiling) in enumerate(zip(self.period, self.floor, self.ceiling)):
+            if period:
+                x[i] -= period * ca.floor((x[i] - origin[i]) / period)
+                continue
+            # On a wall the slope is the one from inside, which fmax would halve.
+            x[i] = ca.if_else(x[i] < floor, floor, x[i]) if floor > -math.inf else x[i]
+            x[i] = ca.if_else(x[i] > ceiling, ceiling, x[i]) if ceiling < math.inf else x[i]
+        return ca.substitute(expression, self.x, x)
+
+    def turns(self, gap: np.ndarray) -> np.ndarray:
+        """The whole periods nearest to a difference of states (..., moving)."""
+        return self.period * np.round(gap / np.where(self.period > 0, self.period, 1.0))
+
+    def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """x - y, the short way round."""
+        return x - y - self.turns(x - y) if self.problem.periodic else x - y
+
+    def controls(self, w: np.ndarray) -> np.ndarray:
+        """Decisions (..., k) as controls (..., m). A blend gives its mean."""
+        return w if self.points is None else self.points[0] + w @ (self.points[1:] - self.points[0])
+
+    def decisions(self, u: np.ndarray) -> np.ndarray:
+        """Controls (..., m) as decisions (..., k)."""
+        if self.points is None:
+            return u
+        nearest = np.square(u[..., None, :] - self.points).sum(-1).argmin(-1)
+        return np.eye(len(self.points))[nearest, 1:]
+
+    def feasible(self, w: np.ndarray) -> np.ndarray:
+        """Decisions (..., k) brought into their set."""
+        w = w.clip(self.low, self.high)
+        if self.points is not None:
+            return w / np.maximum(w.sum(-1, keepdims=True), 1.0)
+        controls = self.problem.controls
+        return controls.project(torch.from_numpy(w)).numpy() if isinstance(controls, Ball) else w

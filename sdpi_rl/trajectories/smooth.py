@@ -1,0 +1,102 @@
+"""A model without kinks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+import torch
+
+from sdpi_rl.problem import Problem
+from sdpi_rl.trajectories.arrays import Batched
+from sdpi_rl.trajectories.kinks import Kinks
+from sdpi_rl.trajectories.model import Model
+from sdpi_rl.trajectories.plan import Plan
+from sdpi_rl.trajectories.program import Program, Term
+
+DEEPEST = 0.1  # of a target's range: margins in a larger target, or a half-space, are shares of this instead
+
+
+class Smooth:
+    """A model's expressions with their kinks rewritten, and its constraints divided by their ranges.
+
+    `rate` and `final` depend on slacks, for which `rate_rows` and `final_rows` must be <= 0. `path` and `target` have
+    a row for each smooth piece of a constraint.
+    """
+
+    def __init__(self, model: Model, better: Sequence[Plan]) -> None:
+        self.model = model
+        t, x, w = (
+            np.concatenate(part)
+            for part in zip(*((plan.times[:-1, None], plan.states[:-1], plan.decisions) for plan in better))
+        )
+        p = np.concatenate([np.tile(plan.parameters, (len(plan.decisions), 1)) for plan in better])
+        x = x - model.turns(x - model.problem.domain.center.numpy()[: model.moving])
+        along, at_end = (model.inputs, (t, x, p, w)), ([model.x, model.p], (x, p))
+
+        def kinks(expression: ca.SX, where: tuple[list[ca.SX], Sequence[np.ndarray]]) -> Kinks:
+            return Kinks(where[0], expression, where[1])
+
+        def pieces(rows: ca.SX, ranges: np.ndarray, where: tuple[list[ca.SX], Sequence[np.ndarray]]) -> ca.SX:
+            parts = (kinks(rows[i], where).pieces() / size for i, size in enumerate(ranges))
+            return model.admitted(ca.vertcat(ca.SX(0, 1), *parts))
+
+        self.walls = _crossed_walls(model, t, x, p)
+        self.drift = model.admitted(kinks(model.drift, along).rounded())
+        rate, final = kinks(model.rate, along), kinks(model.final, at_end)
+        self.rounded_rate = model.admitted(rate.rounded())
+        self.rate_slacks, self.rate, self.rate_rows, rate_least = map(model.admitted, rate.with_slacks())
+        self.final_slacks, self.final, self.final_rows, final_least = map(model.admitted, final.with_slacks())
+        self.least_rate_slacks = Batched(model.inputs, [rate_least])
+        self.least_final_slacks = Batched([model.x, model.p], [final_least])
+
+        self.path_ranges, self.target_ranges = (_ranges(model.problem, name) for name in ("constraints", "target"))
+        self.path = pieces(model.path, self.path_ranges, along)
+        self.target = pieces(model.target, self.target_ranges, at_end)
+        self.path_values = Batched(model.inputs, [self.path])
+        costate = ca.SX.sym("costate", model.moving)
+        hamiltonian = self.rounded_rate + ca.dot(costate, self.drift)
+        self.switching = Batched([*model.inputs, costate], [ca.gradient(hamiltonian, model.w)])
+        self._centring: Program | None = None
+
+    def centre(self, start: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A state well inside the target and near `start`, and how far inside each row of `target` it is."""
+        model, rows = self.model, self.target.shape[0]
+        x, p = np.split(start, [model.moving])
+        if self._centring is None:
+            moved, depth, origin, scale = (ca.SX.sym("v", n) for n in (model.moving, rows, model.moving, model.moving))
+            inside = ca.substitute(self.target, model.x, origin + scale * moved) + depth
+            cost = 1e-2 * ca.sumsqr(moved) - ca.sum1(ca.log(depth + 1e-5))
+            term = Term(ca.vertcat(moved, depth), ca.vertcat(origin, scale, model.p), cost, inside)
+            self._centring = Program(model.moving + rows, [(term, np.arange(model.moving + rows)[None])])
+        low = np.append((model.floor - x) / unit, np.full(rows, -5e-6))
+        high = np.append((model.ceiling - x) / unit, np.full(rows, DEEPEST))
+        ranges = np.full(rows, -np.inf), np.zeros(rows)
+        found = self._centring.solve(np.zeros(len(low)), np.concatenate([x, unit, p]), (low, high), ranges)
+        moved, depth = np.split(found.variables * found.converged, [model.moving])
+        return x + unit * moved, depth.clip(0)
+
+
+def _crossed_walls(model: Model, t: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The state limits (2, moving) that the dynamics can push through, and infinity for the others.
+
+    Only those become bounds. A bound that the dynamics keep by themselves, such as a concentration's zero, jams IPOPT.
+    """
+    (low, high), walls = model.usual, np.stack([model.floor, model.ceiling])
+    w = model.feasible(low + (high - low) * np.random.default_rng(0).uniform(-0.5, 1.5, (len(x), len(low))).clip(0, 1))
+    for side, i in zip(*np.isfinite(walls).nonzero()):
+        outward = 2 * side - 1
+        drift = model.along(t, np.where(np.arange(model.moving) == i, walls[side, i], x), p, w)[0][:, i]
+        if (outward * drift <= 0).all():
+            walls[side, i] = outward * np.inf
+    return walls
+
+
+def _ranges(problem: Problem, name: str) -> np.ndarray:
+    """The furthest that each row of the function called `name` gets from zero over the domain."""
+    if (function := getattr(problem, name)) is None:
+        return np.zeros(0)
+    t, x, u = problem.probe(256, problem.domain, torch.Generator().manual_seed(0))
+    sizes = (function(x) if name == "target" else function(t, x, u)).detach().abs().amax(0)
+    return sizes.where(sizes > 0, 1.0).numpy()
