@@ -15,12 +15,26 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# What a file is, and what reads it, by its first bytes.
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"PAR1": "a Parquet file",
+    b"PK\x03\x04": ("an Excel workbook or another zip archive", "pandas.read_excel, or unpack it"),
+    b"\xd0\xcf\x11\xe0": ("an Excel workbook", "pandas.read_excel"),
+    b"\x1f\x8b": ("compressed with gzip", "pandas.read_csv"),
+    b"PAR1": ("a Parquet file", "pandas.read_parquet"),
+    b"ARROW1\x00": ("a Feather file", "pandas.read_feather"),
+    b"MATLAB 5.0 MAT-file": ("a MATLAB file", "scipy.io.loadmat"),
+    b"MATLAB 7.3 MAT-file": ("a MATLAB 7.3 file", "h5py"),
+    b"\x89HDF": ("an HDF5 file", "pandas.read_hdf or h5py"),
+    b"\x93NUMPY": ("a NumPy array", "numpy.load"),
+    b"SQLite format 3\x00": ("an SQLite database", "pandas.read_sql"),
 }
+
+
+def binary_format(raw: bytes, name: str) -> tuple[str, str] | None:
+    """What the file called `name` is and what reads it, if it is of a well-known kind that is not text."""
+    if name.lower().endswith(".mat") and b"\x00" in raw[:4]:  # version 4 has no mark
+        return _NOT_TEXT[b"MATLAB 5.0 MAT-file"]
+    return next((kind for start, kind in _NOT_TEXT.items() if raw.startswith(start)), None)
 
 
 def declared_encoding(raw: bytes) -> str | None:
@@ -41,9 +55,8 @@ def declared_encoding(raw: bytes) -> str | None:
 
 def decode(raw: bytes, encoding: str, name: str, errors: str = "strict") -> str:
     """The text of the file called `name`, with no byte-order mark and with "\\n" ending each line."""
-    for start, kind in _NOT_TEXT.items():
-        if raw.startswith(start):
-            raise ValueError(f"{name} is {kind}, not text. Save it as plain text first.")
+    if binary := binary_format(raw, name):
+        raise ValueError(f"{name} is {binary[0]}, not text. Save it as plain text first.")
     try:
         text = raw.decode(encoding, errors)
     except LookupError as error:

@@ -20,6 +20,7 @@ _LONGEST_WINDOW = 25  # steps: an average over more would hide the model's own e
 # What each complication must gain, in log error. A network cannot be read, a nonlinear control needs a search at
 # every action, and a dependence on time can mimic almost anything.
 _FOR_NETWORK, _FOR_NONLINEAR, _FOR_TIME = 0.05, 0.15, 0.4
+_FOR_BEND_IN_STEP_TEST = math.log(2)  # for each term: on a single pass, any lag looks like a bend
 _WORTH_A_NETWORK = 0.03  # a held-out error above which even networks of a form that nothing hints at are tried
 
 
@@ -30,10 +31,13 @@ class Candidate:
     regressor: SparseSum | Ensemble
     form: Form
     errors: np.ndarray
+    doubt: float = 0.0  # added to the score
 
     @property
     def name(self) -> str:
         family = "sparse library" if isinstance(self.regressor, SparseSum) else "neural ensemble"
+        if self.form.linear:
+            return "linear model"
         in_u = {1: "affine", 2: "quadratic", None: "nonlinear"}[self.form.control_degree]
         return f"{family}, {in_u} in u{', time-varying' * self.form.timed}"
 
@@ -42,7 +46,7 @@ class Candidate:
         """The log of the error, plus what each complication must gain to be worth having."""
         handicap = _FOR_NETWORK * isinstance(self.regressor, Ensemble) + _FOR_TIME * self.form.timed
         total = np.log(self.errors + _GOOD_ENOUGH).sum() / math.sqrt(len(self.errors))
-        return float(total) + handicap + _FOR_NONLINEAR * (self.form.control_degree is None)
+        return float(total) + self.doubt + handicap + _FOR_NONLINEAR * (self.form.control_degree is None)
 
 
 def noise_window(samples: Samples, regressor: SparseSum | Ensemble) -> int:
@@ -74,6 +78,30 @@ def _leaves_a_pattern(source: Source, regressor: SparseSum | Ensemble) -> bool:
     return False
 
 
+def _relative_errors(source: Source, regressor: SparseSum | Ensemble, window: int) -> np.ndarray:
+    samples = source.samples(regressor)
+    errors, rates = (
+        np.sqrt(np.square(averaged(values, samples.dt, samples.linked, window)).mean(1))
+        for values in (samples.errors(regressor), samples.targets)
+    )
+    return np.nan_to_num(errors / (rates + 1e-100), nan=np.inf)
+
+
+def _time_predicts(training: Source, form: Form, untimed: Candidate, window: int) -> bool:
+    """Whether a model of this timed form, fitted without the last fifth of the data, predicts it the better.
+
+    Between its data a formula in time can mimic anything, a missing state above all.
+    """
+    cut = 4 * len(training.data) // 5
+    earlier, later = (replace(training, data=training.data.take(rows)) for rows in (slice(cut), slice(cut, None)))
+    timed = replace(untimed, regressor=fit_sparse(earlier, form, untimed.regressor), form=form)
+    scores = [
+        replace(each, errors=_relative_errors(later.limited(20_000), each.regressor, window)).score
+        for each in (timed, untimed)
+    ]
+    return scores[0] < scores[1]
+
+
 def compare_models(
     training: Source, held_out: Source, first: SparseSum, plain: Form, kind: str, seed: int
 ) -> list[Candidate]:
@@ -82,13 +110,8 @@ def compare_models(
     window = noise_window(training.limited(20_000).samples(first), first)
     candidates: list[Candidate] = []
 
-    def enter(regressor: SparseSum | Ensemble, form: Form) -> None:
-        samples = held_out.samples(regressor)
-        errors, rates = (
-            np.sqrt(np.square(averaged(values, samples.dt, samples.linked, window)).mean(1))
-            for values in (samples.errors(regressor), samples.targets)
-        )
-        candidates.append(Candidate(regressor, form, np.nan_to_num(errors / (rates + 1e-100), nan=np.inf)))
+    def enter(regressor: SparseSum | Ensemble, form: Form, doubt: float = 0.0) -> None:
+        candidates.append(Candidate(regressor, form, _relative_errors(held_out, regressor, window), doubt))
         candidates.sort(key=lambda candidate: candidate.score)
         candidates[:] = [
             c for k, c in enumerate(candidates) if c.name not in [better.name for better in candidates[:k]]
@@ -99,19 +122,29 @@ def compare_models(
         return best.errors.max() > _GOOD_ENOUGH and _leaves_a_pattern(training, best.regressor)
 
     enter(first, plain)
+    if plain.linear:
+        plain = replace(plain, linear=False)
+        bent = fit_sparse(training, plain, first)
+        enter(bent, plain, 1e-6 + _FOR_BEND_IN_STEP_TEST * int(bent.curved.sum()))
+        if kind != "neural":
+            return candidates
     controls = training.data.controls[:5_000]
     # On no more than m + 1 values, as with discrete actions, every function of u is affine.
     few = len(np.unique(controls, axis=0)) <= controls.shape[1] + 1 and plain.control_degree == 1
-    general, has_clock = plain if few else replace(plain, control_degree=None), bool(np.ptp(training.data.times) > 0)
-    for form in dict.fromkeys([general, *[replace(each, timed=True) for each in (plain, general) if has_clock]]):
-        if form != plain and candidates[0].errors.max() > _GOOD_ENOUGH and (form == general or unsettled()):
+    general, timed = plain if few else replace(plain, control_degree=None), False
+    if general != plain and candidates[0].errors.max() > _GOOD_ENOUGH:
+        enter(fit_sparse(training, general, candidates[0].regressor), general)
+    untimed = candidates[0]
+    for form in dict.fromkeys(replace(each, timed=True) for each in (plain, general)):
+        if np.ptp(training.data.times) > 0 and unsettled() and _time_predicts(training, form, untimed, window):
             enter(fit_sparse(training, form, candidates[0].regressor), form)
+            timed = True
     if candidates[0].form != plain:  # the richer form may have won only by starting from a better guide
         enter(fit_sparse(training, plain, candidates[0].regressor), plain)
     guide = candidates[0]
     if kind == "neural":
         candidates.clear()
-    for form in [] if kind == "sparse" else _network_forms(plain, general, guide.form, has_clock):
+    for form in [] if kind == "sparse" else _network_forms(plain, general, guide.form, timed):
         # Networks are slow to fit: a richer form needs a hint from the sparse fits, or a large error.
         hinted = form in (plain, guide.form) or (form == general and plain.control_degree != 1)
         if not candidates or ((hinted or candidates[0].errors.max() > _WORTH_A_NETWORK) and unsettled()):
@@ -119,7 +152,7 @@ def compare_models(
     return candidates
 
 
-def _network_forms(plain: Form, general: Form, best: Form, has_clock: bool) -> list[Form]:
+def _network_forms(plain: Form, general: Form, best: Form, time_matters: bool) -> list[Form]:
     """Simplest first. A network is affine in u or wholly nonlinear, never quadratic."""
     timed = replace(best if best.control_degree == 1 else general, timed=True)
-    return list(dict.fromkeys([plain] * (plain.control_degree == 1) + [general] + [timed] * has_clock))
+    return list(dict.fromkeys([plain] * (plain.control_degree == 1) + [general] + [timed] * time_matters))

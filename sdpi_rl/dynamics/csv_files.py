@@ -12,8 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sdpi_rl.dynamics.csv_cells import Column, decimal_mark, is_missing, read_numbers, read_times
-from sdpi_rl.text_files import declared_encoding, decode
+from sdpi_rl.dynamics.csv_cells import Column, decimal_mark, is_missing, read_numbers
+from sdpi_rl.dynamics.times import read_written_times
+from sdpi_rl.text_files import binary_format, declared_encoding, decode
 
 _SEPARATORS = ",;\t| "
 _PREAMBLE = 200  # lines searched for the header
@@ -31,7 +32,7 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _places(cells: list[str], name: str) -> list[int]:
+def places_of(cells: list[str], name: str) -> list[int]:
     """Where `name` stands in a header. An exact match comes first, so that t and T can be two columns."""
     exact = [k for k, cell in enumerate(cells) if cell.strip() == name]
     return exact or [k for k, cell in enumerate(cells) if _key(cell) == _key(name)]
@@ -46,7 +47,7 @@ def _best_header(text: str, names: list[str]) -> tuple[list[str], int, str, list
                 cells = next(_split([line.lstrip("# ")], separator), [])
             except csv.Error:
                 continue
-            lacking = [name for name in names if not _places(cells, name)]
+            lacking = [name for name in names if not places_of(cells, name)]
             if len(lacking) < len(best[0]) or not best[3]:
                 best = lacking, index, separator, cells
             if not lacking:
@@ -60,6 +61,11 @@ def _open(path: str, names: list[str], encoding: str | None) -> tuple[str, int, 
     A legacy code page is known by the names: the right one spells them in the header.
     """
     raw = Path(path).read_bytes()
+    if binary := binary_format(raw, path):
+        raise ValueError(
+            f"{path} is {binary[0]}, not text. Read it with {binary[1]}, and give the columns to "
+            "Transitions.from_dataframe."
+        )
     known = encoding or declared_encoding(raw)
     failures: list[tuple[list[str], list[str]] | ValueError] = []
     # UTF-8 with a stray byte comes first. The byte matters only in a wanted cell, which then is no number.
@@ -87,7 +93,7 @@ def _cells(path: str, names: list[str], numeric: int, encoding: str | None) -> t
     text, index, separator, header = _open(path, names, encoding)
     places = []
     for name in names:
-        found = _places(header, name)
+        found = places_of(header, name)
         if len(found) > 1 or found[0] in places:
             raise ValueError(f"{path}: the column {name!r} is named twice, in the header or in the arguments.")
         places.append(found[0])
@@ -128,7 +134,7 @@ def _cells(path: str, names: list[str], numeric: int, encoding: str | None) -> t
     return [Column(path, name, flat[k :: len(names)], lines) for k, name in enumerate(names)], separator
 
 
-def _run_numbers(column: Column) -> np.ndarray:
+def run_numbers(column: Column) -> np.ndarray:
     """One number per run. A row with no label is -1, unless labels are written only where a run begins."""
     import pandas as pd
 
@@ -167,9 +173,9 @@ def read_columns(
     columns, separator = _cells(os.fspath(path), wanted, len(names), encoding)
     mark = decimal or decimal_mark(columns[: len(names) + (time is not None)], separator)
     values = np.column_stack([read_numbers(column, mark) for column in columns[: len(names)]])
-    run = np.zeros(len(values), dtype=int) if episode is None else _run_numbers(columns[-1])
+    run = np.zeros(len(values), dtype=int) if episode is None else run_numbers(columns[-1])
     if time is None:
         t = pd.Series(run).groupby(run).cumcount().to_numpy(dtype=float)
     else:
-        t = read_times(columns[len(names)], mark, time_format, run)
+        t = read_written_times(columns[len(names)], mark, time_format, run)
     return values, np.where(run < 0, np.nan, t), run

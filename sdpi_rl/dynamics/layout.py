@@ -1,4 +1,4 @@
-"""The variables that a model sees: all of (t, x, u), or on a chain what lies within reach of one site."""
+"""The variables that a model sees: all of (t, x, u, p), or on a chain what lies within reach of one site."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ class Variable:
     """One input of a model. A flag is 0 or 1, and marks a special site of a chain."""
 
     name: str
-    kind: Literal["state", "control", "time", "flag"]
+    kind: Literal["state", "control", "time", "flag", "parameter"]
     period: float = 0.0
 
 
@@ -28,7 +28,12 @@ class Layout:
     """
 
     def __init__(
-        self, states: Sequence[str], controls: Sequence[str], periods: Sequence[float], structure: Chain | None
+        self,
+        states: Sequence[str],
+        controls: Sequence[str],
+        periods: Sequence[float],
+        structure: Chain | None,
+        parameters: Sequence[str] = (),
     ) -> None:
         self.structure, self.periods = structure, list(periods)
         self.width, self.control_width = len(states), len(controls)
@@ -43,6 +48,8 @@ class Layout:
             flags = [] if structure.closed else [f"(no site i{k:+d})" for k in self.offsets if k]
             flags += ["(i is actuated)"] * (structure.actuator_period > 1)
             self.variables += [Variable(name, "flag") for name in flags]
+        self.variables += [Variable(name, "parameter") for name in parameters]
+        self.names = {"state": list(states), "control": list(controls), "parameter": list(parameters)}
 
     def sites(self, x: Tensor, u: Tensor) -> int:
         """The number of sites, 1 with no structure. Refuses sizes that do not fit."""
@@ -55,11 +62,12 @@ class Layout:
             )
         return sites
 
-    def __call__(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """t (B,), x (B, d), u (B, m) -> (variables, sites * B), site after site."""
+    def __call__(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        """t (B,), x (B, d), u (B, m), p (B, k) -> (variables, sites * B), site after site."""
         sites, structure = self.sites(x, u), self.structure
+        shared = [p.T] if self.names["parameter"] else []
         if structure is None:
-            return torch.cat([x.T, u.T, t[None]])
+            return torch.cat([x.T, u.T, t[None], *shared])
         period, count = structure.actuator_period, x.shape[0]
         states = x.reshape(count, sites, self.width).permute(2, 1, 0)
         controls = u.reshape(count, -1, self.control_width).permute(2, 1, 0)[:, :, None]
@@ -69,7 +77,7 @@ class Layout:
         flags += [site % period == 0] * (period > 1)
         rows = [*self._shifted(states), *self._shifted(controls), t.expand(1, sites, count)]
         rows += [flag.to(x.dtype)[:, None].expand(1, sites, count) for flag in flags]
-        return torch.cat(rows).flatten(1)
+        return torch.cat(rows + [each[:, None].expand(-1, sites, -1) for each in shared]).flatten(1)
 
     def _shifted(self, values: Tensor) -> list[Tensor]:
         """Each neighbour's values (width, sites, B), zero beyond an end."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdpi_rl.dynamics.excitation import unexcited_pairs
 from sdpi_rl.dynamics.layout import Variable
 from sdpi_rl.dynamics.terms import Factor, Term
 
@@ -23,6 +24,7 @@ class Form:
     control_degree: int | None = 1  # 1 is affine in u, None any dependence
     timed: bool = False
     angle_powers: bool = False  # of the wrapped angle: costs often use them, but they would make f jump
+    linear: bool = False
 
 
 def _waves(variable: int, *frequencies: float) -> list[Factor]:
@@ -35,6 +37,7 @@ class Library:
     def __init__(self, variables: Sequence[Variable], z: np.ndarray, form: Form) -> None:
         self.is_control = [variable.kind == "control" for variable in variables]
         self.control_degree = form.control_degree or _MOST_FACTORS
+        self.unexcited = unexcited_pairs(variables, z)
         basic: list[Factor] = []
         waves: list[Factor] = []
         overtones: list[Factor] = []
@@ -69,10 +72,11 @@ class Library:
         groups = [[term + flag for flag in self.flags for term in self._products(basic, 1)]]
         groups += [self._affordable(factors, degree) for factors, degree in [*plan, (self.factors, 3)]]
         groups.insert(5, bends[:_LARGEST_TIER])
+        self.only = set(groups[0]) if form.linear else None
         self.tiers: list[list[Term]] = []
         seen: set[Term] = set()
         for group in groups:
-            if new := [term for term in dict.fromkeys(group) if term not in seen]:
+            if new := [term for term in dict.fromkeys(group) if term not in seen and self._is_shown(term)]:
                 seen.update(new)
                 self.tiers.append(new)
 
@@ -92,10 +96,18 @@ class Library:
         flags = self.flags if len(terms) * len(self.flags) <= _LARGEST_TIER else [()]
         return [term + flag for flag in flags for term in terms]
 
+    def _is_shown(self, term: Term) -> bool:
+        """Whether the data can tell the term from simpler ones."""
+        if self.only is not None:
+            return term in self.only
+        pairs = itertools.permutations((factor.variable for factor in term), 2)
+        return not self.unexcited or self.unexcited.isdisjoint(pairs)
+
     def allows(self, term: Term) -> bool:
         """Whether the term has the library's form, be it in a tier or not."""
         in_u = sum(self.is_control[factor.variable] for factor in term)
-        return len(term) <= _MOST_FACTORS and in_u <= self.control_degree and self.known.issuperset(term)
+        fits = len(term) <= _MOST_FACTORS and in_u <= self.control_degree
+        return fits and self.known.issuperset(term) and self._is_shown(term)
 
     def neighbours(self, term: Term) -> Iterator[Term]:
         """The terms with one factor more, one fewer or one changed. They reach degrees that no tier can afford."""

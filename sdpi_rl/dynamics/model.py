@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.dynamics.calls import announce
 from sdpi_rl.dynamics.choice import Candidate
+from sdpi_rl.dynamics.coverage import as_array
 from sdpi_rl.dynamics.layout import Layout
 from sdpi_rl.dynamics.library import Form
-from sdpi_rl.dynamics.report import ModelReport, as_array
+from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.dynamics.samples import Source
 from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
@@ -35,14 +37,17 @@ def _limits(data: Transitions, layout: Layout, form: Form, reach: float) -> Tens
     times = around(np.append(data.times, data.times + data.dt), 1, 1.2)
     limits = np.hstack([np.tile(states, len(layout.offsets)), np.tile(controls, len(layout.offsets)), times])
     if layout.structure is not None:  # flags, and the zeros that stand in for absent neighbours
-        flags = np.tile([[0.0], [1.0]], len(layout.variables) - limits.shape[1])
+        flags = np.tile([[0.0], [1.0]], sum(variable.kind == "flag" for variable in layout.variables))
         limits = np.hstack([[np.minimum(limits[0], 0), np.maximum(limits[1], 0)], flags])
+    if count := data.parameters.shape[1]:
+        limits = np.hstack([limits, around(data.parameters, count, reach)])
     return torch.tensor(limits)[..., None]
 
 
 class Model:
     """`model(t, x, u)`: the learned dx/dt for t (B,), x (B, d) and u (B, m). `print(model)` shows it.
 
+    A model of data with parameters takes p (B, k) as well.
     Far outside its data it stops changing, so it is finite everywhere.
 
     Attributes:
@@ -63,19 +68,37 @@ class Model:
             inputs = (seen.T - seen.mean(1)) / spread * (seen.amax(1) > seen.amin(1))
             self._trend = (torch.linalg.pinv(inputs, rtol=1e-3) @ fit.regressor(seen).T).T / spread
 
-    def __call__(self, t: Any, x: Any, u: Any) -> Any:
+    def __call__(self, t: Any, x: Any, u: Any, p: Any = None) -> Any:
         """NumPy in gives NumPy out. A single state (d,) and control (m,), and a float t, are accepted too."""
         if not isinstance(x, Tensor):
-            return self(t, torch.tensor(as_array(x)), u).numpy()
+            return self(t, torch.tensor(as_array(x)), u, p).numpy()
         x = x if x.is_floating_point() else x.double()
         t, u = (z.to(x) if isinstance(z, Tensor) else x.new_tensor(as_array(z)) for z in (t, u))
         if x.ndim == 1:
-            return self(t, x[None], u.reshape(1, -1))[0]
-        z = self._layout(t.expand(x.shape[0]), x, u).clamp(*self._outer.to(x))
+            return self(t, x[None], u.reshape(1, -1), p)[0]
+        p = self._parameters(p, x)
+        rates = self._rates(self._layout(t.expand(x.shape[0]), x, u, p).clamp(*self._outer.to(x)))
+        return announce(getattr(self, "report", None), (x, u, p), self._layout.gather(rates, x))
+
+    def _parameters(self, p: Any, x: Tensor) -> Tensor:
+        """p (k,) or (B, k) as (B, k)."""
+        names = self._layout.names["parameter"]
+        if p is None and not names:
+            return x[:, :0]
+        if p is None or not names:
+            remedy = "model(t, x, u, p)" if names else "model(t, x, u), or name them in the data with parameters="
+            raise ValueError(f"The model has the parameters {names}. Call it as {remedy}.")
+        p = p.to(x) if isinstance(p, Tensor) else x.new_tensor(as_array(p))
+        p = p if p.ndim == 2 else p.reshape(1, -1).expand(x.shape[0], -1)
+        if p.shape != (x.shape[0], len(names)):
+            raise ValueError(f"p must have shape (B, {len(names)}), for {names}, got {tuple(p.shape)}.")
+        return p
+
+    def _rates(self, z: Tensor) -> Tensor:
         if self._trend is None:
-            return self._layout.gather(self._regressor(z), x)
-        near = z.clamp(*self._inner.to(x))
-        return self._layout.gather(self._regressor(near) + self._trend.to(z) @ (z - near), x)
+            return self._regressor(z)
+        near = z.clamp(*self._inner.to(z))
+        return self._regressor(near) + self._trend.to(z) @ (z - near)
 
     def __str__(self) -> str:
         return str(self.report)

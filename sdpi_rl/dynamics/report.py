@@ -6,64 +6,13 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from sdpi_rl.problem import Problem
+from sdpi_rl.dynamics.calls import error_gains, ranges_seen, watch
+from sdpi_rl.dynamics.coverage import Coverage, as_array
+from sdpi_rl.problem import Box, Problem
 
-_ANCHORS = 128  # they are saved with every agent
-_SLACK = 0.2  # how far past the data's range still counts as seen, in half-widths
-
-
-def as_array(values: Any) -> np.ndarray:
-    """Numbers from a tensor, an array or a list, as a float64 array."""
-    return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64)
-
-
-@dataclass(frozen=True)
-class Coverage:
-    """Where some points lie: within their range, and within `radius` of one of a few anchors among them.
-
-    On a chain a point is the block of coordinates of one site, so that any length can be asked about.
-    """
-
-    centre: list[float]
-    half_width: list[float]
-    periods: list[float]  # 0 where the coordinate does not wrap
-    anchors: list[list[float]]
-    radius: float
-
-    @classmethod
-    def of(cls, points: np.ndarray, periods: list[float]) -> Coverage:
-        """Cover `points` (n, len(periods)), taking as the next anchor the point furthest from the others."""
-        low, high = points.min(0), points.max(0)
-        frame = cls(((low + high) / 2).tolist(), np.maximum((high - low) / 2, 1e-12).tolist(), periods, [], 0)
-        points = points[np.random.default_rng(0).permutation(len(points))[:4096]]
-        anchors: list[list[float]] = []
-        distance = np.full(len(points), np.inf)
-        while len(anchors) < _ANCHORS and distance.max() > 0.1:
-            anchors.append(points[distance.argmax()].tolist())
-            distance = np.minimum(distance, frame._distance(points, anchors[-1]))
-        return cls(frame.centre, frame.half_width, periods, anchors, float(distance.max()) + 2 * _SLACK)
-
-    def _offset(self, points: np.ndarray, origin: list[float]) -> np.ndarray:
-        return wrapped(points - origin, np.array(self.periods)) / self.half_width
-
-    def _distance(self, points: np.ndarray, anchor: list[float]) -> np.ndarray:
-        return np.sqrt(np.square(self._offset(points, anchor)).mean(1))
-
-    def holds(self, points: np.ndarray) -> np.ndarray:
-        """(n, width) -> (n,) booleans."""
-        near = np.zeros(len(points), dtype=bool)
-        for anchor in self.anchors:
-            near[~near] = self._distance(points[~near], anchor) <= self.radius
-        return near & (np.abs(self._offset(points, self.centre)) <= 1 + _SLACK).all(1)
-
-
-def wrapped(difference: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """Differences taken the short way round in the coordinates whose period is not 0."""
-    if not periods.any():
-        return difference
-    return difference - periods * np.round(difference / np.where(periods > 0, periods, np.inf))
+_PROBES = 32  # points at which a problem's dynamics are watched: enough to enter each common branch
 
 
 @dataclass(frozen=True)
@@ -88,18 +37,23 @@ class ModelReport:
     """Why no policy for this model can be trusted. An agent trained on it does not call itself converged."""
     cautions: tuple[str, ...] = ()
     """What `identify` warned of: dead time, a missing state, and what the data did not show."""
+    delays: tuple[float, ...] = ()
+    """The dead time of each control, then of each parameter, in the data's unit of time."""
+    parameters_seen: Coverage | None = None
 
-    def unseen_fraction(self, x: Any, u: Any) -> float:
-        """The share of states x (..., d) and controls u (..., m) that lie where there were no data.
+    def unseen_fraction(self, x: Any, u: Any, p: Any = None) -> float:
+        """The share of states x (..., d), controls u (..., m) and parameters p (..., k) that lie away from the data.
 
         On a chain it is the share of sites or of actuators, whichever is larger.
         """
         seen = []
-        for coverage, values in ((self.states_seen, x), (self.controls_seen, u)):
+        for coverage, values in ((self.states_seen, x), (self.controls_seen, u), (self.parameters_seen, p)):
+            if coverage is None or values is None:
+                continue
             with np.errstate(invalid="ignore", over="ignore"):
                 seen.append(coverage.holds(as_array(values).reshape(-1, len(coverage.centre))))
-        if len(seen[0]) == len(seen[1]):
-            seen = [seen[0] & seen[1]]
+        if len({len(part) for part in seen}) == 1:
+            seen = [np.all(seen, axis=0)]
         return max((float(1 - part.mean()) for part in seen if len(part)), default=0.0)
 
     def to_record(self) -> dict[str, Any]:
@@ -109,9 +63,12 @@ class ModelReport:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> ModelReport:
         """The inverse of `to_record`."""
-        parts: dict[str, Any] = {name: Coverage(**record[name]) for name in ("states_seen", "controls_seen")}
+        parts: dict[str, Any] = {
+            name: Coverage(**each) for name, each in record.items() if name.endswith("_seen") and each
+        }
         parts["componentwise_error"] = tuple(map(float, record["componentwise_error"]))
-        return cls(**record | parts | {name: tuple(record.get(name, ())) for name in ("faults", "cautions")})
+        parts |= {name: tuple(record.get(name, ())) for name in ("faults", "cautions", "delays")}
+        return cls(**record | parts)
 
     def __str__(self) -> str:
         return (
@@ -121,7 +78,36 @@ class ModelReport:
         )
 
 
+def _spread_out(problem: Problem) -> Box:
+    """The domain, with some width in every coordinate, since it may be a single point."""
+    domain = problem.domain
+    margin = torch.where(domain.half_width > 0, 0.0, 1e-3 * (1 + domain.center.abs()))
+    return problem.confine(domain.low - margin, domain.high + margin)
+
+
+@torch.no_grad()
 def report_of(problem: Problem) -> ModelReport | None:
-    """The report on the problem's dynamics when they are a model from `identify`, else None."""
-    report = getattr(problem.dynamics.function, "report", None)
-    return report if isinstance(report, ModelReport) else None
+    """The report on the models from `identify` that the problem's dynamics are or call, else None.
+
+    It is in the problem's own coordinates: each model's errors are carried through the function around it.
+    """
+    if isinstance(report := getattr(problem.dynamics.function, "report", None), ModelReport):
+        return report
+    point = problem.probe(_PROBES, _spread_out(problem), torch.Generator().manual_seed(0))
+    if not (calls := watch(problem.dynamics, point)[1]):
+        return None
+    gains = [error_gains(problem.dynamics, point, calls, k) for k in range(len(calls))]
+    componentwise = np.sum([each for each, _ in gains], axis=0)
+    reports = list({id(call.report): call.report for call in calls}.values())
+    return ModelReport(
+        tuple(componentwise.tolist()),
+        min(sum(norm for _, norm in gains), float(np.linalg.norm(componentwise))),
+        "\n".join(each.description for each in reports),
+        sum(each.transitions for each in reports),
+        sum(each.held_out for each in reports),
+        ranges_seen(as_array(point[1]), calls),
+        ranges_seen(as_array(point[2]), calls),
+        sum((each.faults for each in reports), ()),
+        sum((each.cautions for each in reports), ()),
+        sum((each.delays for each in reports), ()),
+    )

@@ -44,7 +44,7 @@ def consecutive_rows(
     order = np.argsort(run, kind="stable")
     known = np.isfinite(t[order])
     if known.sum() < 2:
-        return order[:0], order[:0], {}
+        return order[:0], order[:0], {"a missing time": int((~known).sum())}
     # A row with no time goes with the row before it, or after it when it opens its run.
     source = np.maximum(np.cumsum(known) - 1, 0)
     labels = run[order][known]

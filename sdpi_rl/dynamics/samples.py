@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.dynamics.coverage import wrapped
 from sdpi_rl.dynamics.layout import Layout
 from sdpi_rl.dynamics.noise import Weighting, likeliest_ratios
-from sdpi_rl.dynamics.report import wrapped
 from sdpi_rl.dynamics.transitions import Transitions
 
 Regressor = Callable[[Tensor], Tensor]
@@ -114,7 +114,7 @@ class Source:
         data, layout = self.data, self.layout
         count, all_sites = len(data), data.states.shape[1] // layout.width
         sites = np.arange(all_sites) if self.sites is None else self.sites
-        t, x, u, dt = (torch.tensor(z) for z in (data.times, data.states, data.controls, data.dt))
+        t, x, u, p, dt = (torch.tensor(z) for z in (data.times, data.states, data.controls, data.parameters, data.dt))
         linked, steps = np.zeros(count, dtype=bool), np.ones(count)
 
         def at_sites(table: Tensor) -> Tensor:
@@ -122,10 +122,10 @@ class Source:
 
         def rate(t: Tensor, x: Tensor) -> Tensor:
             assert regressor is not None
-            return layout.gather(torch.cat([regressor(z) for z in layout(t, x, u).split(_CHUNK, dim=1)], dim=1), x)
+            return layout.gather(torch.cat([regressor(z) for z in layout(t, x, u, p).split(_CHUNK, dim=1)], dim=1), x)
 
         if data.rates is not None:
-            nodes, rates = [at_sites(layout(t, x, u))], data.rates
+            nodes, rates = [at_sites(layout(t, x, u, p))], data.rates
         else:
             change = torch.from_numpy(wrapped(data.next_states - data.states, np.tile(layout.periods, all_sites)))
             middle, quotient = x + change / 2, change / dt[:, None]
@@ -137,9 +137,9 @@ class Source:
                     most = bend.abs().amax(0) / 8
                     quotient -= _simpson_error(rate, t, x, dt).nan_to_num(0.0).clamp(-most, most)
             points = (t, x), (t + dt / 2, middle), (t + dt, x + change)
-            nodes = [at_sites(layout(*point, u)) for point in points]
+            nodes = [at_sites(layout(*point, u, p)) for point in points]
             rates, steps = quotient.numpy(), data.dt / np.median(data.dt)
-            linked[1:] = (data.states[1:] == data.next_states[:-1]).all(1)
+            linked = data.linked
         targets = rates.reshape(count, all_sites, -1)[:, sites].transpose(2, 1, 0).reshape(-1, len(sites) * count)
         return Samples(nodes, targets, np.tile(steps, len(sites)), np.tile(linked, len(sites)))
 

@@ -13,12 +13,8 @@ from sdpi_rl.dynamics.sparse_fit import fit_sparse
 from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
 
-# The share of the next row's control in a step, for logs in which a row's control is not held until the next.
-_TIMINGS = {
-    0.5: "The controls were taken to change smoothly between rows, which fits much better than holding them.",
-    1.0: "Each row's control was taken to act before that row, which fits much better than after it.",
-}
 _JUMP_ERROR, _JUMP_RATE = 6, 4  # in units of their 90th percentiles: Gaussian noise never gets there
+_LONGEST_JUMP = 4  # steps: what goes on for longer is a response, such as to a step after a dead time
 
 
 class UnidentifiableError(ValueError):
@@ -35,8 +31,7 @@ def check_identifiable(data: Transitions, layout: Layout) -> None:
     least = least_transitions(layout.width, layout.control_width)
     if len(data) < least:
         raise UnidentifiableError(f"Identification needs at least {least} transitions, got {len(data)}.")
-    names = [v.name for v in layout.variables if v.kind == "control"][layout.reach * layout.control_width :]
-    controls = data.controls.reshape(-1, layout.control_width)
+    names, controls = layout.names["control"], data.controls.reshape(-1, layout.control_width)
     for name, values in zip(names, controls.T):
         if np.ptp(values) <= 1e-12 * np.abs(values).max():
             raise UnidentifiableError(
@@ -46,15 +41,15 @@ def check_identifiable(data: Transitions, layout: Layout) -> None:
     if layout.structure is not None:
         return
     rows = stretches(len(data), 200_000)
-    table = np.hstack([data.states[rows], controls[rows]])
+    table = np.hstack([data.states[rows], data.parameters[rows], controls[rows]])
     table -= table.mean(0)
     lengths = np.linalg.norm(table, axis=0)
     # In R of a QR factorisation, the diagonal is the part of each column that those before it do not explain.
     unexplained = np.abs(np.linalg.qr(table / np.maximum(lengths, 1e-150)).R.diagonal())
-    for name, share, length in zip(names, unexplained[layout.width :], lengths[layout.width :]):
+    for name, share, length in zip(names, unexplained[-len(names) :], lengths[-len(names) :]):
         if share < 1e-4 and length > 0:
             raise UnidentifiableError(
-                f"The control {name!r} is a fixed linear function of the states and the other controls, so its "
+                f"The control {name!r} is a fixed linear function of the states and the other inputs, so its "
                 "effect is unidentifiable. Record data with a random signal added to it."
             )
 
@@ -73,37 +68,19 @@ def _find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
     error, rate = np.hstack(errors), np.hstack(rates)
     usual_error, usual_rate = (np.quantile(values, 0.9, axis=1, keepdims=True) for values in (error, rate))
     unusual = (error > _JUMP_ERROR * usual_error) & (rate > _JUMP_RATE * usual_rate)
-    return (unusual & (error > rate / 2) & (usual_rate > 0)).any(0)
+    jumps = (unusual & (error > rate / 2) & (usual_rate > 0)).any(0)
+    stretch = np.cumsum(~jumps)
+    return jumps & (np.bincount(stretch, jumps)[stretch] <= _LONGEST_JUMP)
 
 
-def without_jumps(data: Transitions, layout: Layout) -> tuple[Transitions, SparseSum]:
+def without_jumps(data: Transitions, layout: Layout, form: Form) -> tuple[Transitions, SparseSum]:
     """The data without unmarked resets and wrong values, and a first model of them."""
-    first = fit_sparse(split(data, layout)[0], Form())
+    first = fit_sparse(split(data, layout)[0], form)
     for _ in range(3):
         jumps = _find_jumps(Source(data, layout), first)
         if not jumps.any():
             break
         why = "a jump that the other steps contradict (a reset or a wrong value)"
         data = replace(data.take(~jumps), dropped=data.dropped | {why: data.dropped.get(why, 0) + int(jumps.sum())})
-        first = fit_sparse(split(data, layout)[0], Form())
+        first = fit_sparse(split(data, layout)[0], form)
     return data, first
-
-
-def best_timing(data: Transitions, layout: Layout, first: SparseSum) -> tuple[Transitions, SparseSum, str]:
-    """The reading of a log's controls that fits best, its first model, and a note unless they were held."""
-
-    def misfit(data: Transitions, model: SparseSum) -> float:
-        samples = split(data, layout)[1].limited(20_000).samples(model)
-        return float((samples.errors(model).std(1) / (samples.targets.std(1) + 1e-100)).max())
-
-    followed = np.flatnonzero((data.states[1:] == data.next_states[:-1]).all(1))
-    best, to_beat = (data, first, ""), misfit(data, first) / 2
-    if not data.logged or to_beat < 1e-4 or len(followed) < max(20, len(data) / 2):
-        return best
-    for share, note in _TIMINGS.items():
-        controls = (1 - share) * data.controls[followed] + share * data.controls[followed + 1]
-        retimed = replace(data.take(followed), controls=controls)
-        model = fit_sparse(split(retimed, layout)[0], Form(), first)
-        if (error := misfit(retimed, model)) < to_beat:
-            best, to_beat = (retimed, model, note), error
-    return best

@@ -73,10 +73,14 @@ class SparseSum:
     def __call__(self, z: Tensor) -> Tensor:
         return self.coefficients.to(z) @ self._evaluate(z)
 
+    @property
+    def curved(self) -> Tensor:
+        """Which terms are not linear."""
+        return torch.tensor([len(term) > 1 or any(f.shape != "plain" for f in term) for term in self.terms])
+
     def is_a_formula(self, z: Tensor) -> bool:
         """Whether it may be trusted beyond the data z. Many nonlinear terms that cancel are a mere curve fit."""
-        curved = torch.tensor([len(term) > 1 or any(f.shape != "plain" for f in term) for term in self.terms])
-        sizes = self.coefficients.abs() * self._evaluate(z).std(1) * curved
+        sizes = self.coefficients.abs() * self._evaluate(z).std(1) * self.curved
         spread = self(z).std(1)
         return bool((sizes.sum(1) <= 4 * spread).all() and ((sizes > 1e-3 * spread[:, None]).sum(1) <= 10).all())
 

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from sdpi_rl.checks import positive_number
+from sdpi_rl.dynamics.coverage import as_array
 from sdpi_rl.dynamics.csv_files import read_columns
-from sdpi_rl.dynamics.report import as_array
+from sdpi_rl.dynamics.frames import read_frame
 from sdpi_rl.dynamics.runs import consecutive_rows
+from sdpi_rl.dynamics.times import read_step, read_steps, read_times
+
+_MOST_LOST = 10  # rows: after a longer gap, nothing is known of the inputs that came before
 
 
 def _table(name: str, values: Any, rows: Sequence[int] | None = None) -> np.ndarray:
     """`values` as (n, width), where n is one of `rows`. A flat list is one column."""
     try:
+        if not isinstance(values, Tensor) and np.asarray(values).dtype.kind in "mM":
+            raise TypeError("it holds dates or durations")
         array = as_array(values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a regular array of numbers: {error}") from error
@@ -35,16 +41,37 @@ def _like(x: np.ndarray, name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _column(name: str, values: Any, count: int) -> np.ndarray:
-    array = _table(name, np.full(count, values) if np.ndim(values) == 0 else values, [count])
-    if array.shape[1] != 1:
-        raise ValueError(f"{name} must hold one number per row, got shape {array.shape}.")
-    return array[:, 0]
+def _column(read: Callable[[str, Any], np.ndarray], name: str, values: Any, count: int) -> np.ndarray:
+    """`count` times or steps, from as many or from one."""
+    column = np.repeat(read(name, [values]), count) if np.ndim(values) == 0 else read(name, values)
+    return _table(name, column, [count])[:, 0]
+
+
+def _parameters(values: Any, count: int, spare: int = 0) -> np.ndarray:
+    """(count, k), from one row for all, or a row for each but perhaps the last `spare`."""
+    if values is None:
+        return np.empty((count, 0))
+    table = _table("parameters", values, sorted({1, count - spare, count}))
+    return np.pad(table, ((0, count - len(table)), (0, 0)), "edge")
+
+
+def _names(states: Any, controls: Any, parameters: Any) -> list[tuple[Any, ...]]:
+    names = [
+        (each,) if isinstance(each, str | int) else tuple(each)
+        for each in (states, controls, () if parameters is None else parameters)
+    ]
+    if not names[0] or not names[1]:
+        raise ValueError(f"Name at least one state and one control, got {states!r} and {controls!r}.")
+    return names
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Transitions:
-    """n steps of a system, each with its control held. Build them with one of the `from_` methods."""
+    """n steps of a system, each with its control held. Build them with one of the `from_` methods.
+
+    In all of them, times and steps are numbers, or dates and durations, which become seconds. `parameters` act on
+    the system but are not chosen, such as the weather: the model then takes them as p.
+    """
 
     times: np.ndarray  # (n,), when each step began
     states: np.ndarray  # (n, d)
@@ -57,58 +84,70 @@ class Transitions:
     dropped: dict[str, int] = field(default_factory=dict)
     """How many transitions were left out, by cause."""
     _logged: bool = False  # made from rows, so that which control acted in a step is an assumption
+    parameters: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (n, k)
+    parameter_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.parameters.shape[1]:
+            object.__setattr__(self, "parameters", np.empty((len(self), 0)))
 
     @classmethod
-    def from_arrays(cls, states: Any, controls: Any, next_states: Any, dt: Any, times: Any = 0.0) -> Transitions:
+    def from_arrays(
+        cls, states: Any, controls: Any, next_states: Any, dt: Any, times: Any = 0.0, *, parameters: Any = None
+    ) -> Transitions:
         """One row per step: states (n, d), controls (n, m), next_states (n, d), and dt a number or (n,)."""
         x = _table("states", states)
         u, moved = _table("controls", controls, [len(x)]), _like(x, "next_states", next_states)
-        steps = _column("dt", dt, len(x))
+        t, steps = _column(read_times, "times", times, len(x)), _column(read_steps, "dt", dt, len(x))
         if (steps <= 0).any():
             raise ValueError(f"dt must be above 0, got {steps[steps <= 0][0]:g}.")
-        return _complete(cls(_column("times", times, len(x)), x, u, moved, steps))
+        return _complete(cls(t, x, u, moved, steps, parameters=_parameters(parameters, len(x))))
 
     @classmethod
-    def from_labels(cls, states: Any, controls: Any, rates: Any, times: Any = 0.0) -> Transitions:
+    def from_labels(
+        cls, states: Any, controls: Any, rates: Any, times: Any = 0.0, *, parameters: Any = None
+    ) -> Transitions:
         """Values of the vector field: `rates` (n, d) is dx/dt at `states` (n, d) under `controls` (n, m)."""
         x = _table("states", states)
         u, labels = _table("controls", controls, [len(x)]), _like(x, "rates", rates)
-        return _complete(cls(_column("times", times, len(x)), x, u, x, np.zeros(len(x)), labels))
+        t = _column(read_times, "times", times, len(x))
+        return _complete(cls(t, x, u, x, np.zeros(len(x)), labels, parameters=_parameters(parameters, len(x))))
 
     @classmethod
-    def from_trajectories(cls, times: Any, states: Any, controls: Any) -> Transitions:
+    def from_trajectories(cls, times: Any, states: Any, controls: Any, *, parameters: Any = None) -> Transitions:
         """Lists with one array per run: times (k,), states (k, d), and controls (k - 1, m) or (k, m).
 
-        Control j is held from time j to time j + 1. Runs may differ in length.
+        Control j is held from time j to time j + 1. Runs may differ in length. A run's parameters have a row for
+        each control, or one row for the whole run.
         """
-        if len(times) and np.ndim(times[0]) == 0:
-            times, states, controls = [times], [states], [controls]
-        if not len(times) == len(states) == len(controls) > 0:
+        if len(times) and np.ndim(next(iter(times))) == 0:
+            times, states, controls, parameters = [times], [states], [controls], [parameters]
+        parameters = [None] * len(times) if parameters is None else parameters
+        if not len(times) == len(states) == len(controls) == len(parameters) > 0:
             raise ValueError(
-                "times, states and controls must list the same runs, at least one, but have "
-                f"{len(times)}, {len(states)} and {len(controls)}."
+                "times, states, controls and any parameters must list the same runs, at least one, but have "
+                f"{len(times)}, {len(states)}, {len(controls)} and {len(parameters)}."
             )
         runs: list[tuple[np.ndarray, ...]] = []
-        for k, (t, x, u) in enumerate(zip(times, states, controls)):
+        for k, (t, x, u, p) in enumerate(zip(times, states, controls, parameters)):
             x = _table(f"states[{k}]", x)
             u = _table(f"controls[{k}]", u, [len(x) - 1, len(x)])
-            if runs and (x.shape[1], u.shape[1]) != (runs[0][1].shape[1], runs[0][2].shape[1]):
-                raise ValueError(
-                    f"Run {k} has {x.shape[1]} states and {u.shape[1]} controls, but run 0 has "
-                    f"{runs[0][1].shape[1]} and {runs[0][2].shape[1]}."
-                )
+            p = _parameters(p, len(x), spare=1)
+            widths = [[part.shape[1] for part in parts] for parts in ((x, u, p), runs[0][1:4] if runs else (x, u, p))]
+            if widths[0] != widths[1]:
+                raise ValueError(f"Run {k} has {widths[0]} states, controls and parameters, but run 0 has {widths[1]}.")
             u = np.pad(u, ((0, len(x) - len(u)), (0, 0)), constant_values=np.nan)
-            runs.append((_column(f"times[{k}]", t, len(x)), x, u, np.full(len(x), k)))
-        return _complete(cls._from_rows(*map(np.concatenate, zip(*runs)), drop_gaps=False))
+            runs.append((_column(read_times, f"times[{k}]", t, len(x)), x, u, p, np.full(len(x), k)))
+        return _complete(_from_rows(*map(np.concatenate, zip(*runs)), drop_gaps=False))
 
     @classmethod
-    def from_episodes(cls, episodes: Iterable[Any], dt: float) -> Transitions:
+    def from_episodes(cls, episodes: Iterable[Any], dt: Any) -> Transitions:
         """Minari-style episodes: objects or dicts with `observations` (k + 1, d) and `actions` (k, m).
 
         Observations are taken as states and actions as controls. A step marked in `terminations` or
         `truncations` ends its run, so the one after it, a reset, is left out.
         """
-        dt, times, states, controls = positive_number("dt", dt), [], [], []
+        dt, times, states, controls = read_step(dt), [], [], []
         for k, episode in enumerate(episodes):
             x, u, *flags = (
                 episode.get(name) if isinstance(episode, Mapping) else getattr(episode, name, None)
@@ -138,9 +177,10 @@ class Transitions:
         *,
         states: Sequence[str],
         controls: Sequence[str],
+        parameters: Sequence[str] | None = None,
         time: str | None = None,
         episode: str | None = None,
-        dt: float | None = None,
+        dt: Any = None,
         encoding: str | None = None,
         decimal: str | None = None,
         time_format: str | None = None,
@@ -148,28 +188,63 @@ class Transitions:
         """A log with one row per sample, whose control is held until the next row of the same run.
 
         Args:
-            states, controls: column names. Case and spaces do not matter.
-            time: a column of numbers, or of dates or times of day, which become seconds. Or give `dt`.
+            states, controls, parameters: column names. Case and spaces do not matter.
+            time: a column of numbers, or of dates, times of day or durations, which become seconds. Or give `dt`.
             episode: a column that names the run. A run also ends where the time starts again.
             encoding, decimal, time_format: only for a file that is ambiguous, such as "cp1251", "," or
                 "%d/%m/%Y %H:%M". The error says when one is needed.
         """
         if (time is None) == (dt is None):
             raise ValueError("Give either time, the name of the time column, or dt, the step between rows.")
-        x_names, u_names = ((names,) if isinstance(names, str) else tuple(names) for names in (states, controls))
-        if not x_names or not u_names:
-            raise ValueError(f"Name at least one state and one control, got {states!r} and {controls!r}.")
-        values, t, run = read_columns(path, [*x_names, *u_names], time, episode, encoding, decimal, time_format)
-        t = t if dt is None else t * positive_number("dt", dt)
-        data = cls._from_rows(t, values[:, : len(x_names)], values[:, len(x_names) :], run, drop_gaps=True)
-        return _complete(replace(data, state_names=x_names, control_names=u_names))
+        names = _names(states, controls, parameters)
+        columns = read_columns(path, [*sum(names, ())], time, episode, encoding, decimal, time_format)
+        return _complete(_from_log(names, *columns, dt))
 
     @classmethod
-    def _from_rows(
-        cls, t: np.ndarray, x: np.ndarray, u: np.ndarray, run: np.ndarray, *, drop_gaps: bool
+    def from_dataframe(
+        cls,
+        frame: Any,
+        *,
+        states: Sequence[Any],
+        controls: Sequence[Any],
+        parameters: Sequence[Any] | None = None,
+        time: Any = None,
+        episode: Any = None,
+        dt: Any = None,
+        decimal: str | None = None,
+        time_format: str | None = None,
     ) -> Transitions:
-        start, end, dropped = consecutive_rows(t, np.hstack([x, u]), run, drop_gaps)
-        return cls(t[start], x[start], u[start], x[end], t[end] - t[start], dropped=dropped, _logged=True)
+        """The same as `from_csv`, for a pandas DataFrame or a dict of columns: Excel and Parquet logs come in here.
+
+        A level of the index counts as a column. Without `time` or `dt`, an index of dates is the time.
+        """
+        if time is not None and dt is not None:
+            raise ValueError("Give either time, the name of the time column, or dt, the step between rows.")
+        names = _names(states, controls, parameters)
+        columns = read_frame(frame, [*sum(names, ())], time, episode, dt is None, decimal, time_format)
+        return _complete(_from_log(names, *columns, dt))
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """The controls, then the parameters, (n, m + k)."""
+        return np.hstack([self.controls, self.parameters])
+
+    def with_inputs(self, inputs: np.ndarray) -> Transitions:
+        width = self.controls.shape[1]
+        return replace(self, controls=inputs[:, :width], parameters=inputs[:, width:])
+
+    @property
+    def linked(self) -> np.ndarray:
+        """Which steps (n,) begin where the one before ended."""
+        return np.append(False, (self.states[1:] == self.next_states[:-1]).all(1))
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Which steps (n,) begin a run. A log's run goes on across a few lost rows."""
+        if not self._logged:
+            return ~self.linked
+        lost = np.diff(self.times) / self.dt[:-1] - 1
+        return np.append(True, (lost < -1e-3) | (lost > _MOST_LOST))
 
     @property
     def logged(self) -> bool:
@@ -190,6 +265,22 @@ class Transitions:
     def __repr__(self) -> str:
         sizes = f"{len(self):,} rows, {self.states.shape[1]} states, {self.controls.shape[1]} controls"
         return f"Transitions({sizes}{f', dropped={self.dropped}' if self.dropped else ''})"
+
+
+def _from_rows(
+    t: np.ndarray, x: np.ndarray, u: np.ndarray, p: np.ndarray, run: np.ndarray, *, drop_gaps: bool
+) -> Transitions:
+    start, end, dropped = consecutive_rows(t, np.hstack([x, u, p]), run, drop_gaps)
+    steps = t[start], x[start], u[start], x[end], t[end] - t[start]
+    return Transitions(*steps, dropped=dropped, _logged=True, parameters=p[start])
+
+
+def _from_log(names: list[tuple[Any, ...]], values: np.ndarray, t: np.ndarray, run: np.ndarray, dt: Any) -> Transitions:
+    """`values` holds the columns that `names` lists. With a `dt`, `t` counts rows."""
+    x, u, p = np.split(values, np.cumsum([len(each) for each in names[:2]]), axis=1)
+    data = _from_rows(t if dt is None else t * read_step(dt), x, u, p, run, drop_gaps=True)
+    states, controls, parameters = (tuple(map(str, each)) for each in names)
+    return replace(data, state_names=states, control_names=controls, parameter_names=parameters)
 
 
 def _complete(data: Transitions) -> Transitions:

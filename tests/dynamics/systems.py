@@ -7,13 +7,13 @@ def duffing(t, x, u):
     return np.stack([x[:, 1], u[:, 0] - x[:, 0] - 0.5 * x[:, 0] ** 3], axis=1)
 
 
-def simulate(f, runs=8, steps=60, dt=0.05, dim=2, control_dim=1, spread=1.0, hold=3, uneven=0.0, seed=0):
+def simulate(f, runs=8, steps=60, dt=0.05, dim=2, control_dim=1, spread=1.0, hold=3, uneven=0.0, seed=0, start=None):
     """Times (runs, steps + 1), states and held random controls, by finely stepped Runge-Kutta."""
     random = np.random.default_rng(seed)
     spans = dt * (1 + uneven * random.uniform(-1, 1, (runs, steps)))
     times = np.pad(spans.cumsum(1), ((0, 0), (1, 0)))
     controls = random.uniform(-1, 1, (runs, steps, control_dim)).repeat(hold, axis=1)[:, :steps]
-    states = [spread * random.uniform(-1, 1, (runs, dim))]
+    states = [spread * random.uniform(-1, 1, (runs, dim)) if start is None else start]
     parts = max(1, int(dt / 0.01))
     for k in range(steps):
         t, x, u, h = times[:, k], states[-1], controls[:, k], spans[:, k] / parts

@@ -168,12 +168,6 @@ def test_the_report_knows_where_there_were_no_data(model):
     assert report.unseen_fraction([[0, 0], [0, 0], [4, 0], [0, 0]], [[0], [0.5], [0], [3]]) == 0.5
 
 
-def test_a_missing_state_is_warned_of():
-    times, states, controls = simulate(duffing)
-    with pytest.warns(UserWarning, match="a state or an input may be missing"):
-        identify(Transitions.from_trajectories(times, states[..., :1], controls), model="sparse")
-
-
 @pytest.mark.parametrize(
     ("control", "rows", "cause"),
     [

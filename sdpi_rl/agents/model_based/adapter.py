@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.agents.model_based.observations import Encoding
-from sdpi_rl.dynamics.report import as_array
+from sdpi_rl.dynamics.coverage import as_array
 from sdpi_rl.problem import Box, ControlSet, Finite, Problem
 from sdpi_rl.simulation.closed_loop import Policy, follow
 from sdpi_rl.simulation.integrator import stable_substeps, step

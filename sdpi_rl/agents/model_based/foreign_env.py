@@ -16,6 +16,7 @@ from sdpi_rl.agents.model_based.own_env import clear_of
 from sdpi_rl.agents.model_based.rewards import Cost, failure_well, fit_cost, goal_well, with_effort_priced
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
+from sdpi_rl.dynamics.identification import NO_EFFECT
 from sdpi_rl.dynamics.screening import UnidentifiableError, least_transitions
 from sdpi_rl.envs.unwrapping import find_base_env
 from sdpi_rl.problem import Box, Problem
@@ -92,7 +93,12 @@ class ForeignSystem:
             ahead = max(_FEWEST_STEPS_AHEAD, _TIME_CONSTANTS_AHEAD / max(dt * problem.fastest_rate, 1e-9))
             problem = problem.replace(horizon=min(problem.horizon, dt * round(ahead)))
         problem, more = with_effort_priced(problem, dt)
-        dynamics.report = replace(dynamics.report, description="\n".join([dynamics.report.description, *notes, *more]))
+        report = dynamics.report
+        faults = [fault for fault in report.faults if NO_EFFECT not in fault]
+        if len(report.faults) - len(faults) == self.controls.dim:  # some actions of an env may well do the same
+            faults.append(f"the action {NO_EFFECT}")
+        description = "\n".join([report.description, *notes, *more])
+        dynamics.report = replace(report, description=description, faults=tuple(faults))
         self.adapter = Adapter(self.observation_space, self.action_space, encoding, dt, problem.horizon)
         return problem
 

@@ -22,9 +22,9 @@ def learn(env, transitions):
     """The last problem given to the solver, the adapter, and the steps spent."""
     calls = []
 
-    def train(problem, dt, effort):
+    def train(problem, dt, effort, adapter=None, spent=0):
         calls.append((problem, effort))
-        return lambda t, x: problem.controls.project(-x[:, -1:])
+        return lambda t, x: problem.controls.project(-x[:, problem.moving - 1, None])
 
     adapter, spent = learn_from_steps(env, transitions, 0, train)
     assert [effort == 1 for _, effort in calls] == [False] * (len(calls) - 1) + [True]
