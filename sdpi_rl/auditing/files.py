@@ -19,7 +19,7 @@ from sdpi_rl.auditing.findings import headline
 from sdpi_rl.auditing.plots import draw_figures
 from sdpi_rl.auditing.tables import tables
 from sdpi_rl.auditing.trials import Evidence, Trial
-from sdpi_rl.theory.certificates import certify
+from sdpi_rl.theory.certificates import Certificate, certify
 
 
 def _strict(value: Any) -> Any:
@@ -43,15 +43,14 @@ def _as_csv(trials: dict[str, Trial], is_constrained: bool) -> str:
     return text.getvalue()
 
 
-def _certificate(agent: Any) -> tuple[dict[str, Any] | None, str | None]:
-    """The agent's certificate as data and as text. A failure to certify must not cost the audit."""
+def _certificate(agent: Any) -> Certificate | str | None:
+    """The agent's certificate, or why it has none. A failure to certify must not cost the audit."""
     if not callable(getattr(agent, "value", None)):
-        return None, None
+        return None
     try:
-        certificate = certify(agent)
+        return certify(agent)
     except Exception as error:
-        return None, f"No certificate: {type(error).__name__}: {error}"
-    return certificate.to_dict(), str(certificate)
+        return f"No certificate: {type(error).__name__}: {error}"
 
 
 def save_report(
@@ -61,7 +60,8 @@ def save_report(
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise NotADirectoryError(f"An audit is saved as a folder, but {target} is a file. Choose another path.")
-    record["certificate"], certificate = _certificate(agent)
+    certificate = _certificate(agent)
+    record = record | {"certificate": certificate.to_dict() if isinstance(certificate, Certificate) else None}
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = (
         jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -72,6 +72,7 @@ def save_report(
             tables=tables(record),
             figures=draw_figures(trials, evidence),
             certificate=certificate,
+            promise=getattr(certificate, "closed_loop", None),
             model_report=getattr(agent, "model_report", None),
         )
     )

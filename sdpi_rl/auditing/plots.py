@@ -45,6 +45,7 @@ def _paired(trials: dict[str, Trial], evidence: Evidence) -> Figure | None:
     (audited, ours), *others = costs
     if evidence.predicted is not None:
         others.append(("predicted value", evidence.predicted))
+    others = [(name, theirs) for name, theirs in others if (np.isfinite(ours) & np.isfinite(theirs)).any()]
     if not others:
         return None
     figure, panels = _panels(len(others))

@@ -75,8 +75,10 @@ def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved
         outside = (run.states.amin(0) < region.low.cpu()) | (run.states.amax(0) > region.high.cpu())
         left = int(((outside & ~problem.is_periodic).any(1) | run.diverged).sum())
     path = run.times[: steps + 1].minimum(run.ends[shown]), run.states[: steps + 1, shown], run.controls[:steps, shown]
-    arrays = (part.numpy().copy() for part in (run.costs, run.violations, *path))
-    return Trial(*arrays, saturation, *_training(policy), None, halved_costs.numpy(), left)
+    costs, violations, times, states, controls = (part.numpy().copy() for part in (run.costs, run.violations, *path))
+    return Trial(
+        costs, violations, times, states, controls, saturation, *_training(policy), None, halved_costs.numpy(), left
+    )
 
 
 def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown: int) -> Trial:

@@ -95,8 +95,8 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"Trained in {agent.training_seconds:.1f} s, and saved in {folder}.\n", flush=True)
     episodes = max(4, min(_EPISODES, _VALUES // agent.problem.dim)) if hasattr(agent, "problem") else _EPISODES
     print(audit(agent, env, baselines=["zero"], episodes=episodes))
-    print(f"\nDistance from optimal:  {_beside_python('sdpi')} audit {folder}")
-    print(f"Training curves:        {_beside_python('tensorboard')} --logdir {logs}")
+    print(f"\nTraining curves:  {_beside_python('tensorboard')} --logdir {logs}")
+    print(f"Audit page:       {_beside_python('sdpi')} audit {shlex.quote(str(folder))}")
     return 0 if getattr(agent, "converged", True) else NOT_CONVERGED
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import torch
 
 from sdpi_rl import limits
 from sdpi_rl.checks import whole_number
@@ -34,6 +35,7 @@ BUILT_IN: dict[str, tuple[Callable[..., Problem], float]] = {
 }
 
 
+@torch.inference_mode(False)
 def built_in_problem(env_id: str, **arguments: Any) -> Problem:
     """The problem behind a built-in id. It remembers the id, so that a saved agent can rebuild it."""
     build = BUILT_IN[env_id][0]

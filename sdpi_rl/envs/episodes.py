@@ -17,6 +17,7 @@ from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import advance, default_dt, final_cost, stable_substeps, step, time_grid
 
 
+@torch.inference_mode(False)
 def simulated(problem: Problem, dt: float | None = None, episode_time: float | None = None) -> tuple[Problem, float]:
     """The joined problem, lasting as long as an episode, and its step."""
     if not isinstance(problem, Problem):

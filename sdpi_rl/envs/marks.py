@@ -24,9 +24,10 @@ _MARGIN = 0.06  # of the drawn range, left beyond the outermost mark
 
 def _scan(function: Callable[..., Tensor], point: list[Tensor], part: int, i: int, levels: Tensor) -> Tensor:
     """`function` at n points, with coordinate i of its argument `part` set to each level: (n, levels, k)."""
-    copies = [z.repeat_interleave(len(levels), 0) for z in point]
-    copies[part][:, i] = levels.repeat(len(point[0]))
-    return function(*copies).reshape(len(point[0]), len(levels), -1).nan_to_num(torch.inf)
+    levels = levels.expand(len(point[0]), -1)
+    copies = [z.repeat_interleave(levels.shape[1], 0) for z in point]
+    copies[part][:, i] = levels.flatten()
+    return function(*copies).reshape(*levels.shape, -1).nan_to_num(torch.inf)
 
 
 def _excess(values: Tensor) -> np.ndarray | None:
@@ -43,7 +44,12 @@ def _set_point(problem: Problem, point: list[Tensor], i: int, levels: Tensor) ->
     costs = [_scan(problem.running_cost, z, 1, i, levels)[..., 0] for z in (point, [t.flip(0), elsewhere, u])]
     cheapest, other = (values.argmin(1) for values in costs)
     is_inside = (cheapest > 0) & (cheapest < len(levels) - 1)
-    return levels[cheapest].where(is_inside, torch.nan).numpy() if (cheapest != other)[is_inside].any() else None
+    if not (cheapest != other)[is_inside].any():
+        return None
+    # Looked for again between the levels, or the line would suggest a steady offset.
+    near = levels[cheapest, None] + (levels[1] - levels[0]) * torch.linspace(-1, 1, _LEVELS)
+    best = _scan(problem.running_cost, point, 1, i, near).argmin(1)
+    return near.gather(1, best)[:, 0].where(is_inside, torch.nan).numpy()
 
 
 @torch.no_grad()
@@ -67,7 +73,7 @@ def draw_marks(axes: Any, problem: Problem, times: np.ndarray, x: np.ndarray, u:
         grid = times[rows], levels.numpy(), excess.T.clip(-1e300, 1e300)
         axes.contourf(*grid, [0, np.inf], colors="tab:red", alpha=0.15)
         # The nearest that each bound comes, so that one that moves far off does not flatten the curve.
-        marked += [min(levels[1:][edges.any(0)].tolist(), key=lambda level: abs(level - end)) for end in shown]
+        marked += [min(levels.numpy()[1:][edges.any(0)].tolist(), key=lambda level: abs(level - end)) for end in shown]
     if part == 1 and (set_point := _set_point(problem, point, i, levels)) is not None:
         axes.plot(times[rows], set_point, "k--", linewidth=1)
         marked += [np.nanmin(set_point), np.nanmax(set_point)]

@@ -26,7 +26,7 @@ def _panels(figure: Figure, problem: Problem, times: np.ndarray, states: np.ndar
     rest = problem.controls.project(torch.zeros(len(span), problem.controls.dim, dtype=torch.float64)).numpy()
     for i in range(problem.moving):
         axes = figure.add_subplot(math.ceil(problem.moving / columns), columns, i + 1)
-        axes.axhspan(problem.domain.low[i], problem.domain.high[i], color=_DOMAIN, zorder=-1)
+        axes.axhspan(float(problem.domain.low[i]), float(problem.domain.high[i]), color=_DOMAIN, zorder=-1)
         axes.plot(times, states[:, i], marker="o", markevery=[-1])
         draw_marks(axes, problem, span, path, rest, i)
         axes.set(ylabel=problem.state_names[i], xlim=(0, problem.duration))

@@ -1,16 +1,21 @@
 """`zero` and each trained baseline, against something independent."""
 
+import math
+import random
 import tomllib
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
+from release.problems import PROBLEMS
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sdpi_rl
-from sdpi_rl import Box, ControlEnv, Finite, load_baseline, make_baseline
+from sdpi_rl import Box, ControlEnv, Finite, Problem, load_baseline, make_baseline
 from sdpi_rl.baselines import NotApplicable, sb3
+from sdpi_rl.baselines.fit import is_same_fit, spaces_fit
 from sdpi_rl.baselines.neural import Features
 from sdpi_rl.baselines.vec_env import ScaledVecEnv
 
@@ -43,8 +48,8 @@ def test_zero_is_admissible_when_zero_is_not(duffing):
 def test_direct_learns_and_is_local_on_a_chain():
     env = gym.make("sdpi_rl/SparseAllenCahn-v0", dim=64, dt=0.075)
     agent = make_baseline("direct", env, iterations=50)
-    costs = sdpi_rl.audit(agent, env, ["zero", "optimal"], episodes=8).costs
-    assert costs["direct"].mean() < 1.02 * costs["optimal"].mean() < 0.95 * costs["zero"].mean()
+    costs = sdpi_rl.audit(agent, env, ["optimal"], episodes=8).costs
+    assert costs["direct"].mean() < 1.045 * costs["optimal"].mean()  # up to 1.024 on five seeds; untrained, 1.15
     changed = agent.control(0.0, 0.5 * np.eye(64)[35]) != agent.control(0.0, np.zeros(64))
     assert changed.nonzero()[0].tolist() == [4, 5]
 
@@ -52,7 +57,7 @@ def test_direct_learns_and_is_local_on_a_chain():
 def test_ppo_learns(duffing):
     agent = make_baseline("ppo", duffing, total_timesteps=6400, n_steps=10, batch_size=160, checkpoints=4)
     costs = sdpi_rl.audit(agent, duffing, ["optimal"], episodes=16).costs
-    assert costs["ppo"].mean() < 1.05 * costs["optimal"].mean()
+    assert costs["ppo"].mean() < 1.08 * costs["optimal"].mean()  # up to 1.04 on five seeds; untrained, 1.53
 
 
 def test_scaled_rewards_add_up_to_the_cost(duffing):
@@ -117,3 +122,60 @@ def test_refusals_name_their_cause(duffing):
     for name in ("lqr", "ppo"):
         with pytest.raises(TypeError, match="no setting gian"):
             make_baseline(name, duffing, gian=2)
+
+
+@pytest.mark.parametrize("name", list(TINY))
+def test_training_neither_needs_nor_changes_global_state(name, duffing):
+    def states():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+    before, x = states(), np.array([[0.3, -0.5], [0.9, 0.1]])
+    usual = make_baseline(name, duffing, **TINY[name]).control(0.2, x)
+    assert states() == before
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.inference_mode():
+            agent = make_baseline(name, gym.make("sdpi_rl/Duffing-v0", dt=0.1), **TINY[name])
+        np.testing.assert_allclose(agent.control(0.2, x), usual, atol=1e-5)
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("options", [{"precision": 2}, {"sign": "+", "floatmode": "fixed"}, {"suppress": True}])
+def test_print_options_do_not_decide_what_loads(options):
+    saved = Path(__file__).parents[1] / "release" / "saved"
+    cartpole = gym.make("CartPole-v1")
+    with np.printoptions(linewidth=10, **options):
+        assert load_baseline(saved / "direct_chain.zip", ControlEnv(PROBLEMS["chain"]())).name == "direct"
+        assert load_baseline(saved / "ppo_cartpole.zip", cartpole).name == "ppo"
+        # What the first release wrote under these options.
+        old = {"observations": str(cartpole.observation_space), "actions": str(cartpole.action_space)}
+    assert is_same_fit(old, spaces_fit(cartpole))
+    with pytest.raises(ValueError, match="was trained on"):
+        load_baseline(saved / "direct.zip", ControlEnv(PROBLEMS["box"]().replace(domain=Box([-1, -1], [1, 1.001]))))
+
+
+def tracking(**changes):
+    arguments = {"controls": Box(-math.inf, math.inf), "domain": Box(-1, 1), "parameters": Box(-1, 1), "horizon": 1.0}
+    return Problem(lambda t, x, u, p: u, lambda t, x, u, p: ((x - p) ** 2 + u**2).sum(1), **arguments | changes)
+
+
+def test_direct_learns_an_endless_law_with_a_parameter_and_no_limits(tmp_path):
+    env = ControlEnv(tracking(horizon=math.inf), 0.2, episode_time=4)
+    make_baseline("direct", env, iterations=60, learning_rate=5e-3, width=16).save(tmp_path / "agent")
+    report = sdpi_rl.audit(load_baseline(tmp_path / "agent", env), env, [], episodes=32)
+    assert report.costs["direct"].mean() < 1.1 * (np.diff(report.starts) ** 2).mean()  # V = (x - p)^2
+
+
+def test_new_features_are_served_or_refused_by_name():
+    agent = make_baseline("ppo", ControlEnv(tracking(discount=0.3), 0.1), **TINY["ppo"])
+    assert agent.control(0.0, [0.5], [0.1]) != agent.control(0.0, [0.5], [0.9])
+    endless = ControlEnv(tracking(horizon=math.inf), episode_time=1)
+    for name, env, feature in [
+        ("direct", tracking(constraints=Box(-2, 2)), "constraints"),
+        ("td3", tracking(target=Box(0, 1)), "a target"),
+        ("ppo", endless, "an infinite horizon"),
+    ]:
+        with pytest.raises(NotApplicable, match=f"a problem with {feature}"):
+            make_baseline(name, env)

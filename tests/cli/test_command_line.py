@@ -6,6 +6,7 @@ from sdpi_rl import SDPI
 from sdpi_rl.agents.monitoring import Monitor
 from sdpi_rl.cli import main
 from sdpi_rl.run_files import read_target
+from sdpi_rl.runs import open_run
 
 RUN = """# café
 env = "sdpi_rl/Saturating-v0"
@@ -24,6 +25,14 @@ dt = 0.02
 problem = sdpi_rl.Problem(
     lambda t, x, u: u, lambda t, x, u: (x * x + u * u).sum(1),
     controls=sdpi_rl.Box(-1, 1), domain=sdpi_rl.Box(-1, 1), horizon=1,
+)
+"""
+ENDLESS = """
+import math, sdpi_rl
+dt, episode_time, unit = 0.25, 7, sdpi_rl.Box(-1, 1)
+problem = sdpi_rl.Problem(
+    lambda t, x, u, p: u, lambda t, x, u, p: ((x - p) ** 2 + u * u).sum(1),
+    controls=unit, domain=unit, parameters=unit, horizon=math.inf, state_names=["level"],
 )
 """
 CONFIGS = sorted(Path("configs").resolve().rglob("*.toml"))
@@ -106,3 +115,13 @@ def test_every_shipped_run_file_is_valid(path):
 def test_envs_lists_all_seven(capsys):
     assert main(["envs"]) == 0
     assert capsys.readouterr().out.count("sdpi_rl/") == 7
+
+
+def test_a_run_keeps_its_episode_time_parameters_and_names(capsys):
+    Path("mine.py").write_text(ENDLESS)
+    Path("run.toml").write_text('env = "mine.py"\nalgo = "Direct"\nenv_args.episode_time = 2\nsettings.iterations = 1')
+    assert main(["train", "run.toml", "--out", "out"]) == 0
+    assert capsys.readouterr().out.endswith("sdpi audit out\n")
+    agent, env = open_run(Path("out"))
+    assert (agent.name, env.episode_time, env.dt, env.problem.state_names) == ("direct", 2, 0.25, ("level",))
+    assert env.reset(options={"state": [0.5], "parameters": [0.25]})[0].tolist() == [0.5, 0.25]

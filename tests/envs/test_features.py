@@ -133,7 +133,7 @@ def test_marks_are_read_off_the_functions():
     axes, times, path = Figure().add_subplot(), np.linspace(0, 2, 9), np.tile([0.0, 0.4], (9, 1))
     assert draw_marks(axes, problem, times, path, path[:, :1], 0)
     assert axes.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(1.2)
-    assert axes.lines[0].get_ydata() == pytest.approx(0.4, abs=0.02)
+    assert axes.lines[0].get_ydata() == pytest.approx(0.4, abs=5e-4)
     band = axes.patches[0].get_extents().transformed(axes.transData.inverted())
     assert (band.y0, band.y1) == pytest.approx((-0.71, -0.69), abs=2e-3)
     assert not draw_marks(Figure().add_subplot(), problem, times, path, path[:, :1], 1)
