@@ -6,11 +6,10 @@ import torch
 
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.simulation.closed_loop import Rollout
-from sdpi_rl.trajectories.paths import Paths
-from sdpi_rl.trajectories.reformulation import Smoothed
-from sdpi_rl.trajectories.search import descend, is_small
+from sdpi_rl.trajectories.model import MOST_VARIABLES
+from sdpi_rl.trajectories.search import optimise
 
-_PATHS, _ITERATIONS = 16, 8
+_PATHS = 16
 _MOST_SAVING = 0.05
 
 
@@ -21,12 +20,11 @@ def search_faults(problem: Problem, path: Rollout, scale: float) -> list[str]:
     A value can agree with its own policy's cost while both are poor, which no comparison of the two reveals.
     Like every baseline, the search runs on the CPU.
     """
-    if isinstance(problem.controls, Finite) or not is_small(problem):
+    if isinstance(problem.controls, Finite) or problem.dim + problem.controls.dim > MOST_VARIABLES:
         return []
     count = 1 if (path.states[0] == path.states[0, 0]).all() else _PATHS
-    smoothed, costs = Smoothed(problem), path.costs[:count].cpu()
-    own = Paths(path.states[:, :count].cpu(), smoothed.encode(path.controls[:, :count].cpu()), costs)
-    found = descend(smoothed.grid(path.times.tolist()), own, _ITERATIONS).costs
+    costs, dt = path.costs[:count].cpu(), float(path.times[1])
+    found = optimise(problem, path.states[0, :count].cpu(), dt, [path.controls[:, :count].cpu()], search=False).costs
     before, after = float(costs.mean()), float(found.mean())
     if not before - after > _MOST_SAVING * scale:
         return []

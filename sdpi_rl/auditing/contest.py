@@ -21,14 +21,11 @@ from sdpi_rl.baselines.planner import Planner
 from sdpi_rl.baselines.zero import Zero
 from sdpi_rl.envs.starts import as_rows, with_parameters, with_state
 from sdpi_rl.envs.wrappers import Wrappers
-from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
 from sdpi_rl.simulation.integrator import time_grid
 from sdpi_rl.simulation.tolerances import tolerance
-from sdpi_rl.trajectories.search import optimise, replay
-
-_AHEAD = 1e-3  # a baseline that saves less than this share anywhere is not worth a search of its own
+from sdpi_rl.trajectories.search import better, optimise, replay
 
 
 def initial_states(problem: Problem, dt: float, starts: Any, parameters: Any, episodes: int, seed: int) -> Tensor:
@@ -52,15 +49,6 @@ def _initial_value(agent: Any, x: Tensor) -> np.ndarray:
     return agent.cost_to_go(0 * x[:, 0], x).cpu().numpy()
 
 
-def _better(run: Rollout, other: Rollout, allowed: float) -> Rollout:
-    """`run`, overwritten by `other` from the initial states where that violates less, or else costs less."""
-    ours, theirs = (each.violations.clamp(min=allowed) for each in (run, other))
-    rows = (theirs < ours) | ((theirs == ours) & (other.costs < run.costs))
-    parts = {name: part for name, part in vars(other).items() if name != "times"}
-    chosen = {k: part.where(rows[:, None] if part.ndim == 3 else rows, vars(run)[k]) for k, part in parts.items()}
-    return Rollout(run.times, **chosen)
-
-
 class Contest:
     """Rolls out the audited policy at once, and then each baseline that is asked for."""
 
@@ -69,7 +57,7 @@ class Contest:
         self._allowed = tolerance(problem)
         is_wrapped = not wrappers.maps_change_nothing()
         law = feedback_law(agent, wrappers, problem, is_wrapped)
-        self._own = self._best = own = rollout(problem, law, x, dt)
+        self._best = own = rollout(problem, law, x, dt)
         has_value = isinstance(agent, Agent) and hasattr(agent, "cost_to_go")
         value = functools.partial(_initial_value, agent) if has_value else None
         predicted = None if value is None else value(x)
@@ -87,7 +75,7 @@ class Contest:
         return self._trial(policy, law, rollout(self._problem, law, self._x, self._dt))
 
     def _trial(self, policy: Any, law: Policy, run: Rollout) -> Trial:
-        problem, self._best = self._problem, _better(self._best, run, self._allowed)
+        problem, self._best = self._problem, better(self._best, run, self._allowed)
         is_plan = isinstance(policy, Planner)
         halved = replay(problem, run, 2) if is_plan else rollout(problem, law, self._x, self._dt, 2).costs
         trial = from_rollout(policy, problem, run, self.evidence.shown, halved)
@@ -95,14 +83,9 @@ class Contest:
 
     def optimum(self, seed: int) -> Trial:
         """The best open-loop controls found. They are never worse than a policy that has had its trial."""
-        clock, problem, own, best = time.perf_counter(), self._problem, self._own, self._best
-        is_ahead = (best.costs < own.costs - _AHEAD * own.costs.abs()) | (best.violations < own.violations)
-        run = optimise(problem, self._x, self._dt, [own, best] if is_ahead.any() else [own], seed=seed)
-        if run.violations is None:
-            if problem.is_constrained:
-                raise NotApplicable("it cannot keep constraints or reach a target")
-            run = dataclasses.replace(run, violations=own.violations, ends=own.ends, step_costs=own.step_costs)
-        run, seconds = _better(run, best, self._allowed), time.perf_counter() - clock
+        clock, problem = time.perf_counter(), self._problem
+        run = optimise(problem, self._x, self._dt, [self._best], seed=seed)
+        seconds = time.perf_counter() - clock
         trial = from_rollout(None, problem, run, self.evidence.shown, replay(problem, run, 2))
         rest = rollout(problem, Zero(problem, self._dt).act, self._x, self._dt)
         resting = rest.costs.where(rest.violations <= self._allowed, math.inf).numpy()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import controls_per_actuator
-from sdpi_rl.trajectories.paths import state_scale
+from sdpi_rl.trajectories.scales import state_scale
 
 VALUE = "cost to go"
 _LINE, _SQUARE, _COARSE_SQUARE = 201, 41, 15  # points along an axis

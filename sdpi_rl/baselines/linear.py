@@ -10,7 +10,14 @@ from sdpi_rl.agents.base import Agent
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import controls_per_actuator, count_sites, resized, shortest
-from sdpi_rl.trajectories.paths import difference
+from sdpi_rl.trajectories.penalties import penalised
+
+PENALTY, _MARGIN = 1e3, 0.01  # enough to put the state of rest inside the constraints and the target
+
+
+def regulated(problem: Problem) -> Problem:
+    """The problem, with costs only, whose cheapest equilibrium a regulator holds."""
+    return penalised(problem, PENALTY, _MARGIN)
 
 
 class Windows:
@@ -57,14 +64,14 @@ class LinearFeedback(Agent):
     def _correction(self, k: int, x: Tensor) -> Tensor:
         windows, gain = self._windows, self._gains[k].to(x)
         if not windows.is_partial:
-            return gain[:, 0] + difference(self.problem, x, self._state.to(x)) @ gain[:, 1:].T
-        gap = difference(windows.piece, x[:, windows.states.to(x.device)], self._state.to(x))
+            return gain[:, 0] + self.problem.difference(x, self._state.to(x)) @ gain[:, 1:].T
+        gap = windows.piece.difference(x[:, windows.states.to(x.device)], self._state.to(x))
         gain = gain[windows.controls]
         return gain[:, 0] + torch.einsum("bmd,md->bm", gap, gain[:, 1:])
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
         # The slack keeps a time that passed through float32 in its own step.
-        index = (t / self._dt + 1e-3).long().clamp(max=len(self._gains) - 1)
+        index = (t / self._dt + 1e-3).clamp(max=len(self._gains) - 1).long()
         u = self.resting_control.to(x).repeat(len(x), 1)
         for k in index.unique().tolist():
             u[index == k] += self._correction(k, x[index == k])

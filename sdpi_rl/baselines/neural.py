@@ -19,7 +19,7 @@ from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.problem.sets import ControlSet
 from sdpi_rl.storage.archive import read_archive, write_archive
-from sdpi_rl.trajectories.paths import state_scale
+from sdpi_rl.trajectories.scales import state_scale
 
 _KIND = "baseline"
 ACTIVATIONS = {layer.__name__: layer for layer in (nn.Tanh, nn.ReLU, nn.SiLU)}

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
+from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import time_grid
-from sdpi_rl.trajectories.paths import Paths, Transcription, difference
-from sdpi_rl.trajectories.reformulation import Smoothed
-from sdpi_rl.trajectories.search import admissible
+from sdpi_rl.trajectories.optimiser import Optimiser
+from sdpi_rl.trajectories.scales import state_scale
+
+FAR = 0.3  # of the states' scale: further from its plan than this, a state is searched from afresh
+_SAME_TIME = 1e-3  # of a step, so that a time that passed through float32 stays on its step
 
 
 class Planner(Agent):
@@ -21,39 +24,39 @@ class Planner(Agent):
 
     def __init__(self, problem: Problem, dt: float, seed: int = 0) -> None:
         self.problem, self._dt, self._seed = problem, dt, seed
-        self._times, self._smoothed = time_grid(problem.horizon, dt), Smoothed(problem)
-        self._grid = self._smoothed.grid(self._times)
-        self._smooth_plan: Paths | None = None
+        self._times, self._scale, self._step = time_grid(problem.duration, dt), state_scale(problem), 0
+        self._optimiser: Optimiser | None = None
+        try:
+            self._optimiser = Optimiser(problem, dt, seed)
+            self._scale = torch.cat([torch.from_numpy(self._optimiser.solver.units.x), self._scale[problem.moving :]])
+        except NotApplicable as error:
+            if problem.stop_at_target:
+                raise NotApplicable(f"stop_at_target needs IPOPT, and {error}") from error
 
     @abstractmethod
-    def _act(self, times: list[float], x: Tensor) -> Tensor:
-        """The control at x (B, d), given the present time followed by the environment's later ones."""
+    def _act(self, t: float, x: Tensor) -> Tensor:
+        """The control at the time t and the states x (B, d)."""
 
-    def _adopt(self, grid: Transcription, paths: Paths) -> Tensor:
-        """Keep `paths` of the smoothed problem as the plan, and return its first controls."""
-        self._grid, self._smooth_plan = grid, paths
-        self._plan = admissible(Transcription(self.problem, grid.times), grid, self._smoothed.decode(paths))
-        return self._plan.controls[0].clone()
+    def _locate(self, t: float, x: Tensor, times: Tensor, states: Tensor) -> tuple[int, float]:
+        """The step of a plan that (t, x) belongs to, and how far x is from the plan there, in scales."""
+        steps = [bisect.bisect(times.tolist(), t + _SAME_TIME * self._dt) - 1]
+        if self.problem.is_endless:  # there is no clock, but a caller is usually one step further on
+            steps = [self._step + 1, self._step]
+        distances = {
+            k: float((self.problem.difference(x, states[k]) / self._scale).abs().nan_to_num(0.0).max())
+            for k in steps
+            if 0 <= k < len(times) - 1 and len(x) == states.shape[1]
+        }
+        return min(distances.items(), key=lambda item: item[1], default=(0, torch.inf))
 
-    def _locate(self, t: float, x: Tensor) -> tuple[int, float] | None:
-        """The plan's step at time t, and how far x is from the plan, in scales. None if no plan covers them."""
-        times = self._grid.times
-        k = bisect.bisect(times, t + 1e-3 * self._dt) - 1
-        if self._smooth_plan is None or len(x) != len(self._plan.costs) or not 0 <= k < self._grid.steps:
-            return None
-        now, then = self._plan.states[k : k + 2]
-        expected = now + (t - times[k]) / (times[k + 1] - times[k]) * difference(self.problem, then, now)
-        distance = (difference(self.problem, x, expected) / self._grid.x_scale.to(x)).abs().amax(1)
-        return k, float(distance.where(self._plan.costs.isfinite(), 0.0).max())
-
+    @torch.no_grad()
     def act(self, t: Tensor, x: Tensor) -> Tensor:
-        u = x.new_empty(len(x), self.problem.controls.dim)
+        t, u = 0 * t if self.problem.is_endless else t, x.new_empty(len(x), self.problem.controls.dim)
         for moment in t.unique().tolist():
-            later = min(bisect.bisect(self._times, moment + 1e-3 * self._dt), len(self._times) - 1)
-            # Snap to the grid a time that passed through float32, and the horizon to the last step.
-            on_grid = abs(moment - self._times[later - 1]) < 1e-3 * self._dt
-            ended = moment > self._times[-1] - 1e-3 * self._dt
-            now = self._times[later - 1] if on_grid or ended else moment
-            with torch.no_grad():
-                u[t == moment] = self._act([now, *self._times[later:]], x[t == moment])
+            before = self._times[
+                min(bisect.bisect(self._times, moment + _SAME_TIME * self._dt), len(self._times) - 1) - 1
+            ]
+            # The horizon itself belongs to the last step.
+            on_step = min(abs(moment - before), self._times[-1] - moment) < _SAME_TIME * self._dt
+            u[t == moment] = self._act(before if on_step else moment, x[t == moment])
         return u

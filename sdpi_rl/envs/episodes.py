@@ -15,6 +15,7 @@ from sdpi_rl.envs.starts import with_parameters, with_state
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import advance, default_dt, final_cost, stable_substeps, step, time_grid
+from sdpi_rl.trajectories.settling import settling_time
 
 
 @torch.inference_mode(False)
@@ -24,7 +25,9 @@ def simulated(problem: Problem, dt: float | None = None, episode_time: float | N
         raise TypeError(f"The environment needs an sdpi_rl.Problem, got {problem!r}.")
     problem = problem.joined
     if problem.is_endless:
-        problem = problem.lasting(positive_number("episode_time", episode_time))
+        problem = problem.lasting(
+            settling_time(problem) if episode_time is None else positive_number("episode_time", episode_time)
+        )
     elif episode_time not in (None, problem.horizon):
         raise ValueError(
             f"episode_time is for an infinite horizon, and this problem ends at horizon = {problem.horizon:g}. "

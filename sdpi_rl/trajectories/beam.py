@@ -1,26 +1,31 @@
-"""Beam search over sequences of a few control values. Unlike a gradient, it can leave a local optimum."""
+"""The best sequence of `Finite` controls near a plan that blends them, by beam search."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from sdpi_rl.trajectories.paths import Paths, Transcription, difference
-from sdpi_rl.trajectories.riccati import Sweep
+from sdpi_rl.problem import Finite
+from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps
+from sdpi_rl.simulation.tolerances import tolerance
+from sdpi_rl.trajectories.tracking import Tracker
+
+CANDIDATES = 192  # that compete at each step, for each start
+FOCUS = 0.3  # the share of them whose box is divided into cells
 
 
-def _thinned(score: Tensor, x: Tensor, keep: int, focus: float) -> Tensor:
+def _thinned(score: Tensor, x: Tensor, keep: int) -> Tensor:
     """The `keep` best candidates of each row, taking the best of every cell of states before any second.
 
-    score is (B, C) and x (B, C, d). The cells divide the box around the best share `focus` of the candidates.
+    score is (B, C) and x (B, C, d). The cells divide the box around the best candidates.
     Without them the beam fills up with near copies of one sequence.
     """
     order = score.argsort(1)
     x = x.take_along_dim(order[:, :, None], 1)
-    leaders = x[:, : max(2, int(focus * x.shape[1]))]
+    leaders = x[:, : max(2, int(FOCUS * x.shape[1]))]
     extent = (leaders.amax(1, keepdim=True) - leaders.amin(1, keepdim=True)).clamp(min=1e-12)
     cells = ((x - x[:, :1]) / extent * keep ** (1 / x.shape[2])).floor()
     # Square roots of distinct numbers mix a cell's indices into one label.
@@ -30,45 +35,34 @@ def _thinned(score: Tensor, x: Tensor, keep: int, focus: float) -> Tensor:
 
 
 @torch.no_grad()
-def _search(
-    grid: Transcription, start: Tensor, points: Tensor, ahead: Callable[[int, Tensor], Tensor], size: int, focus: float
-) -> Paths:
-    """`ahead(k, x (B, C, d))` estimates the cost still to come, and `size` candidates compete at each step."""
-    problem, count, choices = grid.problem, len(start), len(points)
-    x, spent, survivors = start[:, None], points.new_zeros(count, 1), []
-    for k in range(grid.steps):
-        moved, cost = grid.advance(k, x.flatten(0, 1).repeat_interleave(choices, 0), points.repeat(spent.numel(), 1))
-        x = problem.wrap(moved).view(count, -1, problem.dim)
-        spent = spent.repeat_interleave(choices, 1) + cost.view(count, -1)
-        rest = problem.terminal_cost(moved).view(count, -1) if k == grid.steps - 1 else ahead(k + 1, x)
-        kept = _thinned((spent + rest).nan_to_num(math.inf), x, max(4, size // choices), focus)
+def rounded(tracker: Tracker, unit: float) -> Tensor:
+    """Controls (n, B, m), chosen with the plans' value as the cost still to come. `unit` is a typical cost."""
+    problem, times, value = tracker.problem, tracker.times.tolist(), tracker.feedback
+    assert isinstance(problem.controls, Finite)
+    points, count, allowed = problem.controls.points, len(tracker.plans), tolerance(problem)
+    substeps, fine = stable_substeps(problem, times[1] - times[0]), unit / allowed if allowed else 0.0
+    x, spent, survivors = tracker.states[0, :, None], points.new_zeros(count, 1), []
+    for k, (now, then) in enumerate(itertools.pairwise(times)):
+        states = x.flatten(0, 1).repeat_interleave(len(points), 0)
+        t = states.new_full((len(states),), now)
+        step = advance(problem, t, states, points.repeat(spent.numel(), 1), then - now, substeps)
+        x, cost = problem.wrap(step.x).view(count, -1, problem.dim), step.cost + fine * step.violation
+        spent = spent.repeat_interleave(len(points), 1) + cost.view(count, -1)
+        if then == times[-1]:
+            miss = 0.0 if problem.target is None else problem.target(step.x).amax(1).clamp(min=0)
+            ahead = (final_cost(problem, t + then - now, step.x) + fine * miss).view(count, -1)
+        else:
+            gap = problem.difference(x, tracker.states[k + 1, :, None])[..., : problem.moving]
+            ahead = (gap * (value.value_slope[k + 1, :, None] + gap @ value.value_curvature[k + 1] / 2)).sum(2)
+            ahead = math.exp(-problem.discount * then) * ahead
+        kept = _thinned(
+            (spent + ahead).nan_to_num(math.inf), x[..., : problem.moving], max(4, CANDIDATES // len(points))
+        )
         x, spent = x.take_along_dim(kept[:, :, None], 1), spent.gather(1, kept)
         survivors.append(kept)
-    rank, plan = survivors[0].new_zeros(count, 1), []
+    place, controls = survivors[0].new_zeros(count, 1), []
     for kept in reversed(survivors):
-        candidate = kept.gather(1, rank)
-        plan.append(points[candidate[:, 0] % choices])
-        rank = candidate // choices
-    return grid.simulate(start, lambda k, x: plan[-1 - k])
-
-
-def near(grid: Transcription, points: Tensor, relaxed: Paths, value: Sweep) -> Paths:
-    """The best sequence of `points` (K, m) found near the relaxed paths, guided by their value model."""
-
-    def ahead(k: int, x: Tensor) -> Tensor:
-        gap = difference(grid.problem, x, relaxed.states[k, :, None]) / grid.x_scale.to(x)
-        return (gap * (value.slope[k, :, None] + gap @ value.curvature[k] / 2)).sum(2)
-
-    return _search(grid, relaxed.states[0], points, ahead, 192, 0.3)
-
-
-def afar(grid: Transcription, start: Tensor, points: Tensor, focus: float) -> Paths:
-    """The best sequence of `points` (K, m) found by spreading over the states that `start` (B, d) can reach."""
-    problem = grid.problem
-
-    def ahead(k: int, x: Tensor) -> Tensor:
-        flat, left = x.flatten(0, 1), 1 - k / grid.steps
-        rate = problem.running_cost(flat.new_full((len(flat),), grid.times[k]), flat, points[:1].expand(len(flat), -1))
-        return (min(left, 0.1) * problem.horizon * rate + (1 - left) * problem.terminal_cost(flat)).view(len(x), -1)
-
-    return _search(grid, start, points, ahead, 900, focus)
+        candidate = kept.gather(1, place)
+        controls.append(points[candidate[:, 0] % len(points)])
+        place = candidate // len(points)
+    return torch.stack(controls[::-1])

@@ -43,6 +43,16 @@ def convex(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
     return (vectors * np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
+def _states_that_matter(smooth: Smooth) -> np.ndarray:
+    """Which states reach the cost or a constraint. The others, such as the distance driven, need not come to rest."""
+    x, seen = smooth.model.x, ca.vertcat(smooth.rounded_rate, smooth.path)
+    matter = np.zeros(x.shape[0], dtype=bool)
+    for _ in matter:
+        drifts = (smooth.drift[int(i)] for i in matter.nonzero()[0])
+        matter = np.array(ca.which_depends(ca.vertcat(seen, *drifts), x, 1, False))
+    return matter
+
+
 class Equilibria:
     """The cheapest state at which the model can rest within its constraints, for each value of the parameters."""
 
@@ -61,6 +71,7 @@ class Equilibria:
         self._program, self._rows = Program(len(self._unit), [(term, np.arange(len(self._unit))[None])]), term.rows
         curvature = ca.hessian(rows[0] + ca.dot(prices, rows[1 : 1 + model.moving]), z)[0]
         self._derivatives = Batched([z, model.p, prices], [ca.jacobian(rows[: 1 + model.moving], z), curvature])
+        self.settling = _states_that_matter(smooth)
         self._known: dict[bytes, Rest] = {}
         self._last: np.ndarray | None = None
 
@@ -70,8 +81,9 @@ class Equilibria:
             ((np.append(*ends) - self._centre) / self._unit).clip(-REACH, REACH)
             for ends in ((model.floor, model.low), (model.ceiling, model.high))
         )
-        least = np.where(np.arange(self._rows) < model.moving, 0.0, -math.inf)
-        return self._program.solve(guess, p, (low, high), (least, np.zeros(self._rows)))
+        least, most = np.full(self._rows, -math.inf), np.zeros(self._rows)
+        least[: model.moving][self.settling], most[: model.moving][~self.settling] = 0.0, math.inf
+        return self._program.solve(guess, p, (low, high), (least, most))
 
     def at(self, p: np.ndarray) -> Rest:
         """The resting state under the parameters p."""
@@ -92,8 +104,8 @@ class Equilibria:
         x, w = np.split(self._centre + self._unit * found.variables, [d])
         rate = float(self.model.along(0.0, x, p, w)[1][0])
         slope, curvature = np.zeros(d), np.zeros((d, d))
-        if found.converged:
-            slope, curvature = self._riccati(found, p)
+        if found.converged and self.settling.any():
+            slope[self.settling], curvature[np.ix_(self.settling, self.settling)] = self._riccati(found, p)
         unit = self._unit[:d]
         level = rate / discount if discount else 0.0
         return Rest(
@@ -102,18 +114,24 @@ class Equilibria:
 
     def _riccati(self, found: Outcome, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value's slope and curvature, in units, by the stabilising root of the Riccati equation."""
-        d, discount = self.model.moving, self.model.problem.discount * self._time
-        jacobian, hessian = self._derivatives(found.variables, p, found.multipliers[:d])
+        d, discount = int(self.settling.sum()), self.model.problem.discount * self._time
+        prices, kept = (
+            found.multipliers[: self.model.moving],
+            np.append(self.settling, np.ones(len(self.model.low), bool)),
+        )
+        jacobian, hessian = self._derivatives(found.variables, p, prices)
+        jacobian, hessian = jacobian[np.ix_(np.append(True, self.settling), kept)], hessian[np.ix_(kept, kept)]
+        prices, held = prices[self.settling], found.bound_multipliers[kept]
         hessian = convex(np.nan_to_num(hessian), FLOOR * max(1.0, np.abs(np.nan_to_num(hessian)).max()))
         A, B, gradient = jacobian[1:, :d] - (discount / 2 + FLOOR) * np.eye(d), jacobian[1:, d:], jacobian[0]
         # A control that rests on its limit has a price for leaving it.
-        Q, S, R = hessian[:d, :d], hessian[:d, d:], hessian[d:, d:] + np.diag(np.abs(found.bound_multipliers[d:]))
+        Q, S, R = hessian[:d, :d], hessian[:d, d:], hessian[d:, d:] + np.diag(np.abs(held[d:]))
         try:
             P = scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
         except (np.linalg.LinAlgError, ValueError):  # a mode that no control reaches does not decay
-            return found.multipliers[:d], Q
+            return prices, Q
         if not discount:
-            return found.multipliers[:d], P
+            return prices, P
         K = -np.linalg.solve(R, B.T @ P + S.T)
-        gradient = gradient + found.bound_multipliers
+        gradient = gradient + held
         return np.linalg.solve(discount / 2 * np.eye(d) - (A + B @ K).T, gradient[:d] + K.T @ gradient[d:]), P

@@ -133,7 +133,7 @@ class LocalSolver:
             if plan.duals is None or plan.violation > HOPELESS:
                 break
             tolerance = accuracy.tolerance * float(np.clip(np.abs(plan.costs).sum() / self.units.cost, SMALLEST, 1.0))
-            hold, integration = mesh.errors(self.collocation(plan.degree), self.units, plan, self.dt)
+            hold, integration = mesh.errors(self.collocation(plan.degree), self.units, plan)
             stuck = (np.diff(plan.times) < 1.5 * self.dt) | (len(hold) >= 0.9 * accuracy.most)
             raised = integration[stuck].sum() > SLACK * tolerance and plan.degree < DEGREES[-1]
             if not raised and (hold + integration)[~stuck].sum() < SLACK * tolerance:

@@ -15,9 +15,8 @@ DEFECT = 3e-3  # the cost, in its units, that an error of one unit of state coun
 MERGE = 3  # the most intervals that become one: an estimate made on short intervals says little about long ones
 
 
-def errors(form: Collocation, units: Units, plan: Plan, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates, for each interval and in units of cost, of the loss from holding the control longer than `dt`, and
-    of the error of integration."""
+def errors(form: Collocation, units: Units, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates, for each interval and in units of cost, of the loss from holding the control and from integration."""
     assert plan.duals is not None
     smooth, model, degree, nodes = form.smooth, form.model, plan.degree, radau(plan.degree)
     t, h, w, p = (
@@ -58,7 +57,7 @@ def errors(form: Collocation, units: Units, plan: Plan, dt: float) -> tuple[np.n
             t + h * np.linspace(0, 1, 5)[:, None], lagrange(nodes, np.linspace(0, 1, 5)) @ plan.windows, p, w
         )
         hold += (checks * (values.max(1) - values.mean(1))).sum(1) / GAIN
-    return np.nan_to_num(hold * (1 - (dt / h[:, 0, 0]) ** 2).clip(0), nan=1.0), np.nan_to_num(integration, nan=1.0)
+    return np.nan_to_num(hold, nan=1.0), np.nan_to_num(integration, nan=1.0)
 
 
 def snapped(times: np.ndarray, dt: float) -> np.ndarray:

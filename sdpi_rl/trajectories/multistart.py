@@ -20,6 +20,7 @@ class Multistart:
 
     def __init__(self, solver: LocalSolver, trials: Trials) -> None:
         self.solver, self.trials, self.library = solver, trials, Library()
+        self.has_rivals = False
 
     def _guesses(self, job: Job, count: int) -> list[Plan]:
         solver = self.solver
@@ -38,9 +39,12 @@ class Multistart:
         return min(plans, key=rank)
 
     def quick(self, job: Job, warm: Plan | None) -> Plan:
-        """From `warm`, or else from the nearest known plan, and from new guesses only if that fails."""
-        guesses = [warm] if warm is not None else nearest(self.solver, job, self.library.plans, 1)
+        """From `warm` and, unless that is an optimum, the nearest known plan. New guesses only if those fail."""
+        guesses = [] if warm is None else [warm]
+        if warm is None or not warm.converged:
+            guesses += nearest(self.solver, job, self.library.plans, 1)
         plans = [self.solver.descend(self.solver.moved(guess, job), job.request) for guess in guesses]
+        plans.sort(key=rank)
         if not plans or not plans[0].converged or (not plans[0].solved and not self.solver.starts_outside(job)):
             plans.append(self.afresh(job))
         return min(plans, key=rank)
@@ -54,8 +58,7 @@ class Multistart:
             if late():
                 return best
             found, budget = [self.quick(job, given)], solver.iterations + ITERATIONS / scouts
-            known = nearest(solver, job, self.library.plans, int(given is not None and bool(rivals)))
-            guesses = [solver.moved(plan, job) for plan in known + nearest(solver, job, rivals, 1)]
+            guesses = [solver.moved(plan, job) for plan in nearest(solver, job, rivals, 1)]
             if i < scouts or rivals:
                 guesses += self._guesses(job, GUESSES // scouts if i < scouts else FEW)
             found += [
@@ -66,6 +69,7 @@ class Multistart:
             best.append(winner)
             self.library.add(winner)
         if rivals:
+            self.has_rivals = True
             self._borrow(jobs, best, late)
         return best
 

@@ -54,6 +54,11 @@ class Optimiser:
             self.solver.units = units.measured(self.model, [plan for plan, _ in found], float(saving))
             self._multistart.library = Library([replace(plan, duals=None) for plan, _ in found])
 
+    @property
+    def has_rivals(self) -> bool:
+        """Whether a search has found several optima from one start."""
+        return self._multistart.has_rivals
+
     def _job(
         self,
         start: np.ndarray,

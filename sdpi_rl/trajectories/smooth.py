@@ -6,14 +6,13 @@ from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
-import torch
 
-from sdpi_rl.problem import Problem
 from sdpi_rl.trajectories.arrays import Batched
 from sdpi_rl.trajectories.kinks import Kinks
 from sdpi_rl.trajectories.model import Model
 from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.program import Program, Term
+from sdpi_rl.trajectories.scales import ranges
 
 DEEPEST = 0.1  # of a target's range: margins in a larger target, or a half-space, are shares of this instead
 
@@ -38,8 +37,8 @@ class Smooth:
         def kinks(expression: ca.SX, where: tuple[list[ca.SX], Sequence[np.ndarray]]) -> Kinks:
             return Kinks(where[0], expression, where[1])
 
-        def pieces(rows: ca.SX, ranges: np.ndarray, where: tuple[list[ca.SX], Sequence[np.ndarray]]) -> ca.SX:
-            parts = (kinks(rows[i], where).pieces() / size for i, size in enumerate(ranges))
+        def pieces(rows: ca.SX, sizes: np.ndarray, where: tuple[list[ca.SX], Sequence[np.ndarray]]) -> ca.SX:
+            parts = (kinks(rows[i], where).pieces() / size for i, size in enumerate(sizes))
             return model.admitted(ca.vertcat(ca.SX(0, 1), *parts))
 
         self.walls = _crossed_walls(model, t, x, p)
@@ -51,7 +50,9 @@ class Smooth:
         self.least_rate_slacks = Batched(model.inputs, [rate_least])
         self.least_final_slacks = Batched([model.x, model.p], [final_least])
 
-        self.path_ranges, self.target_ranges = (_ranges(model.problem, name) for name in ("constraints", "target"))
+        self.path_ranges, self.target_ranges = (
+            ranges(model.problem, name).numpy() for name in ("constraints", "target")
+        )
         self.path = pieces(model.path, self.path_ranges, along)
         self.target = pieces(model.target, self.target_ranges, at_end)
         self.path_values = Batched(model.inputs, [self.path])
@@ -72,8 +73,8 @@ class Smooth:
             self._centring = Program(model.moving + rows, [(term, np.arange(model.moving + rows)[None])])
         low = np.append((model.floor - x) / unit, np.full(rows, -5e-6))
         high = np.append((model.ceiling - x) / unit, np.full(rows, DEEPEST))
-        ranges = np.full(rows, -np.inf), np.zeros(rows)
-        found = self._centring.solve(np.zeros(len(low)), np.concatenate([x, unit, p]), (low, high), ranges)
+        inside_of = np.full(rows, -np.inf), np.zeros(rows)
+        found = self._centring.solve(np.zeros(len(low)), np.concatenate([x, unit, p]), (low, high), inside_of)
         moved, depth = np.split(found.variables * found.converged, [model.moving])
         return x + unit * moved, depth.clip(0)
 
@@ -91,12 +92,3 @@ def _crossed_walls(model: Model, t: np.ndarray, x: np.ndarray, p: np.ndarray) ->
         if (outward * drift <= 0).all():
             walls[side, i] = outward * np.inf
     return walls
-
-
-def _ranges(problem: Problem, name: str) -> np.ndarray:
-    """The furthest that each row of the function called `name` gets from zero over the domain."""
-    if (function := getattr(problem, name)) is None:
-        return np.zeros(0)
-    t, x, u = problem.probe(256, problem.domain, torch.Generator().manual_seed(0))
-    sizes = (function(x) if name == "target" else function(t, x, u)).detach().abs().amax(0)
-    return sizes.where(sizes > 0, 1.0).numpy()

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from sdpi_rl.trajectories.arrays import typical
 from sdpi_rl.trajectories.model import Model
 from sdpi_rl.trajectories.plan import Plan
+from sdpi_rl.trajectories.scales import cost_scale
 
 FURTHEST = 3  # half-widths of the domain: a simulation that travels further may be running away
 SHRINK = 1e-3  # the most that a unit falls when it is measured again, so that a state at rest keeps one
@@ -37,12 +37,7 @@ class Units:
         x, costs = np.maximum(half_width, travel), np.array([[plan.cost] for plan in better])
         spread = typical(costs - np.nan_to_num(costs.min()), typical(costs))[0]
         # Every simulation of an unstable system runs away, so the costs over the domain set a limit.
-        t, states, u = model.problem.probe(64, domain, torch.Generator().manual_seed(0))
-        stake = (
-            model.problem.duration * model.problem.running_cost(t, states, u).abs()
-            + model.problem.terminal_cost(states).abs()
-        )
-        cost = min(float(spread), ROOMY * float(stake.detach().mean()) or np.inf)
+        cost = min(float(spread), ROOMY * cost_scale(model.problem) or np.inf)
         w = np.where(high > low, (high - low) / 2, 1.0)
         return Units(centre, np.where(x > 0, x, 1 + np.abs(centre)), model.feasible((low + high) / 2), w, cost)
 

@@ -1,4 +1,4 @@
-"""The cheapest state at which a problem can rest, and the control that holds it there."""
+"""The cheapest state at which a problem can rest, found in torch, so for functions of any kind and size."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
-from sdpi_rl.trajectories.paths import state_scale
+from sdpi_rl.trajectories.scales import control_scale, state_scale
 
 
 def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
-    """x (d,) and u (m,) that minimise L + g / T subject to f = 0, at mid-horizon.
+    """x (d,) and u (m,) that minimise L + g / T subject to f = 0, at mid-horizon and mid-range parameters.
 
     An augmented Lagrangian, from the domain's centre and a few random points. Where nothing can rest, as for a
     car at constant speed, the answer is a point of least drift.
@@ -20,21 +20,22 @@ def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
     from scipy.optimize import Bounds, minimize
 
     d, bounds, count = problem.dim, problem.controls.bounds, 4 if problem.dim <= 16 else 1
-    centre = torch.cat([problem.domain.center, bounds.center])
-    scale = torch.cat([state_scale(problem), bounds.half_width.where(bounds.half_width > 0, 1.0)])
+    centre = torch.cat([problem.domain.center, problem.typical_controls.bounds.center])
+    scale = torch.cat([state_scale(problem), control_scale(problem)])
     samples = 2 * uniform((64, len(scale)), torch.Generator().manual_seed(0)) - 1
     samples[:, d:] *= bounds.half_width > 0
+    samples[:, problem.moving : d] = 0.0
 
     def evaluate(z: Tensor) -> tuple[Tensor, Tensor]:
         x, u = (centre + scale * z).tensor_split([d], 1)
-        t = z.new_full((len(z),), problem.horizon / 2)
-        cost = problem.running_cost(t, x, u) + problem.terminal_cost(x) / problem.horizon
+        t = z.new_full((len(z),), problem.duration / 2)
+        cost = problem.running_cost(t, x, u) + problem.terminal_cost(x) / problem.duration
         return cost, problem.dynamics(t, x, u)
 
     costs, drifts = (part.detach().nan_to_num(0.0, 0.0, 0.0) for part in evaluate(samples))
     cost_scale, drift_scale = (costs - costs.median()).abs().quantile(0.75), drifts.abs().quantile(0.75, 0)
     cost_scale = cost_scale.where(cost_scale > 0, 1.0)
-    drift_scale = drift_scale.where(drift_scale > 0, scale[:d] / problem.horizon)
+    drift_scale = drift_scale.where(drift_scale > 0, scale[:d] / problem.duration)
     multiplier = torch.zeros(count, d, dtype=torch.float64)
 
     def objective(flat: np.ndarray, penalty: float) -> tuple[float, np.ndarray]:
@@ -50,6 +51,7 @@ def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
     low, high = centre[:d] - 100 * scale[:d], centre[:d] + 100 * scale[:d]
     if problem.state_limits is not None:
         low, high = problem.state_limits.project(low), problem.state_limits.project(high)
+    low[problem.moving :] = high[problem.moving :] = centre[problem.moving : d]
     ends = (torch.cat([low, bounds.low]), torch.cat([high, bounds.high]))
     limits = Bounds(*(((end - centre) / scale).repeat(count).numpy() for end in ends))
     z = torch.cat([0 * samples[:1], samples[costs.argsort()[: count - 1]]])

@@ -1,0 +1,126 @@
+"""How long an episode must last for a problem with an infinite horizon to settle."""
+
+from __future__ import annotations
+
+import math
+import weakref
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.errors import NotApplicable
+from sdpi_rl.problem import Problem
+from sdpi_rl.trajectories.optimiser import OWN_SEEDS, Optimiser
+from sdpi_rl.trajectories.penalties import penalised
+from sdpi_rl.trajectories.resting import find_equilibrium
+from sdpi_rl.trajectories.search import optimise
+
+STARTS = 6  # the furthest out of many drawn ones
+STEPS = 400  # of a trial episode
+SETTLED = 1e-2  # of the way to rest; for a cost, its square
+SPARE = 1.3  # times the slowest trial: other starts may be slower
+LONGER, TRIALS = 4.0, 8  # how a trial episode grows when it was too short, and how often
+FORGOTTEN = 9.0  # time constants of the discount, after which nothing counts
+ZERO = 1e-5  # of the running cost over the domain
+
+_known: weakref.WeakKeyDictionary[Problem, float] = weakref.WeakKeyDictionary()
+
+
+def _infinite(reason: str) -> ValueError:
+    return ValueError(
+        f"The cost over an infinite horizon is infinite: {reason}. Give the problem a discount, or subtract the "
+        "constant from running_cost, so that it is 0 at rest."
+    )
+
+
+def _require_free_rest(problem: Problem, x: Tensor, rate: float, control: Tensor) -> None:
+    if problem.discount or problem.stop_at_target:
+        return
+    t, _, u = problem.probe(len(x), problem.domain, torch.Generator().manual_seed(0))
+    sizes = (float(problem.running_cost(t, x, held).detach().abs().max()) for held in (control.expand_as(u), u))
+    if abs(rate) > ZERO * (next(sizes) or next(sizes)):
+        raise _infinite(f"at the cheapest state of rest, running_cost is {rate:.4g}")
+
+
+def _last_above(times: Tensor, left: Tensor, share: float) -> float:
+    """The first of `times` from which on `left` stays below this share of its largest value. Both are (n + 1, B)."""
+    above = (left > share * left.max()).roll(1, 0)
+    return math.inf if above[0].any() else float(times.where(above, 0.0).max())
+
+
+def _planned(optimiser: Optimiser, x: Tensor) -> float:
+    """When the optimal trajectories from x have settled, or infinity if they have not."""
+    problem, model, equilibria = optimiser.problem, optimiser.model, optimiser.equilibria
+    for start in x if equilibria is not None else ():
+        if equilibria is not None and (rest := equilibria.at(start[model.moving :].numpy())).found:
+            _require_free_rest(problem, x, rest.rate, torch.from_numpy(model.controls(rest.decision)))
+    plans = optimiser.solve(x)
+    if equilibria is None:
+        return float(plans.times[-1].max()) if plans.solved.all() else math.inf
+    if not len(plans := plans[plans.solved]):
+        return problem.duration / SPARE
+    if not problem.discount:
+        return _last_above(plans.times, plans.cost_to_go.abs() + plans.cost_to_go[-2].abs(), SETTLED**2)
+    gaps = (plans.states - plans.states[-1])[..., : model.moving] * torch.from_numpy(
+        equilibria.settling / optimiser.solver.units.x
+    )
+    return _last_above(plans.times, gaps.norm(dim=2), SETTLED)
+
+
+def _shot(problem: Problem, x: Tensor) -> float:
+    """The same by L-BFGS, which is slower and coarser."""
+    run = optimise(problem, x, problem.duration / (STEPS // 8), search=False)
+    rates = run.step_costs[:, ~run.diverged] * (problem.discount * run.times[:-1, None]).exp()
+    if not rates.numel():
+        return problem.duration / SPARE
+    # The end of a finite episode is no guide, since nothing after it counts.
+    n = 3 * len(rates) // 4
+    left = (rates[:n] - (rates[n] if problem.discount else 0.0)).abs()
+    return _last_above(run.times[:n, None].expand_as(left), left, SETTLED / 10)
+
+
+def _search(problem: Problem) -> float:
+    x = problem.sample_starts(64 * STARTS, torch.Generator().manual_seed(OWN_SEEDS))
+    x = x[((x - x.mean(0)) / x.std(0)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1).topk(STARTS).indices]
+    longest = FORGOTTEN / problem.discount if problem.discount else math.inf
+    duration = min(longest, 10 / problem.fastest_rate if problem.fastest_rate > 1e-9 else 10.0)
+    too_short = 0.0
+    for trial in range(TRIALS):
+        lasting = problem.lasting(duration)
+        try:
+            needed = SPARE * _planned(Optimiser(lasting, duration / STEPS), x)
+        except NotApplicable:
+            if trial == 0:
+                state, control = find_equilibrium(penalised(lasting, 1e4, 0.0))
+                _require_free_rest(
+                    problem, x, float(problem.running_cost(state[:1] * 0, state[None], control[None])), control
+                )
+            needed = SPARE * _shot(lasting, x)
+        if needed > duration * (1 + 1e-9):
+            if duration == longest:
+                return longest
+            too_short, duration = duration, min(longest, LONGER * duration)
+        elif 0 < LONGER**2 * needed < duration and not too_short:  # the mesh was too coarse to tell
+            duration = 2 * needed
+        else:
+            return needed or duration
+    if problem.stop_at_target:
+        raise ValueError(
+            f"Some initial states cannot reach the target within {too_short:.3g}. "
+            "Narrow the domain, or give episode_time."
+        )
+    if not problem.discount:
+        raise _infinite(f"the best trajectories found still cost something after a time of {too_short:.3g}")
+    return duration
+
+
+def settling_time(problem: Problem) -> float:
+    """An episode's length within which optimal control brings the whole domain to rest, or to the target.
+
+    Raises `ValueError` if the cost has no discount and never stops growing.
+    """
+    if (joined := problem.joined) not in _known:
+        needed = _search(joined.lenient)
+        digit = 10.0 ** (math.floor(math.log10(needed)) - 1)
+        _known[joined] = float(f"{math.ceil(needed / digit - 1e-9) * digit:.2g}")
+    return _known[joined]
