@@ -22,13 +22,16 @@ class Ipopt:
         horizon: float,
         steps: int,
         l1: tuple[float, float] = (0, 0),
+        substeps: int = 1,
     ) -> None:
         dt, x, u = horizon / steps, ca.SX.sym("x", 2), ca.SX.sym("u")
-        point, moved, spent = x, x, 0
-        for weight, reach in ((1, 0.5), (2, 0.5), (2, 1), (1, 0)):
-            slope = dynamics(point, u)
-            moved, spent = moved + weight * dt / 6 * slope, spent + weight * dt / 6 * running_cost(point, u)
-            point = x + reach * dt * slope
+        moved, spent, h = x, 0, dt / substeps
+        for _ in range(substeps):
+            point = first = moved
+            for weight, reach in ((1, 0.5), (2, 0.5), (2, 1), (1, 0)):
+                slope = dynamics(point, u)
+                moved, spent = moved + weight * h / 6 * slope, spent + weight * h / 6 * running_cost(point, u)
+                point = first + reach * h * slope
         program = ca.Opti()
         states, controls, start = program.variable(2, steps + 1), program.variable(1, steps), program.parameter(2)
         following, costs = ca.Function("step", [x, u], [moved, spent]).map(steps)(states[:, :-1], controls)

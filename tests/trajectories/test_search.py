@@ -63,6 +63,7 @@ def test_hard_problems_match_ipopt(acceleration, cost, limit, horizon, l1):
         horizon,
         steps=80,
         l1=l1,
+        substeps=4,
     )
     np.testing.assert_allclose(optimise(problem, STARTS, horizon / 80).costs, [solver(x) for x in STARTS], rtol=5e-4)
 
