@@ -6,6 +6,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import casadi
 from torch import Tensor
@@ -59,7 +60,7 @@ def to_casadi(result: Result) -> tuple[casadi.Function, casadi.Function]:
     for name, output, function in (("control", "u", result.policy), ("value", "V", result.value)):
         with _explaining():
             lowered = _lowered(result, function)
-            kind = casadi.SX if lowered.program.work <= _MOST_WRITTEN_OUT else casadi.MX
+            kind: Any = casadi.SX if lowered.program.work <= _MOST_WRITTEN_OUT else casadi.MX
             joined = lowered.to_casadi(name, kind)
         t, *state = inputs = [kind.sym(symbol, size) for symbol, size in sizes.items()]
         functions.append(casadi.Function(name, inputs, [joined(t, casadi.vertcat(*state))], list(sizes), [output]))

@@ -57,7 +57,7 @@ BACK_END: dict[str, Callable[..., Any]] = {
 
 def expression(program: Program, *inputs: Any) -> Any:
     """The program's result as a dense column. The inputs are columns, all `SX` or all `MX`."""
-    kind = casadi.MX if any(isinstance(column, casadi.MX) for column in inputs) else casadi.SX
+    kind: Any = casadi.MX if any(isinstance(column, casadi.MX) for column in inputs) else casadi.SX
     return casadi.densify(kind(program.run(BACK_END, [kind(column) for column in inputs])))
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 
 from sdpi_rl.graphs.pointwise import Rule
@@ -30,9 +28,9 @@ def _cofactors(a: Symbol) -> Symbol:
     return _determinant(a[..., others[:, None, :, None], others[None, :, None, :]]) * signs
 
 
-def _eliminated(rows: Symbol) -> tuple[Symbol, Any]:
+def _eliminated(rows: Symbol) -> tuple[Symbol, Symbol]:
     """An augmented matrix made upper triangular with partial pivoting, and the sign of its row exchanges."""
-    listed, parity = [rows[..., i : i + 1, :] for i in range(rows.shape[-2])], 1.0
+    listed, parity = [rows[..., i : i + 1, :] for i in range(rows.shape[-2])], rows.lift(1.0)
     for j in range(len(listed)):
         for i in range(j + 1, len(listed)):
             swap = abs(listed[i][..., j : j + 1]) > abs(listed[j][..., j : j + 1])

@@ -12,7 +12,6 @@
 from __future__ import annotations
 
 import bisect
-import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -50,7 +49,7 @@ class Program:
     @property
     def work(self) -> int:
         """Roughly how many scalar operations it takes."""
-        return sum(math.prod(step.data) if step.primitive == "matmul" else step.size for step in self.steps.values())
+        return sum(step.size * (step.data[1] if step.primitive in ("matmul", "take") else 1) for step in self.steps.values())
 
     def run(self, back_end: Mapping[str, Callable[..., Vector]], inputs: Sequence[Vector]) -> Vector:
         """The result, as a flat vector of the back end."""

@@ -26,6 +26,7 @@ class _Buffered:
 
     def __init__(self, function: casadi.Function) -> None:
         self.t, self.x, self.result = np.zeros(1), np.zeros(function.nnz_in(1)), np.zeros(function.nnz_out(0))
+        self.buffer: Any  # CasADi's own annotations ask for a size, which its methods do not take
         self.buffer, self.evaluate = function.buffer()
         self.buffer.set_arg(0, self.t.data)
         self.buffer.set_arg(1, self.x.data)

@@ -25,7 +25,7 @@ _COMPARISONS = ("lt", "le", "gt", "ge")
 class _Operand(Tensor):
     """A tensor whose operators accept NumPy arrays, which torch would hand back to NumPy."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = torch.nn.Parameter.__torch_function__  # switched off, as for a parameter
     __array_ufunc__ = None
 
 
