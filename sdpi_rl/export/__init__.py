@@ -14,6 +14,7 @@ from torch import Tensor
 from sdpi_rl.export.c import write_c
 from sdpi_rl.export.onnx import write_onnx
 from sdpi_rl.graphs.graph import TraceError
+from sdpi_rl.policies.greedy import GreedyPolicy
 from sdpi_rl.policies.lowered import Lowered
 from sdpi_rl.solver.result import Result
 
@@ -23,11 +24,14 @@ _MOST_WRITTEN_OUT = 300_000  # numbers in an SX function; a larger one takes man
 
 
 @contextlib.contextmanager
-def _explaining() -> Iterator[None]:
+def _explaining(result: Result) -> Iterator[None]:
     try:
         yield
     except TraceError as error:
-        raise ValueError(f"This policy cannot be exported, because {error}. Deploy agent.control instead.") from error
+        minimiser, reason = result.solution.minimiser, str(error)
+        if isinstance(result.policy, GreedyPolicy) and not minimiser.exportable:
+            reason = f"its {minimiser.kind} minimiser iterates until it converges ({reason})"
+        raise ValueError(f"This policy cannot be exported, because {reason}. Deploy agent.control instead.") from error
 
 
 def _lowered(result: Result, function: Callable[[Tensor, Tensor], Tensor]) -> Lowered:
@@ -43,7 +47,7 @@ def export(result: Result, path: str | os.PathLike[str]) -> None:
     path = Path(path)
     if path.suffix.lower() in (".h", ".cpp", ".cc", ".cxx"):
         raise ValueError(f'For C, give a name that ends in ".c", such as {path.stem}.c. Its header is written too.')
-    with _explaining():
+    with _explaining(result):
         lowered = _lowered(result, result.policy)
         if path.suffix.lower() == ".c":
             write_c(lowered, result.problem, result.dt, path)
@@ -58,7 +62,7 @@ def to_casadi(result: Result) -> tuple[casadi.Function, casadi.Function]:
         {"p": problem.dim - problem.moving} if problem.moving < problem.dim else {}
     )
     for name, output, function in (("control", "u", result.policy), ("value", "V", result.value)):
-        with _explaining():
+        with _explaining(result):
             lowered = _lowered(result, function)
             kind: Any = casadi.SX if lowered.program.work <= _MOST_WRITTEN_OUT else casadi.MX
             joined = lowered.to_casadi(name, kind)

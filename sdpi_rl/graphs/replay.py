@@ -16,8 +16,15 @@ from sdpi_rl.graphs import operations
 from sdpi_rl.graphs.graph import Graph
 from sdpi_rl.graphs.operations import Operation
 
+# Torch's Python functions of these names take the same arguments as the operations, and are called a third faster.
+_DIRECT = frozenset(
+    """abs add addmm amax amin atan atan2 bmm cat clamp cos div exp floor ge gt index_select le log lt maximum mean
+    minimum mm mul mv neg permute pow reciprocal relu reshape roll rsqrt rsub select sigmoid sign sin split_with_sizes
+    sqrt squeeze stack sub sum t tan tanh transpose unbind unsqueeze where""".split()  # noqa: SIM905
+)
 # These turn a Python number into a tensor on every call, which takes as long as the arithmetic.
-_WRAPPING = ("add.Tensor", "sub.Tensor", "mul.Tensor", "div.Tensor")
+_WRAPPING = ("add.Tensor", "sub.Tensor", "mul.Tensor", "div.Tensor", "rsub.Scalar")
+_CPU = torch.device("cpu")
 
 
 @dataclass(eq=False)
@@ -43,6 +50,22 @@ def _with_keywords(function: Callable[..., Any], names: tuple[str, ...], *values
     return function(*values[len(names) :], **dict(zip(names, values)))
 
 
+def _varies(tree: Any) -> bool:
+    return any(isinstance(leaf, _Call) for leaf in tree_leaves(tree))
+
+
+def _quickest(operation: Operation, args: list[Any], result: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """A function and its arguments that give the same numbers as the operation."""
+    name = operation.overloadpacket.__name__
+    if operation.__name__ == "pow.Tensor_Scalar" and args[1] == 2 and result.dtype == args[0].sample.dtype:
+        return torch.mul, [args[0], args[0]]
+    if operation.__name__ in _WRAPPING and type(args[1]) in (int, float) and result.dtype == torch.float64:
+        if len(args) > 2:
+            return operation.op, args
+        args = [args[0], torch.tensor(args[1], dtype=torch.float64)]
+    return getattr(torch, name) if name in _DIRECT else operation.op, args
+
+
 class _Planner:
     """Follows a graph on examples. One that writes into its tensors is not `pure`, and is replayed as it stands."""
 
@@ -62,17 +85,37 @@ class _Planner:
     def plan(self, operation: Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
         samples, named = tree_map_only(_Call, lambda call: call.sample, (args, kwargs))
         result = operation(*samples, **named)
-        if self.pure and not any(isinstance(leaf, _Call) for leaf in tree_leaves((args, kwargs))):
+        if not _varies((args, kwargs)) and self.pure:
             return result
-        if operation.__name__ in _WRAPPING and type(args[1]) in (int, float) and result.dtype == torch.float64:
-            args = [args[0], torch.tensor(args[1], dtype=torch.float64), *args[2:]]
-        function = functools.partial(_with_keywords, operation.op, tuple(kwargs)) if kwargs else operation.op
-        call = _Call(function, (*kwargs.values(), *args), result)
+        if kwargs or not _varies(args):
+            call = _Call(functools.partial(_with_keywords, operation.op, (*kwargs,)), (*kwargs.values(), *args), result)
+        else:
+            function, args = _quickest(operation, args, result)
+            call = _Call(function, tuple(args), result)
         if not self.pure or result is None:
             self.required.append(call)
         if isinstance(result, list | tuple):
             return [_Call(operator.getitem, (call, i), part) for i, part in enumerate(result)]
         return None if result is None else call
+
+
+def _parts(item: Any) -> Sequence[Any]:
+    """What an item is computed from. A list of plain numbers is a constant."""
+    if isinstance(item, list) and any(isinstance(part, _Call | Tensor) for part in item):
+        return item
+    return item.arguments if isinstance(item, _Call) else ()
+
+
+def _in_order(wanted: list[Any]) -> list[Any]:
+    """All that `wanted` needs, each after its own parts."""
+    ordered: dict[int, Any] = {}
+    waiting = wanted[::-1]
+    while waiting:
+        if missing := [part for part in _parts(waiting[-1]) if id(part) not in ordered]:
+            waiting += reversed(missing)
+        else:
+            ordered.setdefault(id(waiting[-1]), waiting.pop())
+    return list(ordered.values())
 
 
 class Replay:
@@ -84,36 +127,31 @@ class Replay:
         planner = _Planner(pure)
         with torch.inference_mode(False), torch.no_grad():
             inputs = [_Call(None, (), example.clone()) for example in self._examples]
-            batch: Any = _Call(Tensor.size, (inputs[0], 0), len(examples[0]))
             own = inputs if pure else [_Call(torch.clone, (call,), call.sample) for call in inputs]
-            planner.required += [] if pure else own
-            output = graph.interpret(own, batch, torch.device("cpu"), planner.apply)
-        self._slots: list[Any] = [None] * len(inputs)
+            batch: Any = _Call(Tensor.size, (inputs[0], 0), len(examples[0]))
+            output = graph.interpret(own, batch, _CPU, planner.apply)
         self._steps: list[tuple[Callable[..., Any], Callable[[list[Any]], Any], int]] = []
-        places = {id(call): i for i, call in enumerate(inputs)}
-        for call in [*planner.required, output]:
-            self._output = self._place(call, places)
-        self._on_device = {torch.device("cpu"): self._slots}
+        self._lay_out(_in_order([*inputs, *planner.required, output]), output)
 
-    def _place(self, item: Any, places: dict[int, int]) -> int:
-        """The slot that holds `item`, after adding the steps that compute it."""
-        waiting = [item]
-        while waiting:
-            top = waiting[-1]
-            parts = top.arguments if isinstance(top, _Call) else top if isinstance(top, list) else ()
-            if missing := [part for part in parts if id(part) not in places]:
-                waiting += reversed(missing)
-            elif id(waiting.pop()) not in places:
-                places[id(top)] = len(self._slots)
-                self._slots.append(None if parts else top)
-                if slots := [places[id(part)] for part in parts]:
-                    fetch = operator.itemgetter(*slots if len(slots) > 1 else [slice(slots[0], slots[0] + 1)])
-                    self._steps.append((getattr(top, "function", _listed), fetch, places[id(top)]))
-        return places[id(item)]
+    def _lay_out(self, items: list[Any], output: Any) -> None:
+        """Give each item a slot. A result takes that of one that is no longer needed, which frees its memory."""
+        last_user = {id(part): item for item in items for part in _parts(item)} | {id(output): None}
+        slots: list[Any] = []
+        places: dict[int, int] = {}
+        free: list[int] = []
+        for item in items:
+            parts = _parts(item)
+            free += {places[id(part)] for part in parts if _parts(part) and last_user[id(part)] is item}
+            places[id(item)] = free.pop() if parts and free else len(slots)
+            slots += [None if isinstance(item, _Call) or parts else item] * (places[id(item)] == len(slots))
+            if sources := [places[id(part)] for part in parts]:
+                fetch = operator.itemgetter(*sources if len(sources) > 1 else [slice(sources[0], sources[0] + 1)])
+                self._steps.append((getattr(item, "function", _listed), fetch, places[id(item)]))
+        self._output, self._slots = places[id(output)], {_CPU: slots}
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         device = inputs[0].device
-        slots = (self._on_device.get(device) or self._move_to(device)).copy()
+        slots = (self._slots.get(device) or self._move_to(device)).copy()
         slots[: len(inputs)] = inputs
         for function, fetch, slot in self._steps:
             slots[slot] = function(*fetch(slots))
@@ -121,9 +159,9 @@ class Replay:
 
     def _move_to(self, device: torch.device) -> list[Any]:
         with torch.inference_mode(False):
-            moved = [item.to(device) if isinstance(item, Tensor) else item for item in self._slots]
-        self._on_device[device] = [device if isinstance(item, torch.device) else item for item in moved]
-        return self._on_device[device]
+            moved = [item.to(device) if isinstance(item, Tensor) else item for item in self._slots[_CPU]]
+        self._slots[device] = [device if isinstance(item, torch.device) else item for item in moved]
+        return self._slots[device]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Replay, (self.graph, self._examples)

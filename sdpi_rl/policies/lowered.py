@@ -18,7 +18,7 @@ from sdpi_rl.graphs.program import Program
 from sdpi_rl.problem import Box, Problem
 
 _POINTS, _MOST_NUMBERS = 128, 4096  # to check on; a long chain has fewer points, each with many controls
-_TOLERANCE = 1e-6  # of each output's size, or of 1
+_TOLERANCE = 1e-6  # of each output's size
 SINGLE_TOLERANCE = 1e-4  # where torch, or the back end, rounds to float32 on the way
 _AGREEING = 0.98  # of the outputs. Where two controls tie, as on a switching surface, either is right.
 
@@ -57,8 +57,9 @@ class Lowered:
         """Raise a `TraceError` unless a back end's `results` at (t, x) are the function's."""
         if any(step.primitive == "float32" for step in self.program.steps.values()):
             tolerance = SINGLE_TOLERANCE
-        errors = np.abs(results - self.expected) / np.maximum(1, np.abs(self.expected).max(0))
-        if not ((errors <= tolerance).mean(0).mean() >= _AGREEING and np.isfinite(results).all()):
+        sizes, errors = np.abs(self.expected).max(0), np.abs(results - self.expected)
+        shares = (errors <= tolerance * np.maximum(sizes, min(1, sizes.max()))).mean(0)
+        if not (shares.mean() >= _AGREEING and shares.min() > 0.5 and np.isfinite(results).all()):
             raise TraceError(f"its translation differs from it by up to {errors.max():.2g}")
 
     def to_casadi(self, name: str, kind: Any = casadi.MX) -> casadi.Function:

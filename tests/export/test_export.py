@@ -95,7 +95,7 @@ RESULTS = {
             state_names=["*/ height", "speed??/"],
         )
     ),
-    "scheduled": lambda: dataclasses.replace(result_of("ball"), policy=scheduled),
+    "scheduled": lambda: dataclasses.replace(result_of("numerical"), policy=scheduled),
 }
 
 
