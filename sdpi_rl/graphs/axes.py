@@ -97,6 +97,10 @@ def _sort(x: Symbol, dim: int = -1, descending: bool = False, stable: Any = None
     return take(x[..., None, :], order).movedim(-1, dim), order.movedim(-1, dim)
 
 
+def _topk(x: Symbol, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> tuple[Symbol, ...]:
+    return tuple(part[..., :k].movedim(-1, dim) for part in _sort(x.movedim(dim, -1), -1, largest))
+
+
 def _searchsorted(knots: Symbol, x: Any, out_int32: bool = False, right: bool = False, side: Any = None) -> Symbol:
     knots, x = knots if len(knots.shape) == 1 else knots[..., None, :], knots.lift(x)[..., None]
     return total(knots <= x if right or side == "right" else knots < x)
@@ -125,7 +129,7 @@ def _affine(x: Symbol, weight: Symbol | None, bias: Symbol | None, axis: int = -
 
 def _batch_norm(x: Symbol, weight: Any, bias: Any, mean: Any, var: Any, training: bool, _: float, eps: float) -> Any:
     if training:
-        raise NotImplementedError
+        return _affine(_standardised(x, [0, *range(2, len(x.shape))], eps), weight, bias, 1)
     return _affine(((x.movedim(1, -1) - mean) / sqrt(var + eps)).movedim(-1, 1), weight, bias, 1)
 
 
@@ -168,6 +172,8 @@ NUMBERS: dict[str, Rule] = {
     "max": _extreme(_amax, _argmax, maximum),
     "min": _extreme(_amin, _argmin, minimum),
     "std": lambda *args, **named: sqrt(_variance(*args, **named)),
+    "topk": _topk,
+    "_cdist_forward": lambda a, b, p, mode: _norm(a[..., :, None, :] - b[..., None, :, :], p, -1),
     "cumsum": functools.partial(_scan, operator.add),
     "cumprod": functools.partial(_scan, operator.mul),
     "bucketize": lambda x, knots, **named: _searchsorted(knots, x, **named),

@@ -111,6 +111,8 @@ NUMBERS: dict[str, Rule] = {
     "scatter_add": lambda x, dim, index, source: _scatter(x, dim, index, source, True),
     "index_select": lambda x, dim, index: _index(x, _along(x, dim, index)),
     "index_add": lambda x, dim, index, source, alpha=1: _index_put(x, _along(x, dim, index), source * alpha, True),
+    "index_copy": lambda x, dim, index, source: _index_put(x, _along(x, dim, index), source),
+    "index_fill": lambda x, dim, index, value: _index_put(x, _along(x, dim, index), x.lift(value)),
     "take": lambda x, index: _index(x.reshape(-1), [index]),
     "embedding": lambda weight, index, *flags: _index(weight, [index]),
 }

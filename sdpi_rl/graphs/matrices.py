@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 from sdpi_rl.graphs.pointwise import Rule
-from sdpi_rl.graphs.symbols import Symbol, join, matmul, sqrt, total, where
+from sdpi_rl.graphs.symbols import Symbol, join, log, matmul, sign, sqrt, total, where
 
 # Up to this size cofactors cost no more than elimination, and need no pivot, so the result has no branches.
 _MOST_BY_COFACTORS = 3
@@ -108,6 +108,8 @@ NUMBERS: dict[str, Rule] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), matmul),
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), lambda c, a, b, beta=1, alpha=1: matmul(a, b) * alpha + c * beta),
     "linalg_cross": _cross,
+    "trace": lambda a: total(a.moved(torch.diagonal)),
+    "_linalg_slogdet": lambda a: (sign(_determinant(a)), log(abs(_determinant(a))), a.lift(0), a.lift(0)),
     "_linalg_det": _with(2, _determinant),
     "_linalg_solve_ex": _with(3, _solved),
     "linalg_inv_ex": _with(1, lambda a, check_errors=False: _solved(a, _identity(a))),

@@ -33,7 +33,7 @@ RULES = FLAGS | pointwise.NUMBERS | axes.NUMBERS | matrices.NUMBERS | indexing.N
 MOVES = _names(
     """_unsafe_view alias cat clone constant_pad_nd detach diag_embed diagonal diagonal_backward expand flip lift_fresh
     permute reflection_pad1d repeat replication_pad1d reshape roll select select_backward slice slice_backward split
-    split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze view"""
+    split_with_sizes squeeze stack t transpose tril triu unbind unfold unsafe_split unsqueeze view"""
 )
 """They only move entries, or pad with a constant."""
 
@@ -54,9 +54,11 @@ ON_FLAGS = {
 CASTS = _names("_to_copy copy fill zero")
 
 TORCH_ONLY = _names(
-    """_adaptive_avg_pool2d _conj_physical angle bitwise_left_shift bitwise_right_shift clip conj_physical digamma
-    erfinv float_power frexp gcd gelu_backward i0 igamma igammac isfinite isneginf isposinf lcm ldexp lgamma logaddexp2
-    logit_backward mvlgamma native_dropout_backward nextafter polygamma positive relu6 selu square true_divide"""
+    """_adaptive_avg_pool2d _conj_physical _linalg_eigh _linalg_svd angle avg_pool2d bitwise_left_shift
+    bitwise_right_shift clip conj_physical cummax cummin digamma elu_backward erfinv float_power frexp gcd gelu_backward
+    glu grid_sampler_2d i0 igamma igammac isfinite isneginf isposinf lcm ldexp lgamma linalg_matrix_exp linalg_pinv
+    logaddexp2 logit_backward median mvlgamma native_dropout_backward nextafter polygamma positive relu6 selu square
+    true_divide"""
 ) | {
     f"special_{name}"
     for name in _names(
@@ -74,6 +76,7 @@ ALLOWED = frozenset({*RULES, *MOVES, *SHAPED, *ON_FLAGS, *CASTS, *TORCH_ONLY})
 
 # A view recorded on one memory layout may be replayed on another, and a literal may be written to.
 _REPLAYED_AS = {
+    "unsafe_split.Tensor": "split.Tensor",
     "view.default": "reshape.default",
     "_unsafe_view.default": "reshape.default",
     "lift_fresh.default": "clone.default",

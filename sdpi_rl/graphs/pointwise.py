@@ -206,6 +206,8 @@ NUMBERS: dict[str, Rule] = {
     "tanh_backward": lambda seed, y: seed * (1 - y * y),
     "sigmoid_backward": lambda seed, y: seed * y * (1 - y),
     "silu_backward": lambda seed, x: seed * _sigmoid(x) * (1 + x * (1 - _sigmoid(x))),
+    "softplus_backward": lambda seed, x, beta, threshold: seed * where(x * beta > threshold, 1.0, _sigmoid(x * beta)),
+    "leaky_relu_backward": lambda seed, x, negative_slope, _: seed * where(x > 0, 1.0, negative_slope),
     "threshold_backward": lambda seed, x, threshold: where(x > threshold, seed, 0.0),
 }
 """Operations that give numbers."""

@@ -49,7 +49,9 @@ class Program:
     @property
     def work(self) -> int:
         """Roughly how many scalar operations it takes."""
-        return sum(step.size * (step.data[1] if step.primitive in ("matmul", "take") else 1) for step in self.steps.values())
+        return sum(
+            step.size * (step.data[1] if step.primitive in ("matmul", "take") else 1) for step in self.steps.values()
+        )
 
     def run(self, back_end: Mapping[str, Callable[..., Vector]], inputs: Sequence[Vector]) -> Vector:
         """The result, as a flat vector of the back end."""

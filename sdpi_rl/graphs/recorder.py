@@ -21,7 +21,7 @@ NAMED = (torch.dtype, torch.layout, torch.memory_format)
 
 # These hand out a tensor's values or its memory without any operation that the dispatcher sees.
 _EXITS = frozenset(
-    """__array__ __deepcopy__ __dlpack__ __format__ __reduce_ex__ __repr__ __set__ _typed_storage apply_ const_data_ptr
+    """__array__ __deepcopy__ __dlpack__ __format__ __reduce_ex__ __repr__ _typed_storage apply_ const_data_ptr
     data_ptr map2_ map_ numpy share_memory_ storage tolist untyped_storage""".split()  # noqa: SIM905
 )
 _TO_PYTHON = frozenset({"__bool__", "__complex__", "__float__", "__index__", "__int__", "item"})
@@ -121,8 +121,9 @@ class _Guard(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         recorder, name, kwargs = self.recorder, getattr(func, "__name__", ""), kwargs or {}
-        name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
-        if name in _EXITS:
+        is_replaced = name == "__set__" and func.__self__ is Tensor.data
+        name = getattr(func.__self__, "__name__", "") if name in ("__get__", "__set__") else name
+        if name in _EXITS or is_replaced:
             if recorder.varies(args):
                 recorder.refuse(f"it takes a tensor's values out of torch, by {name.strip('_')}")
             recorder.exposed.update(map(_memory, _tensors(args)))
@@ -142,7 +143,8 @@ def record(function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Record:
     try:
         with recorder, _Guard(recorder):
             result = function(*inputs)
-    finally:
-        if recorder.refusal is not None:
-            raise recorder.refusal
+    except Exception as error:  # it has just run unwatched, so the fault is the recording's
+        raise recorder.refusal or TraceError(f"it fails while it is watched ({error})") from None
+    if recorder.refusal is not None:
+        raise recorder.refusal
     return Record(recorder.nodes, recorder.encode(result), recorder.constants)

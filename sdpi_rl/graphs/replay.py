@@ -57,11 +57,11 @@ def _varies(tree: Any) -> bool:
 def _quickest(operation: Operation, args: list[Any], result: Any) -> tuple[Callable[..., Any], list[Any]]:
     """A function and its arguments that give the same numbers as the operation."""
     name = operation.overloadpacket.__name__
+    if name in ("add", "sub", "rsub") and len(args) > 2:  # Python takes the third by keyword only
+        return operation.op, args
     if operation.__name__ == "pow.Tensor_Scalar" and args[1] == 2 and result.dtype == args[0].sample.dtype:
         return torch.mul, [args[0], args[0]]
     if operation.__name__ in _WRAPPING and type(args[1]) in (int, float) and result.dtype == torch.float64:
-        if len(args) > 2:
-            return operation.op, args
         args = [args[0], torch.tensor(args[1], dtype=torch.float64)]
     return getattr(torch, name) if name in _DIRECT else operation.op, args
 
@@ -162,6 +162,9 @@ class Replay:
             moved = [item.to(device) if isinstance(item, Tensor) else item for item in self._slots[_CPU]]
         self._slots[device] = [device if isinstance(item, torch.device) else item for item in moved]
         return self._slots[device]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Replay:
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Replay, (self.graph, self._examples)

@@ -69,22 +69,25 @@ class _Watched:
 
 
 def _fixed(function: BatchedFunction, examples: tuple[Tensor, ...], is_chain: bool) -> Callable[..., Any]:
-    source = function.function
+    source, i = function.function, function.state_index
     if isinstance(source, Replay) or (isinstance(source, Graph) and is_chain):
         return source
-    if (
-        isinstance(source, _Watched)
-        and source.examples[function.state_index].shape == examples[function.state_index].shape
-    ):
+    if isinstance(source, _Watched) and source.examples[i].shape == examples[i].shape:
         return source
-    try:
-        if isinstance(source, Graph):
-            source(*(example[:STATES].clone() for example in examples))  # within the limit on memory
-        graph = source if isinstance(source, Graph) else trace(function.unwrapped, examples)
-    except TraceError as error:
-        return _Watched(function, examples, error.with_traceback(None))
-    replay = Replay(graph, [example[:STATES] for example in examples])
-    return _Watched(function, examples, replay) if is_chain else replay
+    few = [example[:STATES].clone() for example in examples]
+    record: Replay | TraceError
+    if isinstance(source, Graph):
+        source(*few)  # which keeps a graph from a file within the limit on memory
+        record = Replay(source, few)
+    else:
+        try:
+            record = Replay(trace(function.unwrapped, examples), few)
+        except TraceError as error:
+            record = TraceError(str(error))  # without the frames that it was raised in
+    fixed = record if isinstance(record, Replay) and not is_chain else _Watched(function, examples, record)
+    if hasattr(source, "report"):  # a learned model's
+        vars(fixed)["report"] = source.report
+    return fixed
 
 
 def _examples(problem: Definition) -> tuple[Tensor, Tensor, Tensor]:

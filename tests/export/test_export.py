@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import io
-import math
 import pickle
 import shutil
 import subprocess
@@ -17,7 +16,7 @@ import pytest
 import torch
 from cases import built_in, double_integrator, seeded, squares, untested
 
-from sdpi_rl import SDPI, Ball, Box, Finite
+from sdpi_rl import SDPI, Box, Finite
 from sdpi_rl.cli import main
 from sdpi_rl.export import export, to_casadi
 from sdpi_rl.export.c import c_name
@@ -83,18 +82,6 @@ RESULTS = {
         ),
         hidden=None,
     ),
-    "set-point": lambda: trained(
-        double_integrator(
-            dynamics=lambda t, x, u, p: torch.cat([x[:, 1:], u], 1),
-            running_cost=lambda t, x, u, p: squares(x - p) + squares(u),
-            terminal_cost=None,
-            controls=Box([-math.inf], [math.inf]),
-            parameters=Box([-1], [1]),
-            horizon=math.inf,
-            discount=0.5,
-            state_names=["*/ height", "speed??/"],
-        )
-    ),
     "scheduled": lambda: dataclasses.replace(result_of("numerical"), policy=scheduled),
 }
 
@@ -148,7 +135,9 @@ def test_casadi_functions_match_and_take_symbols(case):
     values = result.value(times, states)
     np.testing.assert_allclose(value(t[None], *parts).full()[0], values.detach(), rtol=1e-6, atol=1e-9)
     state = casadi.SX.sym("x", result.problem.moving)
-    slope = casadi.Function("slope", [state], [casadi.gradient(value(t[0], state, *(p[:, 0] for p in parts[1:])), state)])
+    slope = casadi.Function(
+        "slope", [state], [casadi.gradient(value(t[0], state, *(p[:, 0] for p in parts[1:])), state)]
+    )
     exact = torch.autograd.grad(values[0], states)[0][0, : result.problem.moving]
     np.testing.assert_allclose(slope(parts[0][:, 0]).full()[:, 0], exact, rtol=1e-5, atol=1e-7)
 

@@ -35,6 +35,7 @@ def layer(module):
 
 
 LAYERS = [layer(m) for m in (nn.PReLU(4), nn.LayerNorm(4), nn.BatchNorm1d(4), nn.GroupNorm(2, 4), nn.RMSNorm(4))]
+CELL = layer(nn.GRUCell(4, 4))
 CONVOLUTION = layer(nn.Conv1d(2, 4, 2, padding=2, dilation=2, stride=2, groups=2))
 
 
@@ -80,7 +81,9 @@ def assigned(x):
 def differentiated(x):
     with torch.enable_grad():
         x = x.clone().requires_grad_()
-        y = (x.tanh() + x.sigmoid() + F.silu(x) + F.threshold(x, 0.1, 2.0))[:, 1:].sum() + x[:, ORDER].square().sum()
+        y = (x.tanh() + x.sigmoid() + F.silu(x) + F.softplus(x) + F.leaky_relu(x) + F.threshold(x, 0.1, 2.0))[
+            :, 1:
+        ].sum() + x[:, ORDER].square().sum()
         return [torch.autograd.grad(y + (x[:, 0] * x.roll(1, 1)[:, 0]).sum(), x)[0]]
 
 
@@ -136,6 +139,8 @@ FUNCTIONS = {
             torch, "sum mean prod amax amin argmax argmin var std logsumexp cumsum cumprod softmax log_softmax", x, 1
         ),
         *x.max(1),
+        *x.topk(2),
+        torch.cdist(x, W),
         *x.min(1, keepdim=True),
         *x.sort(1, descending=True),
         general(x, 3).sum((1, 2)),
@@ -151,6 +156,7 @@ FUNCTIONS = {
         general(x, 3).tril(),
         x.unfold(1, 2, 1),
         x.repeat(1, 2),
+        x.index_copy(1, ORDER[:2], x[:, 2:]).index_fill(1, ORDER[3:], 2.0),
         x[:, :1].squeeze()[:, None],
         x[:, W[0] > 0],
         torch.ones_like(x),
@@ -162,6 +168,8 @@ FUNCTIONS = {
         x @ W[0],
         F.linear(x, W, W[1]),
         mass(x, 3),
+        x * W.trace(),
+        *general(x, 3).slogdet(),
         linalg.cross(x[:, :3], x[:, 1:]),
         torch.einsum("bi,bj,ij->b", x, x, W),
         x[:, 0].addmv(x, W[0], alpha=2),
@@ -174,7 +182,11 @@ FUNCTIONS = {
         for a in [general(x, n)]
         for z in (linalg.solve(a, x[:, :n]), linalg.inv(a), linalg.det(a), linalg.solve(W[:n, :n], x[:, :n].T).T)
     ],
-    "layers": lambda x: [module(x) for module in LAYERS] + [CONVOLUTION(torch.stack([x, x * x], 1))],
+    "layers": lambda x: (
+        [module(x) for module in LAYERS]
+        + [f(torch.stack([x, x * x], 1)) for f in (CONVOLUTION, F.instance_norm)]
+        + [CELL(x, x)]
+    ),
     **{function.__name__: function for function in (factorised, looked_up, assigned, differentiated)},
     "no enclosure": lambda x: [
         (4 * x).erf(),

@@ -88,6 +88,16 @@ def test_a_branch_on_a_value_is_refused_though_no_example_takes_it(name):
         trace(function, [X])
 
 
+def test_replacing_a_tensor_s_data_is_refused():
+    def function(x):
+        y = x.clone()
+        y.data = x.clamp(max=2)
+        return y
+
+    with pytest.raises(TraceError, match="by data"):
+        trace(function, [X])
+
+
 def test_what_is_computed_out_of_sight_is_refused():
     with pytest.raises(TraceError, match="outside torch"):
         trace(lambda x: x + in_a_thread(x).clamp(min=0) * 1e-30, [X])
