@@ -7,6 +7,8 @@ MAX_STEPS = 1_000_000  # steps in one episode
 MAX_ROLLOUT_VALUES = 1_000_000_000  # numbers in one recorded rollout (8 GB)
 MAX_PARAMETERS = 20_000  # for Gauss-Newton, whose Jacobian is dense
 MAX_WIDTH = 4_096  # units in one layer
+MAX_POLYNOMIALS = 64  # in time, in a value model
+MAX_WINDOW_VALUES = 20_000_000  # states of a chain, times the radius of its value model
 MAX_AGENT_BYTES = 1 << 30  # a saved agent, unpacked
 MAX_RUN_FILE_BYTES = 1 << 20
 

@@ -13,7 +13,7 @@ from sdpi_rl.simulation.closed_loop import rollout
 from sdpi_rl.simulation.integrator import default_dt
 
 QUICK = {"steps": 60, "hidden": [10, 10], "batch_size": 384}
-TINY = {"steps": 4, "hidden": [4, 4], "batch_size": 32}
+TINY = {"steps": 4, "hidden": [4, 4], "batch_size": 32, "guides": False, "target_gap": None}
 
 
 def seeded(seed=0):

@@ -14,7 +14,7 @@ from sdpi_rl.problem import Finite, Problem
 
 
 class Agent(ABC):
-    """A feedback law for `problem`. A subclass gives `act`, on the joined state [x, p]. Users' input is checked here."""
+    """A feedback law for `problem`. A subclass gives `act`, on the joined state [x, p]. Input is checked here."""
 
     problem: Problem
     device = torch.device("cpu")

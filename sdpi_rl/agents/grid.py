@@ -14,8 +14,9 @@ from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.checks import positive_number, whole_number
-from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
 from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.solver.grid import GridScheme
@@ -60,8 +61,8 @@ class GridSolver(Agent):
     def learn(self, env: Any, policy: Policy | None = None) -> Self:
         """Solve the Bellman equation, or with `policy(t, x)` the equation of that frozen policy."""
         started, scheme = time.perf_counter(), self._prepare(env, every_step=False)
-        frozen = None if policy is None else lambda k, t: policy(t, scheme.nodes)
-        self.values = scheme.solve(frozen, keep_every=scheme.steps // self.slices)
+        fixed = None if policy is None else lambda k, t: policy(t, scheme.nodes)
+        self.values = scheme.solve(fixed, keep_every=scheme.steps // self.slices)
         self.training_seconds = time.perf_counter() - started
         return self
 
@@ -78,12 +79,14 @@ class GridSolver(Agent):
     def _prepare(self, env: Any, every_step: bool) -> GridScheme:
         if (found := find_problem(env)) is None:
             raise TypeError(f"GridSolver needs a Problem, or an environment built from one; got {env!r}.")
-        problem, (asked, region) = found[0].narrowed().strict(), self._asked
+        require_plain_spaces(env, learned=False)
+        given = frozen(found[0])
+        problem, (asked, region) = given.narrowed().strict(), self._asked
         if refused := [name for name in problem.features() if name != "a discount"]:
             raise ValueError(f"GridSolver cannot serve a problem with {' or '.join(refused)}. Use SDPI.")
         if problem.dim > 3:
             raise ValueError(f"A grid serves up to 3 states, and this problem has {problem.dim}. Use SDPI.")
-        self.problem, self.region = found[0], _grid_box(problem, region)
+        self.problem, self.region = given, _grid_box(problem, region)
         if asked is None:
             N = largest_speeds(problem, self.region, torch.Generator().manual_seed(0)) / 2
         else:
@@ -110,9 +113,6 @@ class GridSolver(Agent):
         """The cost to go, interpolated linearly. Beyond the region it is the edge's."""
         self._require_solved()
         return self._query(self.cost_to_go, t, x)
-
-    _values = property(lambda self: self.values)
-    _scheme = property(lambda self: self.scheme)
 
     def _require_solved(self) -> Tensor:
         if self.values is None:

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator
 
 import torch
+from threadpoolctl import threadpool_limits
 
 
 def choose_device(device: str | torch.device) -> torch.device:
@@ -21,14 +22,17 @@ def choose_device(device: str | torch.device) -> torch.device:
 
 @contextlib.contextmanager
 def training_threads(optimizer: str) -> Iterator[None]:
-    """One torch thread while Gauss-Newton trains. Its large products run in BLAS, whose threads are unaffected.
+    """One thread, unless Adam trains a large network.
 
-    The other operations are small, and torch's threads wait on each other by spinning: beside BLAS's, or on a busy
-    machine, that slows training many times over.
+    Most operations are small, and threads wait on each other by spinning. A second one gains 7% on an idle machine,
+    and on a busy one it slows training threefold.
     """
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+
     threads = torch.get_num_threads()
-    torch.set_num_threads(threads if optimizer == "adam" else 1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+    with threadpool_limits(None if optimizer == "adam" else 1, "blas"):
+        torch.set_num_threads(threads if optimizer == "adam" else 1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)

@@ -6,18 +6,31 @@ import itertools
 import os
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from tqdm.auto import tqdm
 
 from sdpi_rl.solver.diagnosis import trial_rollout
+from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.training import Step
 
-if TYPE_CHECKING:
-    from sdpi_rl.agents.sdpi import SDPI
+_ROLLOUT_TIME = 0.05  # the share of the training time that rollouts for TensorBoard may take
+
+
+class Learner(Protocol):
+    """What a monitor reads of an agent."""
+
+    tensorboard_log: str | os.PathLike[str] | None
+    num_timesteps: int
+
+    @property
+    def logger(self) -> Any: ...
+
+    @property
+    def result(self) -> Result: ...
 
 
 def new_log_folder(root: str | os.PathLike[str], name: str) -> Path:
@@ -39,14 +52,13 @@ def as_vec_env(env: Any) -> Any:
     import gymnasium as gym
     from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-    from sdpi_rl.envs.control_env import ControlEnv
-    from sdpi_rl.envs.unwrapping import find_base_env, find_problem
+    from sdpi_rl.envs.unwrapping import find_base_env, find_problem, plain_env
 
     if isinstance(env, VecEnv):
         return env
     if not isinstance(env, gym.Env):
         found = find_problem(env)
-        env = find_base_env(env) if found is None else ControlEnv(*found)
+        env = find_base_env(env) if found is None else plain_env(*found)
     return DummyVecEnv([lambda: env])
 
 
@@ -59,7 +71,7 @@ def value_slice(solution: Solution, size: int) -> np.ndarray:
     line = torch.linspace(-1, 1, size, dtype=torch.float64, device=device)
     up, across = torch.cartesian_prod(-line, line).unbind(1)
     unit = torch.nn.functional.pad(torch.stack([across, up], dim=1), (0, problem.dim - 2))
-    tau = problem.horizon * ((up + 1) / 2 if problem.dim == 1 else torch.ones_like(up))
+    tau = problem.duration * ((up + 1) / 2 if problem.dim == 1 else torch.ones_like(up))
     values = solution.model.values(tau, region.from_action(unit)).view(size, size).cpu().numpy()
     shades = (values - values.min()) / max(np.ptp(values), 1e-300)
     return colormaps["viridis"](shades, bytes=True)[..., :3].repeat(192 // size, 0).repeat(192 // size, 1)
@@ -68,7 +80,7 @@ def value_slice(solution: Solution, size: int) -> np.ndarray:
 class Monitor:
     """Reports one call of `learn`. It only reads the agent, so logging never changes what is learned."""
 
-    def __init__(self, agent: SDPI, callback: Any, progress_bar: bool | None) -> None:
+    def __init__(self, agent: Learner, callback: Any, progress_bar: bool | None) -> None:
         self.agent, self.started, self.spent = agent, time.perf_counter(), 0.0
         self.callback = _as_callback(callback)
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -84,14 +96,19 @@ class Monitor:
 
     def on_step(self, step: Step) -> bool:
         """Returns False when a callback asks to stop."""
-        self.bar.set_description_str(f"stage {step.stage + 1}", refresh=False)
+        self.bar.set_description_str(step.phase, refresh=False)
         self.bar.update(step.progress - self.bar.n)
         if step.metrics:
+            shown = {"residual": "train/residual_rms", "h": "train/h", "gap": "rollout/gap"}
             self.bar.set_postfix(
-                residual=f"{step.metrics['train/residual_rms']:.2e}", h=f"{step.metrics['train/h']:.1e}"
+                {name: f"{step.metrics[tag]:.1e}" for name, tag in shown.items() if tag in step.metrics}
             )
-            self._log(step.metrics, is_last=step.progress == 1)
-        return self.callback is None or bool(self.callback.on_step())
+            self._log(step.metrics, is_last=False)
+        return self.callback is None or not step.points or bool(self.callback.on_step())
+
+    def on_result(self, result: Result) -> None:
+        """Log what the finished run measured."""
+        self._log({} if result.gap is None else {"rollout/gap": result.gap}, is_last=True)
 
     def _log(self, metrics: dict[str, float], is_last: bool) -> None:
         agent, now = self.agent, time.perf_counter()
@@ -101,13 +118,16 @@ class Monitor:
 
         for tag, value in (metrics | {"time/seconds": now - self.started}).items():
             agent.logger.record(tag, value)
-        if (report := agent.model_report) is not None:
+        if (report := agent.result.model_report) is not None:
             agent.logger.record("model/componentwise_error", float(max(report.componentwise_error)))
             agent.logger.record("model/euclidean_error", float(report.euclidean_error))
+        if report is not None and "train/monotonicity_margin" in metrics:
             agent.logger.record("model/robust_margin", metrics["train/monotonicity_margin"])
-        if is_last or self.spent <= 0.05 * (now - self.started):  # rollouts get a twentieth of the time
-            solution = agent.result.solution
-            agent.logger.record("rollout/cost", float(trial_rollout(solution, agent.dt, most=32).costs.mean()))
+        if is_last or self.spent <= _ROLLOUT_TIME * (now - self.started):
+            solution, run = agent.result.solution, trial_rollout(agent.result, most=32)
+            agent.logger.record("rollout/cost", float(run.costs.mean()))
+            if solution.problem.is_constrained:
+                agent.logger.record("rollout/violation", float(run.violations.max()))
             picture = value_slice(solution, 48 if solution.problem.dim <= 64 else 12)
             agent.logger.record("value/slice", Image(picture, "HWC"), exclude=("stdout", "log", "json", "csv"))
             self.spent += time.perf_counter() - now

@@ -21,14 +21,18 @@ from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_
 from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
-from sdpi_rl.export import export
+from sdpi_rl.export import export, to_casadi
 from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem.frozen import require_unchanged, unsaveable
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.run import Run
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.training import Step
 from sdpi_rl.storage import agents as storage
+
+_FOREIGN_EFFORT = 2.5  # an env with no Problem gives no domain, so every state seen is a start: a harder fit
+_MOST_UNSEEN = 0.1  # of the time, spent where a learned model had no data
 
 
 class ConvergenceWarning(UserWarning):
@@ -50,9 +54,10 @@ class SDPI(Agent):
         device: "auto", "cpu" or "cuda".
         dynamics: "known", or "learned" to see f only through `env.step`. An env with no `Problem` is always learned.
         transitions: the most `env.step` calls to spend on learning the dynamics.
-        **settings: the fields of `Settings`, such as `max_seconds`, `certifiable` and `value_model`.
+        **settings: the fields of `Settings`, such as `target_gap`, `max_seconds`, `certifiable` and `value_model`.
 
-    After `learn`, `converged` says whether the run can be trusted, and `diagnosis` why not.
+    After `learn`, `gap` says how far the policy is from the best trajectories found, `converged`
+    whether the run can be trusted, and `diagnosis` why not.
     """
 
     def __init__(
@@ -85,6 +90,7 @@ class SDPI(Agent):
         self._logger: Any = None
         self._warned_of_region = False
 
+    @torch.inference_mode(False)
     def learn(self, env: Any, callback: Any = None, progress_bar: bool | None = None) -> Self:
         """Train on `env`, which may be wrapped or vectorised, and return the agent. A second call goes on from there.
 
@@ -96,7 +102,9 @@ class SDPI(Agent):
             raise TypeError(
                 f"learn needs a Gymnasium environment, such as gym.make(id) or ControlEnv(problem); got {env!r}."
             )
-        require_plain_spaces(env)
+        require_plain_spaces(env, learned=self._dynamics == "learned")
+        if found is not None and (warning := unsaveable(found[0])):
+            warnings.warn(warning, stacklevel=3)
         self._env, self._monitor = env, Monitor(self, callback, progress_bar)
         self._learning_since = time.perf_counter()
         if self.tensorboard_log is not None:
@@ -106,46 +114,62 @@ class SDPI(Agent):
                 if found is None or self._dynamics == "learned":
                     self._learn_from_steps(env)
                 else:
-                    self._train(*found, effort=1.0, previous=self._result)
-                    self._adapter = None
+                    self._train(*found, self._settings, 1.0, self._result, None)
         finally:
             self.training_seconds += time.perf_counter() - self._learning_since
             self._monitor.close()
+            del self._monitor
             if self.tensorboard_log is not None:
                 self._logger.close()
-        if self.result.unseen_share > 0.1:
+                self._logger = None
+        if self.result.unseen_share > _MOST_UNSEEN:
             warnings.warn(
                 f"The policy spends {self.result.unseen_share:.0%} of its time where the learned model had no data. "
                 "Collect transitions there, or narrow the domain.",
-                stacklevel=2,
+                stacklevel=3,
             )
         if not self.converged:
-            warnings.warn(f"SDPI did not converge: {self.diagnosis}.", ConvergenceWarning, stacklevel=2)
+            warnings.warn(f"SDPI did not converge: {self.diagnosis}.", ConvergenceWarning, stacklevel=3)
         return self
 
     def _learn_from_steps(self, env: Any) -> None:
-        def train(problem: Problem, dt: float, effort: float) -> Policy:
-            # An env with no Problem gives no domain, so every state seen is a start: a harder fit.
-            effort = 2.5 if effort == 1 and find_problem(env) is None else effort
-            policy = self._train(problem, dt, effort, previous=None).policy  # each model has its own domain and units
+        steps_before, is_foreign = self.env_steps, find_problem(env) is None
+
+        def train(problem: Problem, dt: float, effort: float, adapter: Adapter | None = None, spent: int = 0) -> Policy:
+            self.env_steps, settings = steps_before + spent, self._settings
+            if is_foreign or (effort < 1 and not problem.features()):
+                settings = dataclasses.replace(settings, guides=False)
+            if is_foreign or effort < 1:
+                settings = dataclasses.replace(settings, target_gap=None)
+            effort = _FOREIGN_EFFORT if effort == 1 and is_foreign else effort
+            # Each model has its own domain and units, so none goes on from the last.
+            policy = self._train(problem, dt, settings, effort, None, adapter).policy
             return lambda t, x: policy(t.to(self.device), x.to(self.device)).to(x.device)
 
-        self._adapter, steps = learn_from_steps(env, self._transitions, self.seed, train)
-        self.env_steps += steps
+        self._adapter, spent = learn_from_steps(env, self._transitions, self.seed, train)
+        self.env_steps = steps_before + spent
 
     @torch.no_grad()
-    def _train(self, problem: Problem, dt: float, effort: float, previous: Result | None) -> Result:
-        settings = self._settings
+    def _train(
+        self,
+        problem: Problem,
+        dt: float,
+        settings: Settings,
+        effort: float,
+        previous: Result | None,
+        adapter: Adapter | None,
+    ) -> Result:
         if settings.max_seconds is not None:
             left = settings.max_seconds - (time.perf_counter() - self._learning_since)
             settings = dataclasses.replace(settings, max_seconds=min(1, effort) * max(left, 0.1 * settings.max_seconds))
         generator = torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
         self._run = run = Run(problem, dt, settings, generator, previous, effort)
-        self._warned_of_region = True  # a callback's rollouts go where they like
+        self._adapter, self._warned_of_region = adapter, True  # a callback's rollouts go where they like
         try:
             self._monitor.start()
             is_stopped = not all(map(self._take, run))
             run.judge()
+            self._monitor.on_result(run.result)
             if is_stopped:
                 raise _Stopped
             return run.result
@@ -168,10 +192,6 @@ class SDPI(Agent):
         return self._latest
 
     @property
-    def _solution(self) -> Any:
-        return self.result.solution
-
-    @property
     def problem(self) -> Problem:  # type: ignore[override]
         """The problem that was solved."""
         if self._latest is None:
@@ -186,7 +206,7 @@ class SDPI(Agent):
     @property
     def model_report(self) -> ModelReport | None:
         """The errors of the learned dynamics, if they were learned."""
-        return self._latest and self._latest.model_report
+        return None if self._latest is None else self._latest.model_report
 
     @property
     def diagnosis(self) -> str:
@@ -195,8 +215,23 @@ class SDPI(Agent):
 
     @property
     def converged(self) -> bool:
-        """Whether training finished, and its predicted costs matched trial rollouts."""
+        """Whether training finished with a policy that keeps its constraints, predicts its cost and has a small gap."""
         return not self.diagnosis
+
+    @property
+    def gap(self) -> float | None:
+        """0.01 is 1% above the best trajectories found, on fresh starts. None if it was not measured."""
+        return None if self._latest is None else self._latest.gap
+
+    @property
+    def gap_note(self) -> str:
+        """How the gap was measured, or why it was not."""
+        return "it has not been trained" if self._latest is None else self._latest.gap_note
+
+    @property
+    def policy_kind(self) -> str:
+        """What acts: the policy that is "greedy" for the value, or the one "fitted" to optimised trajectories."""
+        return self.result.policy.kind
 
     @property
     def h(self) -> float | None:
@@ -221,6 +256,7 @@ class SDPI(Agent):
         return self._query(self.cost_to_go, t, x, p)
 
     def cost_to_go(self, t: Tensor, x: Tensor) -> Tensor:
+        require_unchanged(self.result.problem)
         return self.result.value(t, x)
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
@@ -231,15 +267,18 @@ class SDPI(Agent):
     ) -> tuple[np.ndarray, None]:
         """The action for one observation or a batch, in the spaces of the env it learned on."""
         if self._adapter is not None:
-            return self._adapter.predict(self.act, observation, problem=self.problem, value=self.cost_to_go), None
+            return self._adapter.predict(
+                self.act, observation, self.result.problem, self.cost_to_go, device=self.device
+            ), None
         result, observed = self.result, np.array(observation, dtype=np.float64)
-        if observed.shape != (self.problem.dim + 1,) or not (0 <= observed[-1] <= 1 and np.isfinite(observed).all()):
+        problem = result.problem
+        if observed.shape != (problem.dim + (not problem.is_endless),) or not np.isfinite(observed).all():
             return super().predict(observed)  # a batch, or an error to explain
-        self._inspect(observed[None, :-1])
-        t = torch.from_numpy(self.problem.horizon * (1 - observed[-1:])).to(self.device)
-        with torch.no_grad():
-            action = result.action(t, torch.from_numpy(observed[None, :-1]).to(self.device))
-        return self._as_action(action.cpu().numpy()[0, ...]), None
+        x, clock = observed[: problem.dim], 1.0 if problem.is_endless else observed[-1]
+        if not 0 <= clock <= 1:
+            return super().predict(observed)
+        self._inspect(x[None])
+        return self._as_action(result.action.one(problem.duration * (1 - clock), x)), None
 
     def _inspect(self, x: np.ndarray) -> None:
         if self._warned_of_region:
@@ -249,25 +288,29 @@ class SDPI(Agent):
             self._warned_of_region = True
             row, i = np.argwhere(outside)[0]
             warnings.warn(
-                f"x[{i}] = {x[row, i]:g} is outside the trained region [{low[i]:g}, {high[i]:g}]. The control is "
-                "admissible but may be poor: train with a wider domain. This is said only once.",
+                f"{self.result.problem.state_names[i]} = {x[row, i]:g} is outside the trained region "
+                f"[{low[i]:g}, {high[i]:g}]. The control is admissible but may be poor: train with a wider domain. "
+                "This is said only once.",
                 stacklevel=4,
             )
 
+    @torch.inference_mode(False)
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one zip file, atomically. ".zip" is added when the name lacks it."""
+        require_unchanged(self.result.problem)
         arguments = {"seed": self.seed, "dynamics": self._dynamics, "transitions": self._transitions}
         counters = {name: getattr(self, name) for name in storage.COUNTERS}
-        adapter = self._adapter and self._adapter.to_record()
+        adapter = None if self._adapter is None else self._adapter.to_record()
         storage.save(storage.SavedAgent(self.result, arguments | self._settings.to_record(), counters, adapter), path)
 
     @classmethod
+    @torch.inference_mode(False)
     def load(cls, path: str | os.PathLike[str], env: Any = None, device: str | torch.device = "auto") -> Self:
         """Read a saved agent or a run folder. `env` is needed only if `save` warned that it would be."""
         found = None if env is None else find_problem(env)
         saved = storage.load(path, found and found[0], choose_device(device))
         with storage.explaining(path):
-            return cls(**saved.arguments, device=device, tensorboard_log=None)._restored(saved, env)
+            return cls(**saved.arguments, device=device, tensorboard_log=None)._restored(saved, env)  # noqa: SLF001
 
     def _restored(self, saved: storage.SavedAgent, env: Any) -> Self:
         self._result, self._env = saved.result, env
@@ -276,13 +319,21 @@ class SDPI(Agent):
         return self
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the feedback law as ONNX, with float32 inputs t (B,) and x (B, d), and output u (B, m)."""
+        """Write the feedback law as C99 with a header if `path` ends in ".c", and otherwise as ONNX."""
+        export(self._exportable(), path)
+
+    def to_casadi(self) -> tuple[Any, Any]:
+        """The control and the value as CasADi functions of (t, x), or of (t, x, p)."""
+        return to_casadi(self._exportable())
+
+    def _exportable(self) -> Result:
         if self._adapter is not None:
             raise ValueError(
                 "This policy cannot be exported: on an environment with no Problem it encodes the observation and "
                 "looks ahead on its model. Deploy agent.predict instead."
             )
-        export(self.result, path)
+        require_unchanged(self.result.problem)
+        return self.result
 
     # What Stable-Baselines3's callbacks ask of a model.
 
@@ -291,6 +342,10 @@ class SDPI(Agent):
         """The Stable-Baselines3 logger behind the TensorBoard curves."""
         self._logger = self._logger or make_logger(None)
         return self._logger
+
+    def dump_logs(self) -> None:
+        """Write what callbacks have recorded."""
+        self.logger.dump(self.num_timesteps)
 
     def get_env(self) -> Any:
         """The training environment as a Stable-Baselines3 `VecEnv`, or None."""

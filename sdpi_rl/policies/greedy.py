@@ -30,7 +30,7 @@ class GreedyPolicy:
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """Physical time (B,) and state (B, d) -> control (B, m)."""
         x = self.within_reach(x)
-        return self.minimiser(self.problem, t, x, self.model.gradient(self.problem.horizon - t, x, self.h))
+        return self.minimiser(self.problem, t, x, self.model.gradient(self.problem.duration - t, x, self.h))
 
     def within_reach(self, x: Tensor) -> Tensor:
         """States held to a few widths of the region."""

@@ -39,7 +39,7 @@ def typical_controls(problem: Definition) -> ControlSet:
     for j in range(bounds.dim):
         for side, sign in enumerate((-1, 1)):
             room = float((ends[side, j] - rest[j]).abs())
-            size = _too_large(problem, rest, sign * (torch.arange(bounds.dim) == j), _SIZES[_SIZES * _LOOSE < room])
+            size = _too_large(problem, rest, sign * (torch.arange(bounds.dim) == j), _SIZES[room > _LOOSE * _SIZES])
             if size is not None:
                 cut[side, j] = rest[j] + sign * size
             elif room == torch.inf:

@@ -141,7 +141,7 @@ class BatchedFunction:
             and result.dtype == torch.float64
             and not result.requires_grad
             and torch.equal(result.reshape(expected.shape), expected)
-            and all(torch.equal(before, after) for before, after in zip(probe, copies))
+            and not any(argument._version for argument in copies)  # noqa: SLF001  (it wrote to an argument)
         )
 
     def _refuse_non_finite(self, result: Tensor, arguments: tuple[Tensor, ...]) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem.definition import Definition
+from sdpi_rl.problem.frozen import require_unchanged
 from sdpi_rl.problem.sets import Box
 
 _Problem = TypeVar("_Problem", bound=Definition)
@@ -32,6 +33,7 @@ def resized(problem: _Problem, sites: int) -> _Problem:
     assert structure is not None
     if sites == count_sites(problem):
         return problem
+    require_unchanged(problem, at_any_length=True)
     width = structure.states_per_site
 
     def tiled(box: Box, block: int, count: int) -> Box:

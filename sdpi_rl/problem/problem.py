@@ -50,6 +50,7 @@ class Problem(Definition):
         h, N: for costs that are defined for one semi-discrete equation. `SDPI()` then solves that one.
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         dynamics: Callable[..., Any],

@@ -26,6 +26,7 @@ def _numbers(name: str, values: Any) -> Tensor:
 class Box:
     """The points with `low <= z <= high` in every coordinate. An end may be infinite."""
 
+    @torch.inference_mode(False)
     def __init__(self, low: Any, high: Any) -> None:
         self.low, self.high = _numbers("Box low", low), _numbers("Box high", high)
         if self.low.ndim != 1 or self.low.shape != self.high.shape:
@@ -121,6 +122,7 @@ class Ball:
 class Finite:
     """A list of controls, one row each. A flat list means scalar controls."""
 
+    @torch.inference_mode(False)
     def __init__(self, points: Any) -> None:
         rows = _numbers("Finite points", points)
         self.points = rows[:, None] if rows.ndim == 1 else rows

@@ -32,9 +32,9 @@ class Rollout:
     controls: Tensor  # (n, B, m)
     costs: Tensor  # (B,), the terminal cost included; infinite where diverged
     diverged: Tensor  # (B,) booleans
-    violations: Tensor = None  # type: ignore[assignment]  # (B,), the worst excess over the constraints and the target; 0 if none
-    ends: Tensor = None  # type: ignore[assignment]  # (B,), when each episode ended
-    step_costs: Tensor = None  # type: ignore[assignment]  # (n, B), discounted to t = 0 like `costs`
+    violations: Tensor  # (B,), the worst excess over the constraints and the target; 0 if none
+    ends: Tensor  # (B,), when each episode ended
+    step_costs: Tensor  # (n, B), discounted to t = 0 like `costs`
 
 
 def follow(

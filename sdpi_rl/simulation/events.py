@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 
-_CHECKS = 5  # of the constraints, in a step
+_CHECKS = 9  # of the constraints in a step, which finds a peak to 1/64 of what the step's two ends would miss
 _LOOKS, _ZOOMS = 9, 10  # for the target: each zoom looks at a quarter or less, so 1e-6 of a step is not missed
 
 

@@ -44,7 +44,7 @@ def at_length(solution: Solution, problem: Problem) -> Solution:
 
 
 class LongChain:
-    """A few points of a longer chain for every batch. One length cannot tell a constant per site from one at the ends."""
+    """A few points of a longer chain for every batch. One length confuses constants per site and at the ends."""
 
     def __init__(self, short: Solution, full: Problem) -> None:
         middle = resized(full, shortest(full, _LONGER * count_sites(short.problem)))

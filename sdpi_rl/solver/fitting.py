@@ -82,7 +82,8 @@ class PolicyFit(Fit):
         """Also ease the thin layer at the horizon, where the residual is large but acts only briefly."""
         super().weigh_by_value(visits)
         frame = self.query.model.frame
-        self.weights = self.weights * ((self.tau + frame.layer) / frame.time_scale).clamp(max=1).sqrt()
+        if not self.solution.problem.is_endless:
+            self.weights = self.weights * ((self.tau + frame.layer) / frame.time_scale).clamp(max=1).sqrt()
 
     def _equation_for(self, stencil: Stencil) -> FrozenEquation:
         if self.kind != "bellman":
@@ -111,6 +112,6 @@ def anchor_fit(fit: PolicyFit, visits: Visits, generator: torch.Generator) -> Fi
     coefficients = Differences(torch.ones_like(target), torch.zeros_like(target), nothing, nothing)
     anchors = Fit(query, query.stencil(), FrozenEquation(coefficients, target))
     anchors.weigh_by_value(visits)
-    anchors.weights = anchors.weights * _ANCHOR / (solution.model.frame.time_scale * solution.problem.horizon) ** 0.5
+    anchors.weights = anchors.weights * _ANCHOR / (solution.model.frame.time_scale * solution.problem.duration) ** 0.5
     anchors.soften_outliers(_ANCHOR_OUTLIER * anchors.errors.mean())
     return anchors

@@ -3,18 +3,39 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from sdpi_rl.solver.fitting import Fit
+from sdpi_rl import limits
+from sdpi_rl.values import ValueModel
 
-_LEAST_DAMPING = 0.02
+_LEAST_DAMPING, _FIRST_DAMPING = 0.02, 30.0  # in units of the mean squared residual; with less, a step fits noise
+_MOST_FOR_GAUSS_NEWTON = 6_000  # parameters; the factorisation grows as their cube
+_LAST_PACE, _SLOWING = 0.15, 3.4  # steps shorten over the last quarter, which averages the last batches
+
+
+class Fit(Protocol):
+    """A weighted least-squares problem at the present parameters."""
+
+    weights: Tensor  # (B,)
+    residual: Tensor  # (B,)
+
+    def trial(self, theta: Tensor) -> Tensor:
+        """The weighted residual (B,) at other parameters."""
+
+    def jacobian(self, scale: Tensor) -> Tensor:
+        """(B, P), of `scale` times the weighted residual."""
+
+    def gradient(self) -> Tensor:
+        """(P,), of half the sum of squared weighted residuals."""
+        return (self.weights * self.residual) @ self.jacobian(self.weights.new_ones(())).double()
 
 
 class Optimiser(Protocol):
-    def step(self, theta: Tensor, fits: list[Fit], progress: float, caution: float) -> Tensor:
+    def step(self, theta: Tensor, fits: Sequence[Fit], progress: float, caution: float) -> Tensor:
         """Better parameters than `theta` for `fits`. `progress` runs from 0 to 1, and `caution` scales the step."""
 
 
@@ -53,10 +74,10 @@ class GaussNewton:
 
     def __init__(self, memory: float) -> None:
         self.memory = memory  # the earlier batches' share of the normal matrix
-        self.damping = 30.0  # in units of the mean squared residual
+        self.damping = _FIRST_DAMPING
         self.normal: Tensor | None = None
 
-    def step(self, theta: Tensor, fits: list[Fit], progress: float, caution: float) -> Tensor:
+    def step(self, theta: Tensor, fits: Sequence[Fit], progress: float, caution: float) -> Tensor:
         residual = torch.cat([fit.weights * fit.residual for fit in fits])
         size = residual.norm()
         if size == 0:
@@ -72,7 +93,7 @@ class GaussNewton:
             self.normal = normal if self.normal is None else normal.lerp_(self.normal, 1 - caution * (1 - self.memory))
         # Below this the damping is lost in the rounding of the product.
         noise = 4 * torch.finfo(normal.dtype).eps * normal.diagonal()
-        pace = caution * min(1, 0.15 + 3.4 * (1 - progress))
+        pace = caution * min(1, _LAST_PACE + _SLOWING * (1 - progress))
         for _ in range(6):
             if (step := _solve(normal, noise + self.damping, right)) is not None:
                 step = (step @ jacobian if in_samples else step).double()
@@ -93,9 +114,19 @@ class Adam:
         self.parameters, self.learning_rate, self.unit = theta.clone(), learning_rate, residual_unit
         self.adam = torch.optim.Adam([self.parameters], learning_rate, eps=1e-12)
 
-    def step(self, theta: Tensor, fits: list[Fit], progress: float, caution: float) -> Tensor:
+    def step(self, theta: Tensor, fits: Sequence[Fit], progress: float, caution: float) -> Tensor:
         count = sum(len(fit.residual) for fit in fits)
         self.parameters.grad = torch.stack([fit.gradient() for fit in fits]).sum(0) / (count * self.unit**2)
         self.adam.param_groups[0]["lr"] = caution * self.learning_rate * (1 + math.cos(math.pi * progress)) / 2
         self.adam.step()
         return self.parameters.clone()
+
+
+def choose_optimiser(model: ValueModel, name: str, learning_rate: float, memory: float) -> Optimiser:
+    """The optimiser called `name`, or for "auto" the one that suits the model's size."""
+    size = len(model.theta)
+    if name == "adam" or (name == "auto" and size > _MOST_FOR_GAUSS_NEWTON):
+        return Adam(model.theta, learning_rate, model.frame.gain * math.sqrt(model.sites) / model.problem.duration)
+    remedy = 'Use optimizer="adam", or a smaller network.'
+    limits.require_at_most("The number of parameters for Gauss-Newton", size, limits.MAX_PARAMETERS, remedy)
+    return GaussNewton(memory)

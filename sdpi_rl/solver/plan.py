@@ -127,6 +127,8 @@ def _overridden(stage: Stage, problem: Problem, settings: Settings) -> Stage:
         terminal_feature=shape.terminal_feature and settings.terminal_feature,
         dtype=shape.dtype if settings.dtype == "auto" else settings.dtype,
     )
+    if problem.is_endless:
+        shape = dataclasses.replace(shape, polynomials=1, terminal_feature=False)
     batch, steps = settings.batch_size or stage.batch, settings.steps or stage.steps
     paths, tolerance = max(32, min(stage.paths, batch // 2)), settings.tolerance or stage.tolerance
     return Stage(stage.kind, shape, batch, steps, paths, tolerance=tolerance)

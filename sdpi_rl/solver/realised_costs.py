@@ -29,6 +29,7 @@ class Visits:
     scale: float  # how far an episode's value lies above `floor`
     survival: float  # the share of paths that were followed to the horizon
     trial_cost: float  # the mean cost of the paths without noise
+    discount: float
 
     @property
     def shows_extent(self) -> bool:
@@ -37,7 +38,14 @@ class Visits:
 
     def floor(self, tau: Tensor) -> Tensor:
         """About the least that V can be."""
-        return self.least_rate * tau + self.least_terminal
+        return _floor(self.least_rate, self.least_terminal, self.discount, tau)
+
+
+def _floor(rate: float, terminal: float, discount: float, tau: Tensor) -> Tensor:
+    """The present value of paying at `rate` for a time tau, and then `terminal`."""
+    if not discount:
+        return rate * tau + terminal
+    return terminal + (terminal - rate / discount) * (-discount * tau).expm1()
 
 
 def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator: torch.Generator) -> Visits:
@@ -45,18 +53,23 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     problem, model, (tau, x, moved, cost, inside) = solution.problem, solution.model, paths
     next_tau = torch.cat([tau[1:], 0 * tau[:1]])
     dt, reach = tau - next_tau, float(tau.max())
+    cost = cost * (problem.discount * (problem.horizon - tau)).exp()  # in present terms, as V is
+    worth = (problem.discount * (tau - tau[0])).exp()
     least_rate, least_terminal = float((cost / dt)[inside].min()), float(problem.terminal_cost(x[inside]).min())
+
+    def floor(tau: Tensor, terminal: float = least_terminal) -> Tensor:
+        return _floor(least_rate, terminal, problem.discount, tau)
 
     def height(tau: Tensor, x: Tensor) -> Tensor:
         """V above its floor."""
         known = tau.clamp(max=trained)
-        return model.values(known.flatten(), x.flatten(0, 1)).view(tau.shape) - least_rate * known - least_terminal
+        return model.values(known.flatten(), x.flatten(0, 1)).view(tau.shape) - floor(known)
 
-    unclipped, after = height(tau, x), height(next_tau, moved).clamp(min=0)
-    before, cost = unclipped.clamp(min=0), (cost - least_rate * dt) * inside
+    unclipped, after = height(tau, x), height(next_tau, moved).clamp(min=0) * (-problem.discount * dt).exp()
+    before, cost = unclipped.clamp(min=0), (cost - floor(dt, 0.0)) * inside
     # Nothing is known beyond the leash, and a value that is too low there would draw the policy out.
     leaves = inside & ~torch.cat([inside[1:], inside[-1:]])
-    surprise = (cost + after.where(~leaves, after.maximum(before[0])) - before) * inside
+    surprise = (cost + after.where(~leaves, after.maximum(before[0])) - before) * inside * worth
     # Steps beyond `trained` are expected to cost more than V says, so they are not judged.
     judged, is_full = surprise * (tau <= trained), tau[0] == reach
     predicted = before[0] + (surprise - judged).sum(0).clamp(-before[0], before[0])
@@ -68,8 +81,8 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     overrun = (judged.cumsum(0) - judged > allowed) | (surprise.cumsum(0) - surprise > 4 * allowed + scale)
     alive = inside & (overrun.cumsum(0) == 0)
     is_sound = (alive == inside).all(0) & (unclipped.where(inside, 0.0).amin(0) > -0.1 * scale)
-    realised = before + (surprise * alive).flip(0).cumsum(0).flip(0).clamp(-before, 2 * allowed)
-    outcome = (before[0] + surprise.sum(0)).maximum(cost.sum(0))[: quiet_paths(len(is_full))]
+    realised = before + ((surprise * alive).flip(0).cumsum(0).flip(0) / worth).clamp(-before, 2 * allowed)
+    outcome = (before[0] + surprise.sum(0)).maximum((cost * worth).sum(0))[: quiet_paths(len(is_full))]
 
     # By time, distance and cost alike: most of the time is spent at rest, where little is to be learned.
     center, unit = problem.domain.center.to(x), solution.region.half_width.to(x).clamp(min=1e-300)
@@ -84,12 +97,13 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     return Visits(
         drawn(tau),
         drawn(x),
-        drawn(realised + least_rate * tau + least_terminal),
+        drawn(realised + floor(tau)),
         torch.cat([drawn(x)[drawn(is_sound.expand_as(tau))], moved[leaves & is_sound]]),
         trained,
         least_rate,
         least_terminal,
         scale,
         survival=float(alive[-1].double().mean()),
-        trial_cost=float(outcome.mean()) + least_rate * reach + least_terminal,
+        trial_cost=float(outcome.mean() + floor(tau.max())),
+        discount=problem.discount,
     )

@@ -10,28 +10,42 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.dynamics.report import ModelReport
+from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.policies.greedy import GreedyPolicy
 from sdpi_rl.policies.latency import CompiledPolicy
 from sdpi_rl.problem import Problem
+from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.solver.solution import Solution
+
+
+def own_copy(problem: Problem, report: ModelReport | None) -> Problem:
+    """`problem` frozen. A record hides the learned models inside it, so it carries their report instead."""
+    problem = frozen(problem)
+    if report is not None:
+        problem.dynamics.function.report = report  # type: ignore[attr-defined]
+    return problem
 
 
 @dataclass(frozen=True)
 class Result:
     """A policy, its value, and what is known about them. Storage, export, certificates and audits take this."""
 
+    problem: Problem
     solution: Solution
-    policy: GreedyPolicy
+    """The value of `policy`. Its own problem has narrower limits on the control, if those given were loose."""
+    policy: GreedyPolicy | FittedPolicy
     dt: float
     model_report: ModelReport | None = None
     diagnosis: str = "training was stopped before its schedule ended"
     """Why the run cannot be trusted. Empty when it can."""
+    gap: float | None = None
+    gap_note: str = "training has not ended"
+    """How the gap was measured, or why it was not."""
     unseen_share: float = 0.0
     """Of the policy's time, the share spent where a learned model had no data."""
 
-    @property
-    def problem(self) -> Problem:
-        return self.solution.problem
+    def __deepcopy__(self, memo: object) -> Result:
+        return self
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         """The policy's cost to go from physical time t (B,) and x (B, d)."""
@@ -40,12 +54,13 @@ class Result:
     @functools.cached_property
     def quick_control(self) -> CompiledPolicy:
         """`policy`, with less overhead for one state at a time."""
-        return CompiledPolicy(self.problem, self.policy)
+        return CompiledPolicy(self.problem, self.policy, self.solution.model.device)
 
     @functools.cached_property
     def action(self) -> CompiledPolicy:
         """The same, in the environment's action space."""
-        return CompiledPolicy(self.problem, lambda t, x: self.problem.controls.to_action(self.policy(t, x)))
+        to_action = self.problem.controls.to_action
+        return CompiledPolicy(self.problem, lambda t, x: to_action(self.policy(t, x)), self.solution.model.device)
 
     @functools.cached_property
     def known_states(self) -> tuple[np.ndarray, np.ndarray]:

@@ -33,6 +33,10 @@ class Settings:
     """The stencil's shift. Given, that semi-discrete equation is solved; by default h shrinks towards zero."""
     N: float | Sequence[float] | None = None
     """The envelope |f_i| <= 2 N_i: one number, or one per coordinate."""
+    target_gap: float | None = 1e-3
+    """Stop once the cost is within this share of the best trajectories found. None measures no gap."""
+    guides: bool = True
+    """Start from a policy fitted to optimised trajectories."""
     max_seconds: float | None = None
     """Compress the schedule to end within about this time."""
     certifiable: bool = False
@@ -81,10 +85,18 @@ class Settings:
     continuation: bool = True
     """Start from a large h and a short horizon. The large h is what selects the viscosity solution."""
 
-    @property
-    def is_open_ended(self) -> bool:
-        """Whether the run aims at the continuous optimum, for as long as the solver sees fit."""
-        return self.h is None and self.steps is None and self.max_seconds is None
+    def against_guides(self) -> list[str]:
+        """The settings that ask for the paper's algorithm alone, with no start from optimised trajectories."""
+        asked = {
+            name: getattr(self, name) is not None
+            for name in ("h", "iterations", "default_policy", "policy_box", "region")
+        }
+        asked |= {
+            "guides=False": not self.guides,
+            "certifiable": self.certifiable,
+            "residual": self.residual != "policy",
+        }
+        return [name for name, is_asked in asked.items() if is_asked]
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
@@ -95,9 +107,9 @@ class Settings:
                 require_known(name, [getattr(self, name)], choices)
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
-            if value is None and field.default is None:
+            if value is None and (field.default is None or name == "target_gap"):
                 continue
-            if name in ("h", "max_seconds", "tolerance", "learning_rate"):
+            if name in ("h", "max_seconds", "tolerance", "learning_rate", "target_gap"):
                 keep(name, positive_number(name, value))
             elif name in ("steps", "batch_size", "iterations", "radius"):
                 keep(name, whole_number(name, value, {"radius": 0, "batch_size": 8}.get(name, 1)))

@@ -27,14 +27,6 @@ class Solution:
     def problem(self) -> Problem:
         return self.equation.problem
 
-    @property
-    def scheme(self) -> Equation:
-        return self.equation
-
-    @property
-    def control(self) -> GreedyPolicy:
-        return self.policy
-
     @functools.cached_property
     def policy(self) -> GreedyPolicy:
         """The feedback law that is greedy for this value."""
@@ -42,8 +34,8 @@ class Solution:
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         """V at physical time t (B,) and x (B, d)."""
-        return self.model.values(self.problem.horizon - t, self.policy.within_reach(x))
+        return self.model.values(self.problem.duration - t, self.policy.within_reach(x))
 
     def greedy(self, tau: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """The control (B, m) that minimises f . gradient + L."""
-        return self.minimiser(self.problem, self.problem.horizon - tau, x, gradient)
+        return self.minimiser(self.problem, self.problem.duration - tau, x, gradient)

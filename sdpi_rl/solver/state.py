@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
+from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.problem.locality import resized, shortest
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.scheme.equation import Equation
@@ -55,7 +56,7 @@ class State:
         """It starts from the model of `start` if that is of the same kind. A chain is cut short."""
         if stage.is_local and not full.resizable:
             raise ValueError("A chain cannot be trained from its saved record. Pass the original environment.")
-        problem = resized(full, shortest(full, stage.sites(full))) if stage.is_local else full
+        problem = frozen(resized(full, shortest(full, stage.sites(full)))) if stage.is_local else full
         error = 0.0 if model_error is None else tiled(model_error, problem)
         sampler, asked = cover(problem, full, stage, settings, error, generator)
         explores, is_warm = sampler.mixture.paths > 0, start is not None and start.model.kind == stage.kind

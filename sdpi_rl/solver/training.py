@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,36 +10,37 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdpi_rl import limits
 from sdpi_rl.problem import Problem
 from sdpi_rl.solver import schedule
 from sdpi_rl.solver.chain_lengths import at_length
 from sdpi_rl.solver.guard import Guard
 from sdpi_rl.solver.improvement import PolicyIteration
-from sdpi_rl.solver.optimisers import Adam, GaussNewton, Optimiser
+from sdpi_rl.solver.optimisers import Optimiser, choose_optimiser
 from sdpi_rl.solver.plan import Stage, plan
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.state import State
 from sdpi_rl.solver.validation import Checkpoints, measure
 
-_MOST_FOR_GAUSS_NEWTON = 6_000  # parameters; the factorisation grows as their cube
 _POLISH_BELOW = 0.015  # a relative residual at which the policy is right, and the largest errors are what is left
-_MEMORY, _POLISHING_MEMORY = 0.5, 0.15  # polishing chases moving points, so old batches mislead it
+MEMORY, _POLISHING_MEMORY = 0.5, 0.15  # polishing chases moving points, so old batches mislead it
 
 
 @dataclass(frozen=True)
 class Step:
     """What one optimiser step reports."""
 
-    points: int
-    progress: float  # through the present stage
-    stage: int
+    points: int  # 0 for work that is not a step on the value
+    progress: float  # through the present phase
+    phase: str
     metrics: dict[str, float]  # empty between validations
 
 
 class Trainer:
-    """One run. Iterate over it to train; `solution` is the best checkpoint so far."""
+    """One run. Iterate over it to train; `solution` is the best checkpoint so far.
+
+    It stops at the first stage whose residual is small enough, unless it `is_open_ended` and its caller decides.
+    """
 
     def __init__(
         self,
@@ -50,17 +50,17 @@ class Trainer:
         previous: Solution | None = None,
         effort: float = 1.0,
         model_error: Tensor | None = None,
+        is_open_ended: bool = False,
     ) -> None:
         self.settings, self.generator, self.previous = settings, generator, previous
         self.deadline = None if settings.max_seconds is None else time.perf_counter() + 0.95 * settings.max_seconds
         self.problem, self.model_error = problem.strict(), model_error
         self.stages = plan(self.problem, settings, effort, generator)
         if previous is not None:
-            require_same_layout(previous.problem, problem)
             self.stages = _from_size_of(previous, self.stages)
         self.checkpoints = Checkpoints()
         self.state: State
-        self.finished, self.caution = False, 1.0
+        self.caution, self.is_open_ended = 1.0, is_open_ended and settings.tolerance is None
         self._begin(self.stages[0], previous)
 
     def __iter__(self) -> Iterator[Step]:
@@ -70,9 +70,10 @@ class Trainer:
                 stage = dataclasses.replace(stage, polishes=checkpoints.relative_residual < _POLISH_BELOW)
                 self._begin(stage, checkpoints.best if checkpoints.is_usable else None)
             yield from self._train(number)
-            self.finished, now = True, time.perf_counter()
+            now = time.perf_counter()
             out_of_time = self.deadline is not None and self.deadline - now < 0.6 * (now - started)
-            if out_of_time or (checkpoints.is_usable and checkpoints.relative_residual <= stage.tolerance):
+            is_fitted = checkpoints.is_usable and checkpoints.relative_residual <= stage.tolerance
+            if out_of_time or (is_fitted and not self.is_open_ended):
                 return
 
     def _train(self, number: int) -> Iterator[Step]:
@@ -107,21 +108,16 @@ class Trainer:
             # Improve. By default the next step's policy is already greedy for the new value.
             if policy.improve(state.solution, pace.progress):
                 optimiser = self._optimiser()
-            yield Step(stage.batch, pace.progress, number, metrics)
+            yield Step(stage.batch, pace.progress, f"stage {number + 1}", metrics)
 
     def _begin(self, stage: Stage, start: Solution | None) -> None:
         self.state = State.first(self.problem, stage, self.settings, self.generator, start, self.model_error)
         self._optimiser()  # refuses a model too large for it, before any time is spent
 
     def _optimiser(self) -> Optimiser:
-        model, name = self.state.solution.model, self.settings.optimizer
-        size = len(model.theta)
-        if name == "adam" or (name == "auto" and size > _MOST_FOR_GAUSS_NEWTON):
-            unit = model.frame.gain * math.sqrt(model.sites) / model.problem.horizon
-            return Adam(model.theta, self.settings.learning_rate, unit)
-        remedy = 'Use optimizer="adam", or a smaller network.'
-        limits.require_at_most("The number of parameters for Gauss-Newton", size, limits.MAX_PARAMETERS, remedy)
-        return GaussNewton(memory=_POLISHING_MEMORY if self.state.stage.polishes else _MEMORY)
+        state, settings = self.state, self.settings
+        memory = _POLISHING_MEMORY if state.stage.polishes else MEMORY
+        return choose_optimiser(state.solution.model, settings.optimizer, settings.learning_rate, memory)
 
     def solution(self, problem: Problem) -> Solution:
         """The best checkpoint, or the latest iterate before there is one, for the full-length `problem`."""
@@ -140,7 +136,7 @@ def _from_size_of(previous: Solution, stages: list[Stage]) -> list[Stage]:
 
 def require_same_layout(trained: Problem, problem: Problem) -> None:
     """Refuse to go on learning on a problem that the trained value model does not fit."""
-    for name in ("dim", "horizon", "periodic", "structure"):
+    for name in ("dim", "moving", "horizon", "periodic", "structure"):
         if getattr(trained, name) != getattr(problem, name):
             raise ValueError(
                 f"This agent was trained with {name} = {getattr(trained, name)}, but this environment has "

@@ -35,11 +35,11 @@ class Asked:
     def envelope(self, problem: Problem, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The least N (d,) that is monotone on `region` as far as sampling shows, and the N to use."""
         needed = (largest_speeds(problem, region, generator) + self.model_error) / 2
-        needed = needed.maximum((1e-6 * region.half_width / problem.horizon).to(needed))
+        needed = needed.maximum((1e-6 * region.half_width / problem.duration).to(needed))
         return needed, _SPARE * needed if self.N is None else self.N.to(needed)
 
 
-def _asked_envelope(problem: Problem, full: Problem, settings: Settings) -> Tensor | None:
+def asked_envelope(problem: Problem, full: Problem, settings: Settings) -> Tensor | None:
     asked = settings.N or full.N
     if asked is None:
         return None
@@ -58,7 +58,7 @@ def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
         focus, extra = tiled_box(settings.focus, problem), _FOCUSED
 
         def source(count: int, generator: torch.Generator) -> Points:
-            return problem.horizon * uniform((count,), generator), focus.sample(count, generator)
+            return problem.duration * uniform((count,), generator), focus.sample(count, generator)
 
     if settings.region is not None or stage.kind == "spectral":
         return Mixture(hard=0.3 * adapts, extra=extra, source=source)
@@ -81,7 +81,7 @@ def cover(
     for name in ("region", "focus", "policy_box"):
         if (box := getattr(settings, name)) is not None and box.dim != full.dim:
             raise ValueError(f"{name} has {box.dim} coordinates, but the problem has {full.dim}.")
-    h, N = settings.h or full.h, _asked_envelope(problem, full, settings)
+    h, N = settings.h or full.h, asked_envelope(problem, full, settings)
     mixture = _mixture(problem, stage, settings)
     if settings.region is not None:
         region = problem.around(tiled_box(settings.region, problem), 1)
@@ -92,7 +92,7 @@ def cover(
         # N is fixed first. One that covered the reachable box would add noise, and so widen that box without end.
         if N is None:
             N = Asked(h, N, model_error).envelope(problem, problem.around(region, 1.4), generator)[0].cpu()
-        h = h or schedule.final_shift(region, N, problem.horizon)
+        h = h or schedule.final_shift(region, N, problem.duration)
         region = certifiable_region(problem, h, N)
         mixture = Mixture(hard=0.25, extra=0.75, source=certifiable_sampler(problem, h, N))
     reachable = scout(problem, generator.device) if mixture.paths and problem.structure is None else None

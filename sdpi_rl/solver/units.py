@@ -20,7 +20,7 @@ from sdpi_rl.values.base import Frame, ValueModel
 def first_region(problem: Problem, generator: torch.Generator) -> Box:
     """The domain with a margin. Where it has no width, it gets the distance the state moves in a short while."""
     domain = problem.domain
-    moment = min(problem.horizon, 1 / max(problem.fastest_rate, 1e-300))
+    moment = min(problem.duration, 1 / max(problem.fastest_rate, 1e-300))
     half_width, is_flat = 1.1 * domain.half_width, domain.half_width == 0
     # Several times, so that a coordinate at rest in the domain is widened by the ones that drive it.
     for _ in range(min(8, int(is_flat.sum()))):
@@ -49,7 +49,7 @@ def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_s
     t, x, u = problem.probe(1024 if problem.dim < 256 else 64, region, generator)
     terminal, running = problem.terminal_cost(x) / sites, problem.running_cost(t, x, u) / sites
     crossing = (largest_speeds(problem, region, generator).cpu() / region.half_width).nan_to_num(0.0, 0.0).max()
-    time_scale = max(problem.horizon / 50, 1 / max(problem.fastest_rate, float(crossing) / 4, 1 / problem.horizon))
+    time_scale = max(problem.duration / 50, 1 / max(problem.fastest_rate, float(crossing) / 4, 1 / problem.duration))
     minimiser = choose_minimiser(problem, region)
 
     def greedy_flow(z: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_s
         return problem.dynamics(end, z, minimiser(problem, end, z, slope))
 
     # Cheap controls and a heavy terminal cost make V fall within a thin layer next to the horizon.
-    end = torch.full_like(t[:32], problem.horizon)
+    end = torch.full_like(t[:32], problem.duration)
     settling = spectral_radius(greedy_flow, x[:32], region.half_width.to(x).clamp(min=1e-30), generator)
     gain = float((running - running.min()).mean() * time_scale + terminal.std() / 2)
     return Frame(
@@ -67,9 +67,9 @@ def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_s
         gain=gain or 1.0,
         terminal_center=float(terminal.mean()),
         terminal_spread=3 * _spread(terminal),
-        offset=float(running.min()),
+        offset=0.0 if problem.is_endless or problem.discount else float(running.min()),
         time_scale=time_scale,
-        layer=min(time_scale, max(problem.horizon / 1000, 1 / max(settling, 1e-300))),
+        layer=min(time_scale, max(problem.duration / 1000, 1 / max(settling, 1e-300))),
     )
 
 

@@ -13,10 +13,10 @@ import torch
 
 from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.problem import Problem
-from sdpi_rl.solver.result import Result
+from sdpi_rl.solver.result import Result, own_copy
 from sdpi_rl.storage.archive import read_archive, write_archive
 from sdpi_rl.storage.problems import difference, problem_from_record, problem_record
-from sdpi_rl.storage.solutions import solution_from_record, solution_record
+from sdpi_rl.storage.solutions import policy_from_record, policy_tensors, solution_from_record, solution_record
 
 COUNTERS = ("num_timesteps", "training_seconds", "env_steps")
 
@@ -35,14 +35,18 @@ def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
     """Write `agent` to `path`."""
     result = agent.result
     problem, problem_tensors = problem_record(result.problem, result.solution.region)
-    solution, tensors = solution_record(result.solution)
+    solution, tensors = solution_record(result.solution, result.problem)
+    tensors |= policy_tensors(result.policy)
     if "untraced" in problem:
-        warnings.warn(f"{problem['untraced']}. Load this agent with SDPI.load(path, env=env).", stacklevel=3)
+        warnings.warn(f"{problem['untraced']}. Load this agent with SDPI.load(path, env=env).", stacklevel=4)
     record = agent.counters | {
         "arguments": agent.arguments,
         "problem": problem,
         "solution": solution,
+        "policy": result.policy.kind,
         "dt": result.dt,
+        "gap": result.gap,
+        "gap_note": result.gap_note,
         "diagnosis": result.diagnosis,
         "model_report": result.model_report and result.model_report.to_record(),
         "adapter": agent.adapter,
@@ -65,9 +69,11 @@ def load(path: str | os.PathLike[str], given: Problem | None, device: torch.devi
             raise ValueError(f"{saved['untraced']}. Pass its environment: SDPI.load(path, env=env)")
         else:
             problem = problem_from_record(saved, tensors)
+        problem = own_copy(problem, report := report and ModelReport.from_record(report))
         solution = solution_from_record(record["solution"], tensors, problem, device)
-        report = report and ModelReport.from_record(report)
-        result = Result(solution, solution.policy, record["dt"], report, record["diagnosis"])
+        policy = policy_from_record(record.get("policy", "greedy"), tensors, problem, solution)
+        gap = record.get("gap"), record.get("gap_note", "it was saved by a version that did not measure one")
+        result = Result(problem, solution, policy, record["dt"], report, record["diagnosis"], *gap)
         return SavedAgent(result, record["arguments"], {name: record[name] for name in COUNTERS}, record["adapter"])
 
 

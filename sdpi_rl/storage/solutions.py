@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sdpi_rl import limits
-from sdpi_rl.problem import Box, Problem
+from sdpi_rl.checks import require_known
+from sdpi_rl.policies.fitted import FittedPolicy
+from sdpi_rl.policies.greedy import GreedyPolicy
+from sdpi_rl.problem import Ball, Box, Problem
 from sdpi_rl.problem.minimisers import MINIMISERS
 from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.solver.solution import Solution
@@ -17,9 +21,11 @@ from sdpi_rl.values import MODELS
 from sdpi_rl.values.base import Frame, Shape
 
 
-def solution_record(solution: Solution) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def solution_record(solution: Solution, problem: Problem) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """JSON and tensors for everything but the problem."""
     model, tensors = solution.model.record()
+    if solution.problem.controls is not problem.controls:
+        tensors["working_controls"] = box_tensor(solution.problem.controls.bounds)
     record = {"model": model, "minimiser": solution.minimiser.kind, "extends": solution.equation.extends}
     return record, tensors | {"h": solution.equation.h, "N": solution.equation.N, "region": box_tensor(solution.region)}
 
@@ -28,16 +34,65 @@ def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
 
 
+def _require_plausible(kind: str, shape: Shape, problem: Problem, parameters: int) -> None:
+    """Refuse, before anything is allocated, a model that is larger than the parameters saved with it."""
+    remedy = "No such model was trained."
+    limits.require_at_most("The value model's width", max(*shape.hidden, len(shape.hidden)), limits.MAX_WIDTH, remedy)
+    limits.require_at_most("The number of polynomials in time", shape.polynomials, limits.MAX_POLYNOMIALS, remedy)
+    if kind in ("pairs", "windows"):
+        reach = (1 + shape.radius) * problem.dim
+        limits.require_at_most("The radius times the number of states", reach, limits.MAX_WINDOW_VALUES, remedy)
+    if kind in ("dense", "pairs", "windows"):
+        width = problem.dim if kind == "dense" or problem.structure is None else problem.structure.states_per_site
+        seen = width * (1 + shape.radius * (kind == "windows"))
+        least = sum(a * b for a, b in itertools.pairwise((seen, *shape.hidden))) + shape.polynomials * seen**2 // 2
+        least *= 1 + shape.radius * (kind == "pairs")
+    else:
+        least = shape.radius * (kind == "spectral")
+    limits.require_at_most("The least size of the value model", least, parameters, "The file holds no more parameters.")
+
+
 def solution_from_record(
     record: dict[str, Any], tensors: dict[str, Tensor], problem: Problem, device: torch.device
 ) -> Solution:
     """The inverse of `solution_record`."""
+    if (ends := tensors.get("working_controls")) is not None:
+        is_ball = isinstance(problem.controls, Ball)
+        problem = problem.narrowed(Ball(float(ends[1, 0]), problem.controls.dim) if is_ball else Box(*ends))
     description = record["model"]
     shape, frame = Shape(**_with_tuples(description["shape"])), Frame(**_with_tuples(description["frame"]))
-    largest = max(*shape.hidden, len(shape.hidden), shape.polynomials, shape.radius)
-    limits.require_at_most("The value model's width", largest, limits.MAX_WIDTH, "No such model was trained.")
+    _require_plausible(description["kind"], shape, problem, tensors["theta"].numel())
     model = MODELS[description["kind"]](problem, shape, frame, device)
     model.restore(description, tensors)
     h, N = (tensors[name].to(device).view(problem.dim) for name in "hN")
     equation = Equation(problem, h, N, record["extends"])
     return Solution(equation, model, Box(*tensors["region"]), MINIMISERS[record["minimiser"]](problem))
+
+
+def policy_tensors(policy: GreedyPolicy | FittedPolicy) -> dict[str, Tensor]:
+    """What a policy holds besides the solution."""
+    return (
+        {f"policy.{name}": value for name, value in policy.tensors().items()}
+        if isinstance(policy, FittedPolicy)
+        else {}
+    )
+
+
+def policy_from_record(
+    kind: str, tensors: dict[str, Tensor], problem: Problem, solution: Solution
+) -> GreedyPolicy | FittedPolicy:
+    """The inverse of `policy_tensors`."""
+    require_known("policy", [kind], (GreedyPolicy.kind, FittedPolicy.kind))
+    if kind == GreedyPolicy.kind:
+        return solution.policy
+    device = solution.model.device
+    own = {
+        name.removeprefix("policy."): z.to(device, torch.float64)
+        for name, z in tensors.items()
+        if name.startswith("policy.")
+    }
+    policy = FittedPolicy(problem, **own)
+    t, x, u = problem.probe(2, problem.domain, torch.Generator(device).manual_seed(0))
+    if not all(z.isfinite().all() for z in own.values()) or policy(t, x).shape != u.shape:
+        raise ValueError("its policy is damaged")
+    return policy

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.scheme.stencil import MOST_VALUES, Differences, Stencil, TerminalDifferences
-from sdpi_rl.values.clock import Clock, Times
+from sdpi_rl.values.clock import Clock, StillClock, Times
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,10 @@ class ValueModel(ABC):
     def __init__(self, problem: Problem, shape: Shape, frame: Frame, device: torch.device) -> None:
         self.shape, self.frame, self.device = shape, frame, device
         self.dtype: torch.dtype = getattr(torch, shape.dtype)
-        slow = (frame.time_scale * problem.horizon) ** 0.5 / 2
-        self.clock = Clock(problem.horizon, frame.layer, slow, shape.polynomials, device)
+        slow = (frame.time_scale * problem.duration) ** 0.5 / 2
+        self.clock = (StillClock if problem.is_endless else Clock)(
+            problem.duration, frame.layer, slow, shape.polynomials, device
+        )
         self.multiples = shape.polynomials * shape.terminal_feature
         self.bind(problem)
 

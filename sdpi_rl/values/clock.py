@@ -63,3 +63,15 @@ class Clock:
     def spread_over_scales(self, share: Tensor, reach: float) -> Tensor:
         """Times to go in [0, reach] for `share` in [0, 1], with as many in the layer as in each later octave."""
         return (self.layer * torch.expm1(share * math.log1p(reach / self.layer))).clamp(max=reach)
+
+
+class StillClock(Clock):
+    """For an infinite horizon: the gate is open, and nothing changes."""
+
+    def read(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        one = torch.ones_like(tau)
+        return one, 0 * one[:, None].expand(-1, 2), one[:, None]
+
+    def __call__(self, tau: Tensor) -> Times:
+        gate, features, basis = self.read(tau)
+        return Times(self.horizon, gate, 0 * gate, features, features, basis, 0 * basis)

@@ -1,0 +1,198 @@
+"""Fitting a policy to guides, by Gauss-Newton steps on its network and least squares on its tables."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.policies.fitted import FittedPolicy, embedded
+from sdpi_rl.problem import Problem
+from sdpi_rl.randomness import choose, normal, uniform
+from sdpi_rl.solver.guides import Guides, table_spacing
+from sdpi_rl.solver.optimisers import Fit, GaussNewton
+
+_WIDTH, _BATCH = 24, 3072
+_LEAST_SPREAD = 0.02  # of a coordinate's whole range, so that a single path still has a tube around it
+_SPARE = 2.0  # times the guides' range of controls, where the limits are further out than that
+_NEAREST, _FARTHEST = 0.03, 0.5  # spreads from a guide, for an example
+_MOST_CHANGE = 0.3  # of a control's unit; a gain says little about a larger one
+_LIGHTEST, _HEAVIEST = 0.3, 10.0  # times the median weight
+_OUTLIER = 1.5  # times the mean error; beyond it an error counts linearly, as two routes cannot both be followed
+_LEAVING = 10.0  # leaving a limit costs in proportion to the error, so a small error weighs more than its square
+_SETTLED = 5.0  # the extra weight where an endless run comes to rest, since an error there lasts for ever
+_TABLE_EXAMPLES = 40_000
+_RIDGE = 0.01
+
+
+def first_policy(
+    problem: Problem, guides: Guides, dt: float, is_timeless: bool, generator: torch.Generator
+) -> FittedPolicy:
+    """A policy in the guides' own units, with its tables fitted and a network that adds nothing yet."""
+    spacing, e = guides.t.new_tensor(table_spacing(problem, dt)), embedded(problem, guides.x)
+    count = 1 if is_timeless else math.ceil(problem.duration / float(spacing) - 1e-6) + 1
+    row = (guides.t / spacing).round().long().clamp(max=count - 1)
+    # Each row also sees its neighbours, which smooths the spread and fills the rows that no guide reaches.
+    distance = (torch.arange(count).to(e)[:, None] - torch.arange(count).to(e)).abs()
+    sums = e.new_zeros(count, 1 + e.shape[1]).index_add(0, row, torch.cat([torch.ones_like(e[:, :1]), e], 1))
+    near = 1 / (distance + 0.1) ** 8
+    center = near @ sums[:, 1:] / (near @ sums[:, :1])
+    squares = torch.zeros_like(center).index_add(0, row, (e - center[row]).square())
+    wide = 1 / (distance + 0.02 * count) ** 6
+    whole = e.amax(0) - e.amin(0)
+    whole = whole.where(whole > 1e-9 * e.abs().amax(0), e.abs().amax(0).clamp(min=1e-6))
+    spread = (wide @ squares / (wide @ sums[:, :1]) + (_LEAST_SPREAD * whole / 2).square()).sqrt()
+
+    bounds = problem.controls.bounds
+    low, high = guides.u.amin(0), guides.u.amax(0)
+    typical = problem.typical_controls.bounds.half_width.to(e)
+    unit = ((high - low) / 2).maximum(1e-3 * typical).clamp(min=1e-100)
+    reach = torch.stack([low - 2 * _SPARE * unit, high + 2 * _SPARE * unit])
+    limits = bounds.project(reach)
+    empty = e.new_zeros(0)
+    policy = FittedPolicy(
+        problem,
+        spacing,
+        center,
+        spread,
+        e.new_zeros(count, 1 + e.shape[1], bounds.dim),
+        unit,
+        limits,
+        empty,
+        empty,
+        empty,
+    )
+    size = policy.inputs(guides.t[:1], policy.scaled(guides.t[:1], guides.x[:1])).shape[1]
+    first, second = (normal((n, _WIDTH), generator) / math.sqrt(n) for n in (size, 1 + _WIDTH))
+    policy = replace(policy, first=first, second=second, last=e.new_zeros(_WIDTH, bounds.dim))
+    return with_tables_fitted(policy, Examples.draw(policy, guides, _TABLE_EXAMPLES, generator), is_first=True)
+
+
+@dataclass(frozen=True)
+class Examples:
+    """B states near the guides, and what the control should be there, in the policy's units."""
+
+    t: Tensor
+    z: Tensor  # (B, 1 + e)
+    target: Tensor  # (B, m)
+    side: Tensor  # (B, m): -1 or 1 where the target lies on that limit, and otherwise 0
+    weights: Tensor  # (B, m)
+
+    @staticmethod
+    def draw(policy: FittedPolicy, guides: Guides, count: int, generator: torch.Generator) -> Examples:
+        problem, index = policy.problem, choose(len(guides.t), count, generator)
+        t, x, u, gains = guides.t[index], guides.x[index], guides.u[index], guides.gains[index]
+        spread = policy.spread[policy.place(t)[0]]
+        if problem.periodic:
+            periodic = list(problem.periodic)
+            spread[:, periodic] = (
+                spread[:, periodic].hypot(spread[:, problem.dim :]) * problem.period[periodic].to(x) / (2 * math.pi)
+            )
+        size = _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator)
+        dx = size * spread[:, : problem.dim] * normal(tuple(x.shape), generator) / problem.dim**0.25
+        change = (gains @ dx[:, :, None])[:, :, 0]
+        shorter = (_MOST_CHANGE / (change / policy.unit).abs().amax(1, keepdim=True)).clamp(max=1)
+        wanted, (low, high) = u + shorter * change, policy.limits
+        slack = 2e-3 * policy.unit
+        side = (
+            (wanted >= high - slack) | (u >= high - slack) & (guides.slope[index] < 0) & (wanted > high - 20 * slack)
+        ).double() - (
+            (wanted <= low + slack) | (u <= low + slack) & (guides.slope[index] > 0) & (wanted < low + 20 * slack)
+        ).double()
+        wanted = wanted.clamp(low, high).where(side == 0, high.where(side > 0, low))
+        price = guides.curvature[index] * policy.unit.square() + _LEAVING * guides.slope[index].abs() * policy.unit
+        weights = (price / price.median().clamp(min=1e-300)).sqrt().clamp(_LIGHTEST, _HEAVIEST)
+        if problem.is_endless and not problem.stop_at_target:
+            weights = weights * (1 + _SETTLED * guides.progress[index, None] ** 2)
+        return Examples(t, policy.scaled(t, x + shorter * dx), wanted / policy.unit, side, weights)
+
+    def error(self, output: Tensor) -> Tensor:
+        """Of an output before it is held to the limits. Going past a limit that should be reached is none."""
+        error = output - self.target.to(output)
+        return error * (error * self.side.to(output) <= 0)
+
+    def softened(self, error: Tensor) -> Tensor:
+        """The weights (B, m) of Huber's loss."""
+        size = (self.weights * error).abs()
+        limit = _OUTLIER * size.mean() + 1e-300
+        return self.weights * (limit / size.maximum(limit)).sqrt()
+
+
+def with_tables_fitted(policy: FittedPolicy, examples: Examples, is_first: bool = False) -> FittedPolicy:
+    """`policy` with each row of its linear table fitted to what the network leaves over."""
+    z, (row, share) = examples.z, policy.place(examples.t)
+    row, count = row + share.round().long(), len(policy.linear)
+    network = policy.layers(policy.inputs(examples.t, z))[-1]
+    products = (z[:, :, None] * z[:, None, :]).flatten(1)
+    for _ in range(3):
+        error = examples.error(policy.linear_part(examples.t, z) + network)
+        weights = examples.softened(error).square() * (1 if is_first else 0.05 + (error != 0))
+        changes = []
+        for weight, miss in zip(weights.T, error.T):
+            normal_matrix = (
+                z.new_zeros(count, products.shape[1])
+                .index_add(0, row, weight[:, None] * products)
+                .unflatten(1, (z.shape[1], -1))
+            )
+            right = z.new_zeros(count, z.shape[1]).index_add(0, row, (weight * miss)[:, None] * z)
+            ridge = _RIDGE * normal_matrix[:, :1, 0] * (torch.arange(z.shape[1], device=z.device) > 0) + 1e-9
+            changes.append(torch.linalg.solve(normal_matrix + ridge.diag_embed(), right))
+        linear = policy.linear - torch.stack(changes, 2)
+        # A row with no example of its own repeats the one before it.
+        seen = torch.zeros_like(linear[:, 0, 0]).index_fill(0, row, 1.0) * torch.arange(count).to(z)
+        policy = replace(policy, linear=linear[seen.cummax(0).values.long()])
+    return policy
+
+
+class _NetworkFit(Fit):
+    """The least-squares problem of one step on the network, with one of the controls at each example."""
+
+    def __init__(self, policy: FittedPolicy, examples: Examples, generator: torch.Generator) -> None:
+        self.policy, self.examples = policy, examples
+        self.inputs, self.base = policy.inputs(examples.t, examples.z), policy.linear_part(examples.t, examples.z)
+        self.one, self.two, output = policy.layers(self.inputs)
+        error = examples.error(self.base + output)
+        self.column = choose(error.shape[1], len(error), generator)[:, None]
+        self.weights, self.residual = self._chosen(examples.softened(error)), self._chosen(error)
+
+    def _chosen(self, values: Tensor) -> Tensor:
+        return values.gather(1, self.column)[:, 0]
+
+    def trial(self, theta: Tensor) -> Tensor:
+        output = _with_theta(self.policy, theta).layers(self.inputs)[-1]
+        return self.weights * self._chosen(self.examples.error(self.base + output))
+
+    def jacobian(self, scale: Tensor) -> Tensor:
+        rows = self.residual != 0
+        seed = (scale * self.weights * rows).float()[:, None]
+        inputs, one, two, second, last = (
+            z.float() for z in (self.inputs, self.one, self.two, self.policy.second, self.policy.last)
+        )
+        on_two = seed * last.T[self.column[:, 0]] * (1 - two * two)
+        on_one = on_two @ second[1:].T * (1 - one * one)
+        on_output = seed * (self.column == torch.arange(last.shape[1], device=last.device))
+        pairs = (inputs, on_one), (torch.cat([torch.ones_like(seed), one], 1), on_two), (two, on_output)
+        return torch.cat([(entering[:, :, None] * leaving[:, None]).flatten(1) for entering, leaving in pairs], 1)
+
+
+def _theta(policy: FittedPolicy) -> Tensor:
+    return torch.cat([policy.first.flatten(), policy.second.flatten(), policy.last.flatten()])
+
+
+def _with_theta(policy: FittedPolicy, theta: Tensor) -> FittedPolicy:
+    layers = policy.first, policy.second, policy.last
+    first, second, last = (part.view_as(like) for part, like in zip(theta.split([z.numel() for z in layers]), layers))
+    return replace(policy, first=first, second=second, last=last)
+
+
+def imitate(policy: FittedPolicy, guides: Guides, steps: int, generator: torch.Generator) -> FittedPolicy:
+    """`policy`, nearer to the guides."""
+    optimiser = GaussNewton(memory=0.5)
+    for step in range(steps):
+        fit = _NetworkFit(policy, Examples.draw(policy, guides, _BATCH, generator), generator)
+        policy = _with_theta(policy, optimiser.step(_theta(policy), [fit], step / steps, 1.0))
+        if step in (steps // 3, 2 * steps // 3, steps - 1):
+            policy = with_tables_fitted(policy, Examples.draw(policy, guides, _TABLE_EXAMPLES, generator))
+    return policy
