@@ -4,55 +4,19 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from sdpi_rl.dynamics.coverage import as_array
+from sdpi_rl.dynamics.arrays import as_column, as_parameters, as_table, shaped_like
 from sdpi_rl.dynamics.csv_files import read_columns
 from sdpi_rl.dynamics.frames import read_frame
 from sdpi_rl.dynamics.runs import consecutive_rows
 from sdpi_rl.dynamics.times import read_step, read_steps, read_times
 
 _MOST_LOST = 10  # rows: after a longer gap, nothing is known of the inputs that came before
-
-
-def _table(name: str, values: Any, rows: Sequence[int] | None = None) -> np.ndarray:
-    """`values` as (n, width), where n is one of `rows`. A flat list is one column."""
-    try:
-        if not isinstance(values, Tensor) and np.asarray(values).dtype.kind in "mM":
-            raise TypeError("it holds dates or durations")
-        array = as_array(values)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a regular array of numbers: {error}") from error
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not array.shape[1] or (rows is not None and len(array) not in rows):
-        count = "n" if rows is None else " or ".join(map(str, rows))
-        raise ValueError(f"{name} must have {count} rows of numbers, one per time, got shape {array.shape}.")
-    return array
-
-
-def _like(x: np.ndarray, name: str, values: Any) -> np.ndarray:
-    if (array := _table(name, values, [len(x)])).shape != x.shape:
-        raise ValueError(f"{name} must have the shape of states, {x.shape}, got {array.shape}.")
-    return array
-
-
-def _column(read: Callable[[str, Any], np.ndarray], name: str, values: Any, count: int) -> np.ndarray:
-    """`count` times or steps, from as many or from one."""
-    column = np.repeat(read(name, [values]), count) if np.ndim(values) == 0 else read(name, values)
-    return _table(name, column, [count])[:, 0]
-
-
-def _parameters(values: Any, count: int, spare: int = 0) -> np.ndarray:
-    """(count, k), from one row for all, or a row for each but perhaps the last `spare`."""
-    if values is None:
-        return np.empty((count, 0))
-    table = _table("parameters", values, sorted({1, count - spare, count}))
-    return np.pad(table, ((0, count - len(table)), (0, 0)), "edge")
 
 
 def _names(states: Any, controls: Any, parameters: Any) -> list[tuple[Any, ...]]:
@@ -96,22 +60,22 @@ class Transitions:
         cls, states: Any, controls: Any, next_states: Any, dt: Any, times: Any = 0.0, *, parameters: Any = None
     ) -> Transitions:
         """One row per step: states (n, d), controls (n, m), next_states (n, d), and dt a number or (n,)."""
-        x = _table("states", states)
-        u, moved = _table("controls", controls, [len(x)]), _like(x, "next_states", next_states)
-        t, steps = _column(read_times, "times", times, len(x)), _column(read_steps, "dt", dt, len(x))
+        x = as_table("states", states)
+        u, moved = as_table("controls", controls, [len(x)]), shaped_like(x, "next_states", next_states)
+        t, steps = as_column(read_times, "times", times, len(x)), as_column(read_steps, "dt", dt, len(x))
         if (steps <= 0).any():
             raise ValueError(f"dt must be above 0, got {steps[steps <= 0][0]:g}.")
-        return _complete(cls(t, x, u, moved, steps, parameters=_parameters(parameters, len(x))))
+        return _complete(cls(t, x, u, moved, steps, parameters=as_parameters(parameters, len(x))))
 
     @classmethod
     def from_labels(
         cls, states: Any, controls: Any, rates: Any, times: Any = 0.0, *, parameters: Any = None
     ) -> Transitions:
         """Values of the vector field: `rates` (n, d) is dx/dt at `states` (n, d) under `controls` (n, m)."""
-        x = _table("states", states)
-        u, labels = _table("controls", controls, [len(x)]), _like(x, "rates", rates)
-        t = _column(read_times, "times", times, len(x))
-        return _complete(cls(t, x, u, x, np.zeros(len(x)), labels, parameters=_parameters(parameters, len(x))))
+        x = as_table("states", states)
+        u, labels = as_table("controls", controls, [len(x)]), shaped_like(x, "rates", rates)
+        t = as_column(read_times, "times", times, len(x))
+        return _complete(cls(t, x, u, x, np.zeros(len(x)), labels, parameters=as_parameters(parameters, len(x))))
 
     @classmethod
     def from_trajectories(cls, times: Any, states: Any, controls: Any, *, parameters: Any = None) -> Transitions:
@@ -130,14 +94,14 @@ class Transitions:
             )
         runs: list[tuple[np.ndarray, ...]] = []
         for k, (t, x, u, p) in enumerate(zip(times, states, controls, parameters)):
-            x = _table(f"states[{k}]", x)
-            u = _table(f"controls[{k}]", u, [len(x) - 1, len(x)])
-            p = _parameters(p, len(x), spare=1)
+            x = as_table(f"states[{k}]", x)
+            u = as_table(f"controls[{k}]", u, [len(x) - 1, len(x)])
+            p = as_parameters(p, len(x), spare=1)
             widths = [[part.shape[1] for part in parts] for parts in ((x, u, p), runs[0][1:4] if runs else (x, u, p))]
             if widths[0] != widths[1]:
                 raise ValueError(f"Run {k} has {widths[0]} states, controls and parameters, but run 0 has {widths[1]}.")
             u = np.pad(u, ((0, len(x) - len(u)), (0, 0)), constant_values=np.nan)
-            runs.append((_column(read_times, f"times[{k}]", t, len(x)), x, u, p, np.full(len(x), k)))
+            runs.append((as_column(read_times, f"times[{k}]", t, len(x)), x, u, p, np.full(len(x), k)))
         return _complete(_from_rows(*map(np.concatenate, zip(*runs)), drop_gaps=False))
 
     @classmethod
@@ -158,8 +122,8 @@ class Transitions:
                     f"Episode {k} must have arrays called observations and actions. "
                     "Flatten dict or tuple observations into one array of states."
                 )
-            x = _table(f"The observations of episode {k}", x)
-            u = _table(f"The actions of episode {k}", u, [len(x) - 1, len(x)])
+            x = as_table(f"The observations of episode {k}", x)
+            u = as_table(f"The actions of episode {k}", u, [len(x) - 1, len(x)])
             # With one action per observation, the observation after a last step was never recorded.
             shift = 1 + len(x) - len(u)
             cuts = sorted({int(j) + shift for ends in flags if ends is not None for j in np.flatnonzero(ends)})

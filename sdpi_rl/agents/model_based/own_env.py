@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
+from sdpi_rl.envs.spaces import action_space, observation_space
 from sdpi_rl.problem import Box, Finite, Problem
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.simulation.integrator import time_grid
@@ -40,8 +41,7 @@ class OwnSystem:
         self.dearest = float(expenses.max())
         self.scale = max(self.dearest - float(expenses.min()), abs(self.dearest)) or math.inf
         actions = stepper.action_space
-        plain = isinstance(self.controls, Finite) or actions.shape == (self.controls.dim,)
-        if not plain or stepper.observation_space.shape != (problem.dim + (not problem.is_endless),):
+        if actions != action_space(problem) or stepper.observation_space.shape != observation_space(problem).shape:
             raise ValueError(
                 f"A wrapper changed the env's spaces to {stepper.observation_space} and {actions}, so its steps "
                 "no longer show the problem's states and controls. Learn from env.unwrapped."

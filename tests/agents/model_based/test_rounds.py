@@ -1,6 +1,7 @@
 """The rounds of collecting and identifying, with a fixed feedback standing in for the solver."""
 
 import json
+import math
 
 import gymnasium as gym
 import numpy as np
@@ -10,7 +11,7 @@ from dynamics.systems import duffing, largest_error
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from sdpi_rl import Box, ControlEnv
+from sdpi_rl import Box, ControlEnv, Problem
 from sdpi_rl.agents.model_based import Adapter, learn_from_steps
 from sdpi_rl.dynamics.report import report_of
 from sdpi_rl.envs.duffing import duffing as duffing_problem
@@ -85,6 +86,49 @@ def test_walls_are_not_learned_as_dynamics():
     assert largest_error(problem.dynamics.function, duffing) < 1e-3
 
 
+def cart(**changes):
+    """The Duffing oscillator, with a cost that takes any parameters."""
+    arguments = {
+        "dynamics": duffing_problem().dynamics.function,
+        "running_cost": lambda t, x, u, *p: (x * x).sum(1) + u[:, 0] ** 2,
+        "controls": Box([-1], [1]),
+        "domain": Box([-1, -1], [1, 1]),
+        "horizon": 2.0,
+    }
+    return Problem(**arguments | changes)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"constraints": Box([-math.inf, -1], [math.inf, 1]), "discount": 0.5, "state_names": ["place", "speed"]},
+        {"target": Box([-0.4, -0.4], [0.4, 0.4]), "stop_at_target": True},
+        {"horizon": math.inf, "controls": Box([-math.inf], [math.inf])},
+    ],
+)
+def test_what_a_problem_asks_for_carries_over_to_its_model(changes):
+    truth = cart(**changes)
+    env = ControlEnv(truth, dt=0.05, episode_time=3.02 if truth.is_endless else None)
+    problem, _, _ = learn(env, 300)
+    assert (problem.features(), problem.duration) == (truth.features(), env.episode_time)
+    assert (problem.stop_at_target, problem.controls) == (truth.stop_at_target, truth.controls)
+    assert largest_error(problem.dynamics.function, duffing) < 1e-3
+    assert report_of(problem).description.startswith(f"{truth.state_names[0]}' = 1 {truth.state_names[1]}")
+
+
+def test_the_effect_of_a_parameter_is_learned_across_episodes():
+    def stiffness(t, x, u, p):
+        return torch.stack([x[:, 1], u[:, 0] - p[:, 0] * x[:, 0]], 1)
+
+    truth = cart(dynamics=stiffness, parameters=Box([0.5, -1], [2, 1]))
+    problem, _, _ = learn(ControlEnv(truth, dt=0.05), 300)
+    point = truth.joined.probe(99, truth.joined.domain, torch.Generator().manual_seed(0))
+    torch.testing.assert_close(problem.dynamics(*point), truth.joined.dynamics(*point), atol=1e-4, rtol=0)
+    assert (problem.moving, problem.posed.parameters.dim) == (2, 2)
+    assert report_of(problem).componentwise_error[2:] == (0, 0)
+
+
 def test_a_wrapper_that_rescales_observations_is_refused():
     with pytest.raises(ValueError, match=r"env\.unwrapped"):
         learn(gym.wrappers.NormalizeObservation(short()), 100)
@@ -127,6 +171,17 @@ def test_the_adapter_survives_json_and_looks_ahead(pendulum):
     assert held.tolist() == [[-1], [-1]]
     with pytest.raises(ValueError, match=r"shape \(3,\)"):
         adapter.predict(brake, [1, 0])
+
+
+def test_the_adapter_acts_and_looks_ahead_on_the_device_it_is_given(pendulum, monkeypatch):
+    """Meta tensors stand in for a GPU's. They hold no numbers, so the controls are looked at before they leave."""
+    problem, adapter, _ = pendulum
+    monkeypatch.setattr("sdpi_rl.agents.model_based.adapter.to_actions", lambda space, u: u)
+    gains = torch.empty(2, 1, dtype=torch.float64, device="meta")
+    controls = adapter.predict(
+        lambda t, x: x @ gains + t[:, None], [[1, 0, 0]] * 3, problem, lambda t, x: (x @ gains)[:, 0], "meta"
+    )
+    assert (controls.device.type, controls.shape) == ("meta", (3, 1))
 
 
 def test_the_receding_horizon_asks_the_policy_where_it_does_best(pendulum):
