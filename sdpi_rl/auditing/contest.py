@@ -55,6 +55,7 @@ class Contest:
     def __init__(self, agent: Any, wrappers: Wrappers, problem: Problem, dt: float, x: Tensor) -> None:
         self._wrappers, self._problem, self._dt, self._x = wrappers, problem, dt, x
         self._allowed = tolerance(problem)
+        self._resting: Rollout | None = None
         is_wrapped = not wrappers.maps_change_nothing()
         law = feedback_law(agent, wrappers, problem, is_wrapped)
         self._best = own = rollout(problem, law, x, dt)
@@ -72,7 +73,10 @@ class Contest:
     def trial(self, policy: Any) -> Trial:
         """What a baseline does."""
         law = feedback_law(policy, self._wrappers, self._problem)
-        return self._trial(policy, law, rollout(self._problem, law, self._x, self._dt))
+        run = rollout(self._problem, law, self._x, self._dt)
+        if isinstance(policy, Zero):
+            self._resting = run
+        return self._trial(policy, law, run)
 
     def _trial(self, policy: Any, law: Policy, run: Rollout) -> Trial:
         problem, self._best = self._problem, better(self._best, run, self._allowed)
@@ -87,6 +91,6 @@ class Contest:
         run = optimise(problem, self._x, self._dt, [self._best], seed=seed)
         seconds = time.perf_counter() - clock
         trial = from_rollout(None, problem, run, self.evidence.shown, replay(problem, run, 2))
-        rest = rollout(problem, Zero(problem, self._dt).act, self._x, self._dt)
+        rest = self._resting or rollout(problem, Zero(problem, self._dt).act, self._x, self._dt)
         resting = rest.costs.where(rest.violations <= self._allowed, math.inf).numpy()
         return dataclasses.replace(trial, training_seconds=seconds, resting_costs=resting)

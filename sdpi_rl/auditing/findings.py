@@ -18,11 +18,11 @@ def headline(record: dict[str, Any]) -> list[str]:
     """What was audited, and how it did."""
     row, reference = record["policies"][record["audited"]], record["reference"]
     how = "played through env.step; cost is minus the return" if record["dt"] is None else f"dt = {record['dt']:g}"
-    lines = [f"Audit of {record['audited']} on {record['environment']}: {record['episodes']} episodes, {how}."]
+    episodes = f"{record['episodes']} episode{'s' * (record['episodes'] > 1)}"
+    lines = [f"Audit of {record['audited']} on {record['environment']}: {episodes}, {how}."]
     if record["tolerance"] is not None:
-        count = record["episodes"]
-        broke = f"breaks a constraint or misses the target in {row['violated']} of {count} episodes"
-        kept = f"keeps the constraints and the target in all {count} episodes"
+        broke = f"breaks a constraint or misses the target in {row['violated']} of {episodes}"
+        kept = "keeps the constraints and the target in every episode"
         lines.append(f"It {broke if row['violated'] else kept}, to a tolerance of {number(record['tolerance'])}.")
     if reference and row["gap"] is not None and math.isfinite(row["gap"]):
         start = "Where both keep them, its" if row["violated"] or record["policies"][reference]["violated"] else "Its"

@@ -47,6 +47,16 @@ def test_a_policy_that_breaks_a_constraint_never_wins(tmp_path):
     assert careful.to_dict()["policies"]["reckless"]["paired"]["win_rate"] == 1 and not careful.findings
 
 
+def test_minimum_time_is_measured_against_the_closed_form():
+    env = slider(lambda t, x, u: 1.0, target=Box(0.9, 1), stop_at_target=True, horizon=2.0)
+    report = audit(Constant(0.5), env, ["optimal"], starts=[[0.33], [-0.5], [-1.5]])
+    np.testing.assert_allclose(report.costs["constant"], [1.14, 2, 2], atol=1e-3)
+    np.testing.assert_allclose(report.violations["constant"], [0, 0.4, 1.4], atol=1e-6)
+    np.testing.assert_allclose(report.costs["optimal"][:2], [0.57, 1.4], atol=5e-3)
+    assert report.to_dict()["policies"]["constant"]["gap"] == pytest.approx(1, abs=0.02)
+    assert "From 1 of 3 starts, such as x=[-1.5], no controls were found" in " ".join(report.findings)
+
+
 def test_a_constant_in_the_cost_does_not_hide_a_gap():
     env = slider(lambda t, x, u: 1000 + squares(u - 0.8))
     report = audit(Constant(0.4), env, ["optimal"], episodes=2)
