@@ -34,12 +34,13 @@ def _agree(old: Problem, new: Problem) -> bool:
 
 
 def learn_from_steps(
-    env: Any, transitions: int, seed: int, train: Callable[[Problem, float, float], Policy]
+    env: Any, transitions: int, seed: int, train: Callable[[Problem, float, float, Adapter | None, int], Policy]
 ) -> tuple[Adapter | None, int]:
-    """Learn a model from at most `transitions` steps of `env`, and have `train(problem, dt, effort)` solve it.
+    """Learn a model from at most `transitions` steps of `env`, and have `train` solve it.
 
-    The last call of `train` has effort 1. Returns the adapter, which only an env with no `Problem` needs, and
-    the number of steps spent. Each copy in a vector env counts.
+    Each model goes to `train(problem, dt, effort, adapter, spent)`, the last with effort 1. The adapter reads that
+    model's observations, and is None for an env with a `Problem`. `spent` counts the steps so far, of every copy in a
+    vector env. Returns the last adapter, tuned for the last policy, and the steps spent.
     """
     if isinstance(env, Problem):
         raise TypeError("Learned dynamics need an environment to step: pass sdpi_rl.ControlEnv(problem).")
@@ -59,7 +60,7 @@ def learn_from_steps(
         except UnidentifiableError:
             continue  # explore further
         if solved is None or not _agree(solved, problem):
-            policy, solved = train(problem, system.dt, _QUICK), problem
+            policy, solved = train(problem, system.dt, _QUICK, system.adapter, stepper.spent), problem
     problem = system.model(Experience.joined(parts), seed)
-    policy = train(problem, system.dt, 1.0)
-    return system.adapter.tuned(policy, problem) if isinstance(system, ForeignSystem) else None, stepper.spent
+    policy = train(problem, system.dt, 1.0, system.adapter, stepper.spent)
+    return system.adapter and system.adapter.tuned(policy, problem), stepper.spent

@@ -4,8 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from release.problems import Turntable
+from stable_baselines3.common.callbacks import BaseCallback
 
-from sdpi_rl import SDPI, Box, ControlEnv, Problem
+from sdpi_rl import SDPI, Box, ControlEnv, Problem, Transitions, identify
 from sdpi_rl.simulation.closed_loop import rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning")
@@ -46,25 +48,6 @@ def test_an_agent_that_sees_only_steps_finds_the_known_optimum(tmp_path):
     assert rollout(problem, loaded.control, starts, 0.02).costs.tolist() == pytest.approx([0.81, 0.25], rel=5e-3)
 
 
-class Turntable(gym.Env):
-    """The action sets the speed of an angle that is observed as (cos, sin). The reward is highest at a half turn."""
-
-    observation_space = gym.spaces.Box(-1.0, 1.0, (2,))
-    action_space = gym.spaces.Discrete(3, start=-1)
-
-    def observe(self):
-        return np.array([np.cos(self.angle), np.sin(self.angle)], dtype=np.float32)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.angle = self.np_random.uniform(-np.pi, np.pi)
-        return self.observe(), {}
-
-    def step(self, action):
-        self.angle += 0.1 * action
-        return self.observe(), -np.cos(self.angle), False, False, {}
-
-
 def test_a_foreign_env_is_controlled_after_saving_and_loading(tmp_path):
     env = gym.wrappers.TimeLimit(Turntable(), 40)
     SDPI(transitions=400, seed=0, steps=60).learn(env).save(tmp_path / "agent")
@@ -76,3 +59,34 @@ def test_a_foreign_env_is_controlled_after_saving_and_loading(tmp_path):
             assert action in env.action_space
             observation, reward, *_ = env.step(action)
         assert reward > np.cos(0.25)
+
+
+def test_a_foreign_env_is_acted_in_during_learning_and_after_a_stop(tmp_path):
+    observations = np.array([[1, 0], [0, 1], [0, -1], [-0.6, 0.8]], dtype=np.float32)
+
+    class Stop(BaseCallback):
+        def _on_step(self):
+            self.actions = self.model.predict(observations)[0]
+            self.model.save(tmp_path / "checkpoint")
+            return self.n_calls < 3
+
+    env = gym.wrappers.TimeLimit(Turntable(), 40)
+    agent = SDPI(transitions=200, seed=0, steps=60).learn(env, callback := Stop())
+    assert all(action in env.action_space for action in callback.actions)
+    assert SDPI.load(tmp_path / "checkpoint").predict(observations)[0].tolist() == callback.actions.tolist()
+    assert all(action in env.action_space for action in agent.predict(observations)[0])
+    assert (agent.env_steps, agent.converged) == (100, False)
+
+
+def test_an_agent_whose_control_does_nothing_in_its_model_has_not_converged():
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 100, 1))
+    with pytest.warns(UserWarning, match="no effect"):
+        model = identify(Transitions.from_labels(x, u, -x))
+    problem = Problem(
+        lambda t, x, u: model(t, x, 2 * u),
+        lambda t, x, u: (x * x + u * u).sum(1),
+        controls=Box([-1], [1]),
+        domain=Box([-1], [1]),
+        horizon=1,
+    )
+    assert "the control 'u' has no effect" in SDPI(seed=0, steps=5).learn(ControlEnv(problem, dt=0.1)).diagnosis

@@ -23,7 +23,7 @@ def learn(env, transitions):
     """The last problem given to the solver, the adapter, and the steps spent."""
     calls = []
 
-    def train(problem, dt, effort, adapter=None, spent=0):
+    def train(problem, dt, effort, adapter, spent):
         calls.append((problem, effort))
         return lambda t, x: problem.controls.project(-x[:, problem.moving - 1, None])
 
