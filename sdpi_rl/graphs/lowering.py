@@ -52,11 +52,12 @@ class _Lowering:
 
     def apply(self, operation: operations.Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
         args, kwargs = tree_map_only(Tensor, self.current, (args, kwargs))
-        if not any(isinstance(leaf, Symbol) for leaf in tree_leaves((args, kwargs))):
-            return operation(*args, **kwargs)
         name, target = operations.name_of(operation), operations.written(operation, args, kwargs)
-        if name in operations.SHAPED:
-            return operation(torch.zeros(args[0].shape, dtype=args[0].dtype), *args[1:], **kwargs)
+        if name in operations.SHAPED and args and isinstance(args[0], Symbol):
+            args[0] = torch.zeros(args[0].shape, dtype=args[0].dtype)
+        if not any(isinstance(leaf, Symbol) for leaf in tree_leaves((args, kwargs))):
+            result = operation(*args, **kwargs)
+            return result.zero_() if "empty" in name else result  # or stale memory would reach an exported file
         kwargs.pop("out", None)
         args, kwargs = tree_map_only(Tensor, self.zero.lift, (args, kwargs))
         try:

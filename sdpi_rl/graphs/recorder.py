@@ -27,6 +27,7 @@ _EXITS = frozenset(
 _TO_PYTHON = frozenset({"__bool__", "__complex__", "__float__", "__index__", "__int__", "item"})
 _FROM_LISTS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new"})
 _SIZES = frozenset({"__len__", "__iter__", "nbytes", "nelement", "numel", "shape", "size", "stride", "unbind"})
+_RESHAPING = ("view", "_unsafe_view", "expand")
 _BRANCHES = "it branches on a tensor's value, or makes a Python number of it (use torch.where)"
 
 
@@ -86,6 +87,19 @@ class _Recorder(TorchDispatchMode):
             return {"torch": str(item).removeprefix("torch.")}
         return {"device": 0} if isinstance(item, torch.device) else item
 
+    def reshape_selection(self, func: Any, selection: Tensor, shape: list[int], *rest: Any) -> Tensor:
+        """A shape that counts what a mask selected cannot be replayed.
+
+        But torch itself drops leading axes of length one from a value to be assigned, which changes nothing.
+        """
+        if len(shape) >= selection.ndim or list(selection.shape) != [1] * (selection.ndim - len(shape)) + shape:
+            self.refuse(_BRANCHES)
+        result = func(selection, shape, *rest)
+        self.names[id(result)] = self.names[id(selection)]
+        self.kept.append(result)
+        self.ragged.add(id(result))
+        return result
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, operations.name_of(func)
         varies = name not in operations.SHAPED and self.varies((args, kwargs))
@@ -97,13 +111,15 @@ class _Recorder(TorchDispatchMode):
                     return result
         if name not in operations.ALLOWED:
             self.refuse(_BRANCHES if name == "nonzero" else f"the operation {name} is not supported")
+        ragged = name != "index_put" and any(id(tensor) in self.ragged for tensor in _tensors(args))
+        if ragged and name in _RESHAPING and -1 not in args[1]:
+            return self.reshape_selection(func, *args)
         if func is torch.ops.aten.squeeze.default:  # which would drop a batch of one as well
             func, args = torch.ops.aten.squeeze.dims, (args[0], [i for i, n in enumerate(args[0].shape) if n == 1])
         node = [func.__name__, self.encode(args), {key: self.encode(z) for key, z in kwargs.items()}]
         result = func(*args, **kwargs)
         self.nodes.append(node)
-        masked = name == "index" and self.varies([z for z in _tensors(args[1]) if z.dtype == torch.bool])
-        ragged = masked or (name != "index_put" and any(id(z) in self.ragged for z in _tensors(args)))
+        ragged |= name == "index" and self.varies([z for z in _tensors(args[1]) if z.dtype == torch.bool])
         for tensor in _tensors(result):
             self.names[id(tensor)] = {"value": len(self.values)}
             self.values.append(tensor)

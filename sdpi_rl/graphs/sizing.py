@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from sdpi_rl.graphs import operations, pointwise
@@ -32,6 +33,8 @@ def _rough_size(name: str, leaves: list[Any]) -> float:
         return math.prod(max(1, *(s[-k] for s in shapes if len(s) >= k)) for k in range(1, 1 + max(map(len, shapes))))
     if name in ("cat", "stack"):
         return sum(map(_entries, shapes))
+    if name in ("mm", "addmm", "bmm", "baddbmm"):
+        return _entries((*shapes[-2][:-1], *shapes[-1][-1:])) + sum(map(_entries, shapes[:-2]))
     if name == "arange":
         return math.prod(1 + abs(leaf) + 1 / abs(leaf) for leaf in leaves if isinstance(leaf, int | float) and leaf)
     size = math.prod(map(_entries, shapes)) * math.prod(1 + abs(leaf) for leaf in leaves if isinstance(leaf, int))
@@ -63,11 +66,16 @@ class Meter:
 
     def apply(self, operation: Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
         name = operations.name_of(operation)
+        for i, parameter in enumerate(operation._schema.arguments):  # noqa: SLF001 (torch has no public signature)
+            given = tree_leaves(args[i] if i < len(args) else kwargs.get(parameter.name))
+            if "Tensor" not in str(parameter.type) and any(isinstance(leaf, Tensor) for leaf in given):
+                raise TraceError(f"it computes the {parameter.name} of {name}, which must be a plain number")
         if name in ("unbind", "split"):
             axis = args[1 + (name == "split") :] or [kwargs.get("dim", 0)]
             self._require(_OVERHEAD * args[0].shape[axis[0]])
         elif not operation.is_view and not _rough_size(name, tree_leaves((args, kwargs))) <= self.left:
-            self._require(_exact_size(name, operation, args, kwargs))
+            with torch._C.DisableTorchFunction(), _disable_current_modes():  # noqa: SLF001 (unseen by any recorder)
+                self._require(_exact_size(name, operation, args, kwargs))
         result = operation(*args, **kwargs)
         is_view = operation.is_view and (name != "reshape" or args[0].is_contiguous())
         is_new = not is_view and not (args and result is args[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 from typing import Any
@@ -11,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdpi_rl.graphs.graph import TraceError
 from sdpi_rl.policies.lowered import Lowered
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.frozen import require_unchanged
 from sdpi_rl.simulation.closed_loop import Policy
 
-_MOST_STATES = 64  # above this the arithmetic dominates, and torch's is the faster
+# Above these the arithmetic dominates, and torch's is about as fast.
+_MOST_STATES, _MOST_WORK = 64, 2_000_000
 _CPU = torch.device("cpu")
 
 
@@ -68,11 +69,11 @@ class CompiledPolicy:
     def _compiled(self) -> tuple[_Buffered, tuple[int, ...]] | None:
         if self.problem.dim > _MOST_STATES:
             return None
-        try:
+        with contextlib.suppress(ValueError, RuntimeError):
             lowered = Lowered.of(self.policy, self.problem, self.problem.domain, self.device)
-            return _Buffered(lowered.to_casadi("policy")), lowered.program.shape
-        except TraceError:
-            return None
+            if lowered.program.work <= _MOST_WORK:
+                return _Buffered(lowered.to_casadi("policy")), lowered.program.shape
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}

@@ -14,6 +14,7 @@ import torch
 
 from sdpi_rl.graphs.graph import Graph, TraceError, trace
 from sdpi_rl.graphs.replay import Replay
+from sdpi_rl.problem.promotion import call_promoted
 
 X = torch.rand(40, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -121,6 +122,24 @@ def test_constants_may_leave_torch_and_be_written_to():
     assert torch.equal(graph(X), 2 * X + torch.tensor([4.0, 1.0])) and torch.equal(graph(X), graph(X))
 
 
+@pytest.mark.parametrize("level", [-1, *X[:18, 0].sort().values[[0, 1, 2, 9]].tolist(), 2])
+def test_a_masked_assignment_is_recorded_however_many_rows_it_meets(level):
+    def function(x):
+        y, low = x.clone(), x[:, 0] <= level
+        y[low, 1] = x[low, 0].sin()
+        y[low] *= 2
+        return y
+
+    assert torch.equal(trace(function, [X])(3 * X - 1.5), function(3 * X - 1.5))
+
+
+def test_a_large_graph_within_the_limit_loads_and_is_recorded_again():
+    table = torch.rand(2**20, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    graph = trace(lambda x: table[(x * 99).long().repeat(1, 9)].sum(1), [X])
+    loaded = Graph.from_record(*graph.to_record("f"))
+    assert torch.equal(call_promoted(loaded, X[:7]), graph(X[:7])) and trace(loaded, [X]).nodes == graph.nodes
+
+
 def test_inference_mode_gives_the_same_operations():
     with torch.inference_mode():
         weight = torch.eye(2, dtype=torch.float64)
@@ -137,7 +156,7 @@ def test_a_replay_has_the_slopes_of_its_values_and_leaves_its_arguments_alone():
     assert torch.equal(torch.autograd.grad(replay(x).sum(), x)[0], 2 * X * (X >= 0.5)) and torch.equal(x, X)
 
 
-@pytest.mark.parametrize("name", ["from_file.default", "__class__.default", "rand.default", "add.overloads", "add"])
+@pytest.mark.parametrize("name", ["from_file.default", "__class__.default", "rand.default", "mul.left_t", "add"])
 def test_an_operation_off_the_table_is_refused(name):
     with pytest.raises(TraceError, match="not supported"):
         Graph([[name, [], {}]], {"value": 0}, [])
@@ -152,7 +171,8 @@ wide = ["ones.default", [[30_000]], {}]
 graphs = [
     [["ones.default", [[10**8]], {}]],
     [["zeros.default", [[{"batch": [10**8, 0]}]], {}]],
-    [["ones.default", [[10**7]], {}]] * 1000,
+    [["ones.default", [[10**7]], {}]] * 100,
+    [["scalar_tensor.default", [10**9], {"dtype": {"torch": "int64"}}], ["ones.default", [[v1]], {}]],
     [["eye.default", [30_000], {}]],
     [["arange.start_step", [0, 1, 1e-9], {}]],
     [["linspace.default", [0, 1, 10**9], {}]],
@@ -171,7 +191,7 @@ for nodes in graphs:
     try:
         Graph.from_record({"nodes": nodes, "output": x, "constants": []}, {})(torch.ones(5, 2))
     except TraceError as error:
-        assert "limit of 33,554,432 numbers" in str(error), error
+        assert "limit of 33,554,432 numbers" in str(error) or "plain number" in str(error), error
     else:
         raise SystemExit(f"accepted {nodes[:3]}")
 """
