@@ -98,7 +98,7 @@ def look_up(name: str) -> Operation:
     """What replays the operation called `name`, such as "add.Tensor"."""
     base, _, overload = _REPLAYED_AS.get(name, name).partition(".")
     packet = getattr(torch.ops.aten, base, None) if base.removesuffix("_") in ALLOWED else None
-    # Some overloads are not of tensors at all, but of TorchScript's lists and strings. The dispatcher has none of those.
+    # Some overloads are of TorchScript's lists and strings, not of tensors. The dispatcher has none of those.
     known = f"aten::{base}.{overload}".removesuffix(".default")
     if packet is None or overload not in packet.overloads() or not torch._C._dispatch_has_kernel(known):  # noqa: SLF001
         raise TraceError(f"the operation {base} is not supported")

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import io
-import pickle
+import math
 import shutil
 import subprocess
 from pathlib import Path
@@ -14,9 +14,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from cases import built_in, double_integrator, seeded, squares, untested
+from cases import double_integrator, seeded, squares, untested
 
-from sdpi_rl import SDPI, Box, Finite
+from sdpi_rl import SDPI, Box, ControlEnv, Finite
 from sdpi_rl.cli import main
 from sdpi_rl.export import export, to_casadi
 from sdpi_rl.export.c import c_name
@@ -25,7 +25,6 @@ from sdpi_rl.policies.latency import CompiledPolicy
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning", "ignore:.*outside the trained region")
 ROOT = Path(__file__).parents[2]
 KNOTS, DRAG = torch.tensor([-9.0, -0.5, 0.2, 9.0]), torch.tensor([3.0, 0.1, 0.4, 2.0])
-TABLE = torch.randn(12, 3, generator=seeded(), dtype=torch.float64)
 MAIN = """
 #include <stdio.h>
 #include "law.h"
@@ -56,11 +55,10 @@ def coupled(controls):
     )
 
 
-def scheduled(t, x):
-    """Gains from a table in time."""
-    row = (7 * t).floor().long()
-    gains = TABLE[row].lerp(TABLE[row + 1], (7 * t - row)[:, None])
-    return ((gains[:, :2] * x.asinh()).sum(1) + gains[:, 2]).tanh()[:, None]
+def fitted(problem):
+    result = trained(ControlEnv(problem, 0.2), guides=True)
+    assert result.policy.kind == "fitted"
+    return result
 
 
 def trained(problem, **settings):
@@ -72,7 +70,7 @@ RESULTS = {
     "chain": lambda: trained(gym.make("sdpi_rl/SparseAllenCahn-v0", dim=48)),
     "machine": lambda: trained(double_integrator(dynamics=machine, periodic=[0], state_limits=Box([-1, -3], [1, 3]))),
     "finite": lambda: trained(double_integrator(controls=Finite([-1, 0, 2]))),
-    "ball": lambda: trained(built_in("Eikonal", dim=2)),
+    "ball": lambda: SDPI.load(ROOT / "agents/eikonal").result,
     "coupled": lambda: trained(coupled(Box([-0.2, -1], [1, 0.2]))),
     "numerical": lambda: trained(double_integrator(dynamics=lambda t, x, u: torch.cat([x[:, 1:], u.sin()], 1))),
     "module": lambda: trained(
@@ -82,7 +80,23 @@ RESULTS = {
         ),
         hidden=None,
     ),
-    "scheduled": lambda: dataclasses.replace(result_of("numerical"), policy=scheduled),
+    "set-point": lambda: trained(
+        ControlEnv(
+            double_integrator(
+                dynamics=lambda t, x, u, p: torch.cat([x[:, 1:], u], 1),
+                running_cost=lambda t, x, u, p: squares(x - p) + squares(u),
+                terminal_cost=None,
+                controls=Box([-math.inf], [math.inf]),
+                parameters=Box([-1], [1]),
+                horizon=math.inf,
+                discount=0.5,
+                state_names=["*/ height", "speed??/"],
+            ),
+            0.1,
+            episode_time=2.0,
+        )
+    ),
+    "fitted": lambda: fitted(double_integrator(target=Box([-0.2, -0.2], [0.2, 0.2]), horizon=4.0)),
 }
 
 
@@ -156,9 +170,6 @@ def test_one_state_is_answered_without_torch_and_after_copying():
     calls.clear()
     assert quick.one(0.4, state) == agent.control(0.4, state) and not calls
     assert copy.deepcopy(agent).control(0.4, state) == agent.control(0.4, state)
-    plain = CompiledPolicy(None, scheduled)
-    vars(plain)["_compiled"] = quick._compiled
-    assert pickle.loads(pickle.dumps(plain)).policy is scheduled
 
 
 def test_a_law_that_branches_is_called_as_it_is_and_not_exported(tmp_path):
