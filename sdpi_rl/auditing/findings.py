@@ -41,7 +41,10 @@ def headline(record: dict[str, Any]) -> list[str]:
             "" if record["training_gap"] is None else f" Training measured a gap of {percent(record['training_gap'])}."
         )
         lines.append(f"The policy that acts is the {record['policy_kind']} one.{gap}")
-    return lines + (["Its training converged."] if record["converged"] else [])
+    return (
+        lines
+        + {None: [], True: ["Its training converged."], False: ["Its training did not converge."]}[record["converged"]]
+    )
 
 
 def _violations(record: dict[str, Any]) -> list[str]:

@@ -13,6 +13,7 @@ from typing import Any
 
 from sdpi_rl.agents.sdpi import SDPI
 from sdpi_rl.auditing import audit
+from sdpi_rl.auditing.tables import percent
 from sdpi_rl.baselines import make_baseline
 from sdpi_rl.run_files import ALGORITHMS, RunSpec, read_target
 from sdpi_rl.runs import claim_folder, save_run
@@ -96,8 +97,18 @@ def run(arguments: argparse.Namespace) -> int:
     episodes = max(4, min(_EPISODES, _VALUES // agent.problem.dim)) if hasattr(agent, "problem") else _EPISODES
     print(audit(agent, env, baselines=["zero"], episodes=episodes))
     print(f"\nTraining curves:  {_beside_python('tensorboard')} --logdir {logs}")
+    if isinstance(agent, SDPI):
+        print(f"Policy:           {agent.policy_kind}{'' if agent.converged else ', and it DID NOT CONVERGE'}")
+        print(f"Gap to optimal:   {_gap(agent)}")
     print(f"Audit page:       {_beside_python('sdpi')} audit {shlex.quote(str(folder))}")
     return 0 if getattr(agent, "converged", True) else NOT_CONVERGED
+
+
+def _gap(agent: SDPI) -> str:
+    if agent.gap is None:
+        return f"not measured: {agent.gap_note}"
+    caveat = "" if agent.converged else "; read the warnings above before trusting that"
+    return f"{percent(agent.gap)} above the best trajectories found from fresh starts{caveat}"
 
 
 def _beside_python(program: str) -> str:

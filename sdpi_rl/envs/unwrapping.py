@@ -24,7 +24,7 @@ def plain_env(problem: Problem, dt: float) -> ControlEnv:
     return ControlEnv(problem.posed, dt, episode_time=problem.duration)
 
 
-def require_plain_spaces(env: Any, learned: bool = True) -> None:
+def require_plain_spaces(env: Any, learned: bool) -> None:
     """Refuse a wrapper that changes what observations or actions mean: `predict` would misread them.
 
     This may reset `env` and take a few steps. When the dynamics are `learned`, measurement noise and whatever a

@@ -48,6 +48,8 @@ def test_a_run_file_trains_and_its_folder_is_never_overwritten(capsys):
     assert main(["train", "run.toml", "--out", "out"]) == 0
     printed = capsys.readouterr().out
     assert "zero" in printed and "tensorboard --logdir" in printed
+    policy, gap, page = printed.splitlines()[-3:]
+    assert policy.endswith("greedy") and gap.startswith("Gap to optimal:") and page.endswith("sdpi audit out")
     assert (SDPI.load("out").h, SDPI.load("out").seed) == (0.05, 2)
     before = Path("out/agent.zip").read_bytes()
     assert main(["train", "run.toml", "--out", "out"]) == 2
@@ -78,7 +80,8 @@ def test_ctrl_c_keeps_a_checkpoint(monkeypatch):
 
 def test_a_run_that_did_not_converge_fails(capsys):
     assert main(["train", "Duffing-v0", "--out", "out", "--set", "steps=1", "--set", "batch_size=8"]) == 3
-    assert "did not converge" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert "did not converge" in printed.err and "DID NOT CONVERGE" in printed.out.splitlines()[-3]
 
 
 @pytest.mark.parametrize(
