@@ -32,6 +32,9 @@ class PlayedContest:
         return [play(policy, self._env, seed, normalise, options) for seed, options in self._beginnings]
 
     def trial(self, policy: Any) -> Trial:
+        is_reshaped = self._env.observation_space.shape != self._env.unwrapped.observation_space.shape
+        if self.evidence.problem is not None and isinstance(policy, Agent) and is_reshaped:
+            raise NotApplicable(f"it needs the plain observations, and {self.evidence.recoding} reshapes them")
         return from_episodes(policy, self._play(policy), self._env.action_space, self.evidence.shown)
 
     def optimum(self, seed: int) -> Trial:

@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sdpi_rl
 from sdpi_rl import Box, ControlEnv, Finite, Problem, load_baseline, make_baseline
 from sdpi_rl.baselines import NotApplicable, sb3
+from sdpi_rl.baselines.episodes import play
 from sdpi_rl.baselines.fit import is_same_fit, spaces_fit
 from sdpi_rl.baselines.neural import Features
 from sdpi_rl.baselines.vec_env import ScaledVecEnv
@@ -30,14 +31,6 @@ TINY = {
 @pytest.fixture
 def duffing():
     return gym.make("sdpi_rl/Duffing-v0", dt=0.1)
-
-
-def episode_cost(agent, env, state):
-    observation, cost, over = env.reset(options={"state": state})[0], 0.0, False
-    while not over:
-        observation, reward, over, _, _ = env.step(agent.predict(observation)[0])
-        cost -= reward
-    return cost
 
 
 def test_zero_is_admissible_when_zero_is_not(duffing):
@@ -66,7 +59,7 @@ def test_scaled_rewards_add_up_to_the_cost(duffing):
     starts = vector.reset()[:, :2]
     total = sum(vector.step(np.zeros((3, 1)))[1] for _ in range(4))
     assert vector.env_steps == 30
-    costs = np.array([episode_cost(make_baseline("zero", duffing), duffing, x) for x in starts])
+    costs = np.array([play(make_baseline("zero", duffing), duffing, 0, options={"state": x}).cost for x in starts])
     np.testing.assert_allclose(5 * total, 2 + 0.5 * (starts**2).sum(1) - costs, atol=1e-5)
 
 

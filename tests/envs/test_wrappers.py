@@ -123,6 +123,16 @@ def test_an_audit_gives_the_cost_that_playing_gives(wrapper):
     assert report.costs["lqr"] == pytest.approx([played], rel=1e-6) and wrapper.__name__ in str(report)
 
 
+def test_stacked_observations_are_played_and_plain_baselines_say_why_not():
+    class Still:
+        def predict(self, observation):
+            return np.zeros(1) * observation[1, 0], None
+
+    report = audit(Still(), gym.wrappers.FrameStackObservation(plain(), 2), ["zero", "optimal"], starts=[[1, 0]])
+    assert report.costs["still"] == pytest.approx([1.5 + 1])
+    assert all("FrameStackObservation" in report.skipped[name] for name in ("zero", "optimal"))
+
+
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
 @pytest.mark.parametrize("vector", [gym.vector.AsyncVectorEnv, lambda makers: SubprocVecEnv(makers, "fork")])
 def test_the_problem_and_the_wrappers_are_found_in_other_processes(vector):
