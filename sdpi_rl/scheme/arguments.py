@@ -23,9 +23,18 @@ def per_coordinate(name: str, values: Any, dim: int | None = None) -> Tensor:
     return vector.reshape(-1).expand(dim or vector.numel())
 
 
+def beyond_the_theory(problem: Problem) -> str:
+    """A sentence that names what the jump chain's theory does not cover in `problem`, or nothing."""
+    features = problem.features() + ([] if problem.controls.bounds.is_bounded else ["infinite control limits"])
+    listed = " and ".join(features)
+    return listed and f"The error bounds of the semi-discrete equation do not cover a problem with {listed}."
+
+
 def equation_of(problem: Problem, h: float, N: Any, device: torch.device | str = "cpu") -> Equation:
     """A user's equation, checked."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an sdpi_rl.Problem, got {problem!r}.")
+    if reason := beyond_the_theory(problem):
+        raise ValueError(reason)
     shifts = per_coordinate("h", h, problem.dim).to(device, copy=True)
     return Equation(problem, shifts, per_coordinate("N", N, problem.dim).to(device, copy=True))

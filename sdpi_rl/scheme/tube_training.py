@@ -16,6 +16,10 @@ from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.scheme.tube import Tube, grow_tube
 from sdpi_rl.scheme.tube_speeds import sampled_speeds
 
+ENVELOPE_TAIL = 1e-5
+"""A proof must show |f| <= 2N on a tube that is left with at most this probability."""
+_SPARE = 1.08  # on the box and on the speeds: proved tubes are wider than sampled ones, and samples miss the fastest
+_MOST_ROUNDS, _MOST_GROWTH = 12, 1000  # beyond these the tubes are too large for any network to fit
 _TRAINED_TAIL = 1e-3  # beyond this tube, the residual counts a thousand times less
 
 
@@ -33,9 +37,31 @@ def sampled_tube(
     )
 
 
-def _trained_box(problem: Problem, tube: Tube) -> Box:
-    low, high = (torch.from_numpy(end[int((tube.tails > _TRAINED_TAIL).sum())]) for end in tube.boxes)
+def _box(problem: Problem, h: float, N: Any, tail: float) -> Box:
+    """A box around the first sampled tube that is left with probability `tail` at most."""
+    tube = sampled_tube(equation_of(problem, h, N), np.random.default_rng(0))
+    low, high = (torch.from_numpy(end[int((tube.tails > tail).sum())]) for end in tube.boxes)
     return problem.confine(-shared_by_sites(problem, -low), shared_by_sites(problem, high))
+
+
+def sufficient_envelope(
+    problem: Problem, N: Tensor, shift: Callable[[Tensor], float], model_error: Tensor | float = 0.0
+) -> Tensor | None:
+    """An envelope of at least N (d,) with |f_i| <= 2 N_i all over its own tubes, by samples. `shift(N)` is its h.
+
+    A larger N adds noise, which widens the tubes and may call for a larger N again. None when that does not end.
+    """
+    first = N = N.cpu()
+    for _ in range(_MOST_ROUNDS):
+        box = problem.around(_box(problem, shift(N), N, ENVELOPE_TAIL), _SPARE)
+        speeds = largest_speeds(problem, box, torch.Generator().manual_seed(0))
+        needed = _SPARE * (speeds + torch.as_tensor(model_error).cpu()) / 2
+        if (needed <= N).all():
+            return N
+        N = N.maximum(_SPARE * needed)
+        if not (_MOST_GROWTH * first >= N).all():
+            break
+    return None
 
 
 def certifiable_region(problem: Problem, h: float, N: Any = None) -> Box:
@@ -43,11 +69,12 @@ def certifiable_region(problem: Problem, h: float, N: Any = None) -> Box:
 
     Without N, it is for an N that grows to cover the box, for up to three rounds: a larger N widens the box again.
     """
+    equation_of(problem, h, 1.0)  # refuses what the theory does not cover
     region, generator = problem.domain, torch.Generator().manual_seed(0)
     for _ in range(3 if N is None else 1):
         envelope = (largest_speeds(problem, region, generator) / 2).clamp(min=1e-12) if N is None else N
         previous = region
-        region = _trained_box(problem, sampled_tube(equation_of(problem, h, envelope), np.random.default_rng(0)))
+        region = _box(problem, h, envelope, _TRAINED_TAIL)
         if (region.half_width <= 1.05 * previous.half_width).all():
             break
     return region

@@ -58,7 +58,7 @@ def _dense_stages(dim: int) -> list[Stage]:
     ]
 
 
-def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> list[Stage]:
+def _chain_stages(problem: Problem, kind: str, certifiable: bool, generator: torch.Generator) -> list[Stage]:
     """The cheapest model that may be exact, then ones that are more general."""
     structure, sites = problem.structure, count_sites(problem)
     assert structure is not None
@@ -66,7 +66,8 @@ def _chain_stages(problem: Problem, kind: str, generator: torch.Generator) -> li
     radius = max(2 * reach, min(4, period // 2))
     stages = [
         Stage("spectral", Shape((1,), 11, min(8, sites // 2), False, "float64"), 1024, 80),
-        Stage("pairs", Shape((8, 8), radius=min(reach, sites - 1)), 512, 110, 128),
+        # A proof serves terms between neighbours only.
+        Stage("pairs", Shape((8, 8), radius=min(1 if certifiable else reach, sites - 1)), 512, 110, 128),
         Stage("windows", Shape((16, 16), 4, radius), 1024, 110, 256, tolerance=0.15),
         Stage("windows", Shape((24, 24), 4, radius), 2048, 110, 512),
     ]
@@ -84,7 +85,7 @@ def plan(problem: Problem, settings: Settings, effort: float, generator: torch.G
     if isinstance(kind, nn.Module) or settings.activation != "tanh":
         stages = [Stage("module", Shape((64,) * 3, terminal_feature=False, dtype="float64"), 0, 0)]
     elif problem.structure is not None and kind != "dense":
-        stages = _chain_stages(problem, kind, generator)
+        stages = _chain_stages(problem, kind, settings.certifiable, generator)
     elif kind not in ("auto", "dense"):
         raise ValueError(f"value_model={kind!r} needs Problem(structure=Chain(...)) or Ring(...).")
     elif problem.dim > MOST_DENSE:

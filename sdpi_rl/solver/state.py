@@ -11,6 +11,7 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.problem.locality import resized, shortest
 from sdpi_rl.problem.minimisers import choose_minimiser
+from sdpi_rl.scheme.arguments import beyond_the_theory
 from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.solver import schedule
 from sdpi_rl.solver.chain_lengths import LongChain, tiled, tiled_box
@@ -54,6 +55,8 @@ class State:
         model_error: Tensor | None,
     ) -> State:
         """It starts from the model of `start` if that is of the same kind. A chain is cut short."""
+        if settings.certifiable and (reason := beyond_the_theory(full)):
+            raise ValueError(f"{reason} Leave certifiable out: certify still says what the policy costs.")
         if stage.is_local and not full.resizable:
             raise ValueError("A chain cannot be trained from its saved record. Pass the original environment.")
         problem = frozen(resized(full, shortest(full, stage.sites(full)))) if stage.is_local else full

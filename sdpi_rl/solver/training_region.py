@@ -10,7 +10,7 @@ from torch import Tensor
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.randomness import uniform
 from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
-from sdpi_rl.scheme.tube_training import certifiable_region, certifiable_sampler
+from sdpi_rl.scheme.tube_training import certifiable_region, certifiable_sampler, sufficient_envelope
 from sdpi_rl.solver import schedule
 from sdpi_rl.solver.chain_lengths import tiled, tiled_box
 from sdpi_rl.solver.initial_states import Starts
@@ -89,9 +89,12 @@ def cover(
         # A quadratic is fixed by its values on any box, and the domain is where the limits are least active.
         region = problem.domain if stage.kind == "spectral" else first_region(problem, generator)
     if settings.certifiable:
-        # N is fixed first. One that covered the reachable box would add noise, and so widen that box without end.
         if N is None:
             N = Asked(h, N, model_error).envelope(problem, problem.around(region, 1.4), generator)[0].cpu()
+            found = sufficient_envelope(
+                problem, N, lambda N: h or schedule.final_shift(region, N, problem.duration), model_error
+            )
+            N = N if found is None else found  # where no N suffices, the certificate says so
         h = h or schedule.final_shift(region, N, problem.duration)
         region = certifiable_region(problem, h, N)
         mixture = Mixture(hard=0.25, extra=0.75, source=certifiable_sampler(problem, h, N))

@@ -99,12 +99,12 @@ def policy_value(
     The policy gets physical time, so `agent.control` is one. The drift is the solver's, held within 2N.
     """
     probabilities(confidence=confidence, strict=True)
-    start, horizon = torch.as_tensor(x, dtype=torch.float64), problem.horizon
+    start = torch.as_tensor(x, dtype=torch.float64)
+    equation, horizon = equation_of(problem, h, N, start.device), problem.horizon
     if start.shape != (problem.dim,):
         raise ValueError(f"x must be one state of shape ({problem.dim},), got {tuple(start.shape)}.")
     if tau is not None and not 0 <= tau <= horizon:
         raise ValueError(f"tau must lie in [0, T] = [0, {horizon:g}], got {tau!r}.")
-    equation = equation_of(problem, h, N, start.device)
 
     def under_policy(function: Callable[..., Tensor]) -> Field:
         return lambda left, y: function(horizon - left, y, policy(horizon - left, problem.admit(y)))

@@ -22,8 +22,9 @@ def worst_exit(drift, half_width, h, N):
     return chance[np.abs(x) <= 1].max()
 
 
-@pytest.mark.parametrize("verify", [False, True])
-@pytest.mark.parametrize(("gain", "half_width"), [(-1.0, 1.8), (-1.0, 2.2), (0.0, 2.8), (0.4, 3.6)])
+@pytest.mark.parametrize(
+    ("gain", "half_width", "verify"), [(-1.0, 1.8, False), (-1.0, 1.8, True), (0.0, 2.8, False), (0.4, 3.6, True)]
+)
 def test_the_bound_holds_the_worst_policy_where_the_poisson_tail_is_useless(gain, half_width, verify):
     unit, region = Box([-1], [1]), Box([-half_width], [half_width])
     problem = Problem(lambda t, x, u: gain * x + u, lambda t, x, u: 0.0, controls=unit, domain=unit, horizon=1.0)

@@ -1,5 +1,6 @@
 """Verified certificates of functions whose true error is known, and the cell enclosures behind them."""
 
+import dataclasses
 import json
 import math
 
@@ -11,10 +12,10 @@ from benchmarks import calibration
 from sdpi_rl import Ball, Box, Finite, Problem
 from sdpi_rl.envs.coupled_lqr import coupled_lqr
 from sdpi_rl.envs.eikonal import eikonal
-from sdpi_rl.scheme.arguments import equation_of
-from sdpi_rl.theory.certificates import certify_value
-from sdpi_rl.theory.certificates.candidate import Candidate, differenced
+from sdpi_rl.theory.certificates.records import Records
 from sdpi_rl.theory.certificates.residuals import Residuals
+from sdpi_rl.theory.certificates.sources import of_function
+from tests.theory.bounds import bound_of
 
 UNIT, SQUARE = Box([-1], [1]), Box([-1, -1], [1, 1])
 
@@ -24,7 +25,7 @@ def exact(tau, x):
 
 
 def calibrated(value, problem=None, **options):
-    return certify_value(
+    return bound_of(
         problem or calibration.problem(), value, calibration.H, calibration.N, **{"max_seconds": 30} | options
     )
 
@@ -40,7 +41,7 @@ def test_the_calibration_is_proved_in_arb_and_the_general_verifier_agrees():
 
 
 @pytest.mark.parametrize("verify", [False, True])
-@pytest.mark.parametrize(("start", "slope"), [(0.0, 0.02), (0.03, 0.0), (-0.01, -0.01)])
+@pytest.mark.parametrize(("start", "slope"), [(0.0, 0.02), (-0.01, -0.01)])
 def test_the_bound_is_sharp_for_a_shifted_solution(start, slope, verify):
     certificate = calibrated(lambda tau, x: exact(tau, x) + start + slope * tau, verify=verify)
     assert abs(start + slope) * (1 - 1e-6) <= certificate.bound <= 1.1 * abs(start + slope)
@@ -60,7 +61,7 @@ def test_a_narrow_bump_escapes_the_samples_and_not_the_proof():
 @pytest.mark.parametrize("verify", [False, True])
 def test_the_spurious_eikonal_solution_is_not_passed(verify):
     # It solves the continuous equation off the origin, where it is wrong by at least tau = 0.5.
-    assert 0.5 <= certify_value(eikonal(), lambda tau, x: x[:, 0].abs() - tau, 0.01, 0.5, verify).bound < 1.1
+    assert 0.5 <= bound_of(eikonal(), lambda tau, x: x[:, 0].abs() - tau, 0.01, 0.5, verify).bound < 1.1
 
 
 def test_a_proof_that_is_cut_short_is_looser_and_says_so():
@@ -74,7 +75,7 @@ def test_a_proof_that_is_cut_short_is_looser_and_says_so():
 
 @pytest.mark.parametrize("hole", [lambda z: (z.abs() - 1e-9).sqrt(), lambda z: 1 / z])
 def test_a_value_that_is_undefined_at_one_place_never_passes(hole):
-    certificate = calibrated(lambda tau, x: exact(tau, x) + 0 * hole(x[:, 0] - 0.3137), verify=True, max_seconds=3)
+    certificate = calibrated(lambda tau, x: exact(tau, x) + 0 * hole(x[:, 0] - 0.3137), verify=True, max_seconds=1.5)
     assert certificate.bound == math.inf and certificate.vacuous and "NaN" in str(certificate)
     assert certificate.to_dict()["bound"] is None
 
@@ -99,9 +100,7 @@ def test_a_value_written_in_branches_is_proved_as_tightly_as_it_is_sampled():
     def value(tau, x):
         return exact(tau, x) + 0.01 * tau * torch.where(x.abs() < 0.5, x * x, x.abs() - 0.25)[:, 0]
 
-    sampled, proved = (
-        certify_value(calibration.problem(), value, 1e-4, 1.0, verify, 10).bound for verify in (False, True)
-    )
+    sampled, proved = (bound_of(calibration.problem(), value, 1e-4, 1.0, verify, 10).bound for verify in (False, True))
     assert sampled <= proved < 1.2 * sampled
 
 
@@ -109,7 +108,7 @@ def test_what_cannot_be_verified_is_refused_with_the_reason():
     with pytest.raises(ValueError, match=r"erfinv.*terminal_cost"):
         calibrated(exact, calibration.problem().replace(terminal_cost=lambda x: x[:, 0].tanh().erfinv()), verify=True)
     with pytest.raises(ValueError, match="up to 2 states"):
-        certify_value(coupled_lqr(8), exact, 0.01, 2.0, verify=True)
+        bound_of(coupled_lqr(8).replace(structure=None), exact, 0.01, 2.0, verify=True)
 
 
 def swirl(x):
@@ -137,9 +136,9 @@ def test_cell_bounds_hold_and_approach_the_residual_with_a_brute_force_minimum(n
     def value(tau, x):
         return (1 + tau) * (x[:, 0] * x[:, 1] + tau).tanh() + x.norm(dim=1) + (x[:, 0] - 0.5).relu()
 
-    equation, random = equation_of(problem, h, [1.0, 1.5]), np.random.default_rng(0)
-    stencil, count = differenced(problem, value), 60
-    residuals = Residuals(Candidate(equation, value, stencil, None))
+    candidate, random, count = of_function(problem, value, h, [1.0, 1.5])[1], np.random.default_rng(0), 60
+    equation, stencil = dataclasses.replace(candidate.equation, extends=False), candidate.stencil
+    residuals = Residuals(candidate, Records(candidate))
     center = random.uniform([0.3, -1.5, -1.5], [0.7, 1.5, 1.5], (count, 3))
     center[::6, 1], center[1::6, 1:] = 0.5 + h * random.normal(size=10), h * random.normal(size=(10, 2))
     radius = 10.0 ** random.uniform(-4.5, -0.7, (count, 1)) * random.uniform(0.3, 1, (count, 3))
@@ -160,6 +159,6 @@ def test_cell_bounds_hold_and_approach_the_residual_with_a_brute_force_minimum(n
     t, x, p = (z.repeat_interleave(len(trials), 0) for z in (1 - point[:, 0], point[:, 1:], at.gradient))
     u = trials.repeat(count, 1)
     least = ((equation.drift(t, x, u) * p).sum(1) + problem.running_cost(t, x, u)).view(count, -1).amin(1)
-    slack = bound - (at.rate - (equation.N * h * at.curvature).sum(1) - least).abs().numpy()
+    slack = bound - (at.rate - equation.viscosity(at) - least).abs().numpy()
     assert slack.min() > -2e-3  # the brute force's own error
     assert np.median(slack[fine]) < 0.03

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.minimisers import Minimiser
 from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.scheme.stencil import Stencil, shifted_blocks
-from sdpi_rl.solver.result import Result
+from sdpi_rl.theory.certificates.actor import Actor
 
 Value = Callable[[Tensor, Tensor], Tensor]
 """Time-to-go (B,) and state (B, d) -> (B,)."""
@@ -23,12 +22,13 @@ Value = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Candidate:
-    """A function W for an equation, and the greedy policy it defines."""
+    """A function W for an equation, and the policy that comes with it."""
 
     equation: Equation
     value: Value
     stencil: Callable[[Tensor, Tensor, Tensor], Stencil]
     minimiser: Minimiser
+    actor: Actor
     trained_on: Box | None = None
     unwrapped_value: Callable[[Problem], Value] | None = None
     """W, given the problem without its wrapping. The two must agree over one period."""
@@ -36,48 +36,21 @@ class Candidate:
     """For learned dynamics, how far each f_i may be from the model's: (d,)."""
     euclidean_error: float = 0.0
     diagnosis: str = ""
+    is_table: bool = False
 
+    @functools.cached_property
+    def rest(self) -> Tensor:
+        """The control nearest zero, (1, m)."""
+        controls = self.equation.problem.controls
+        return controls.project(self.equation.N.new_zeros(1, controls.dim))
 
-def candidate_of(agent: Any) -> Candidate:
-    """The candidate of a trained `SDPI` or `GridSolver`."""
-    if hasattr(type(agent), "result"):
-        return _of_result(agent.result)
-    if not hasattr(agent, "allow_non_monotone"):
-        raise TypeError(f"certify needs a trained SDPI or GridSolver, which hold a value function; got {agent!r}.")
-    if agent.values is None:
-        raise RuntimeError("The agent has not been trained: call learn(env) first.")
-    if agent.allow_non_monotone:
-        raise ValueError("A grid solved with allow_non_monotone=True has no certificate: the theory needs |f| <= 2N.")
-    problem, grid = agent.problem, agent.scheme
-
-    def value(tau: Tensor, x: Tensor) -> Tensor:
-        return agent.cost_to_go(problem.horizon - tau, x)
-
-    equation = replace(grid.equation, problem=problem)
-    return Candidate(equation, value, differenced(problem, value), grid.minimiser, agent.region)
-
-
-def _of_result(result: Result) -> Candidate:
-    solution, report, problem = result.solution, result.model_report, result.problem.lenient
-    model = solution.model.on(problem)
-
-    def unwrapped_value(problem: Problem) -> Value:
-        other = copy.copy(model)
-        other.problem = problem
-        return other
-
-    return Candidate(
-        # The tubes reach further than training did, so the bounded extension is always applied.
-        replace(solution.equation, problem=problem, extends=True),
-        model.values,
-        model.stencil,
-        solution.minimiser,
-        solution.region,
-        unwrapped_value,
-        None if report is None else solution.equation.N.new_tensor(report.componentwise_error),
-        0.0 if report is None else report.euclidean_error,
-        result.diagnosis,
-    )
+    @functools.cached_property
+    def floor(self) -> float:
+        """One value of L. Ranges are taken of L - floor and W - floor tau, so that a constant in L changes none."""
+        problem, rest = self.equation.problem, self.rest
+        return float(
+            problem.running_cost(rest.new_zeros(1), problem.domain.center.to(rest)[None], rest).nan_to_num(0, 0, 0)
+        )
 
 
 def differenced(problem: Problem, value: Value) -> Callable[[Tensor, Tensor, Tensor], Stencil]:

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdpi_rl.problem import Box
+from sdpi_rl.theory.certificates.closed_loop import ClosedLoop
+from sdpi_rl.theory.certificates.numbers import finite, rounded_up
 
 MEANINGS = {
     "initial": "W against the terminal cost",
     "residual": "the Bellman residual, where W was trained",
     "extrapolation": "the residual's excess elsewhere in reach",
+    "envelope": "the part of the drift beyond 2N, times W's gradient",
     "model": "the learned drift's error, times W's gradient",
     "exit": "the chance of leaving the region, times the most that costs",
 }
@@ -22,19 +25,20 @@ GRADES = {
     "verified": "proved, with outward rounding",
 }
 """From the weakest to the strongest."""
+_WIDTH = 110
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """How far a value function W is from its semi-discrete equation's optimal value, on the domain at all times."""
+    """What a policy really costs, and how far its value W is from its semi-discrete equation's optimal value."""
 
     terms: dict[str, float]
-    """What the bound is the sum of."""
+    """What the bound on that distance is the sum of. Empty where the theory does not apply; `advice` says why."""
     term_grades: dict[str, str]
     trivial: float
-    """A bound at least this large says nothing: it is the size of the value, or what the costs' range alone gives."""
+    """A bound at least this large says nothing: it is what control saves, or the costs' range if that is less."""
     policy_bound: float
-    """How much more than the optimum the greedy policy costs in the semi-discrete problem. Its gap is sampled."""
+    """How much more than the optimum the policy costs in the semi-discrete problem. Infinite unless it is greedy."""
     viscosity_bias: float
     """An estimate, apart from the bound, of the distance from the semi-discrete value to the continuous one."""
     domain: Box
@@ -44,17 +48,21 @@ class Certificate:
     equation: str
     assumptions: tuple[str, ...]
     advice: str
-    """Which term is to blame for a vacuous or unfinished certificate, and what to change. Otherwise empty."""
+    """Why the bound is absent, vacuous, unfinished or not proved, and what to change. Otherwise empty."""
+    closed_loop: ClosedLoop | None = None
+    """What fresh episodes show. Every certificate from `certify` has it."""
+    sites: int = 1
+    """Of a chain, whose bound is a sum over them."""
 
     @property
     def bound(self) -> float:
         """The total. It is a bound only as far as `grade` says."""
-        return sum(self.terms.values())
+        return sum(self.terms.values()) if self.terms else math.inf
 
     @property
     def grade(self) -> str:
-        """The weakest term's grade: "sampled", "statistical" or "verified"."""
-        return min(self.term_grades.values(), key=list(GRADES).index)
+        """The weakest term's grade: "sampled" or "verified". With no terms it is the closed loop's, "statistical"."""
+        return min(self.term_grades.values(), key=list(GRADES).index, default=ClosedLoop.grade)
 
     @property
     def vacuous(self) -> bool:
@@ -66,46 +74,57 @@ class Certificate:
         numbers = ("bound", "trivial", "policy_bound", "viscosity_bias", "exit_probability")
         boxes = {"domain": self.domain, "region": self.region}
         return {
-            **{name: _finite(getattr(self, name)) for name in numbers},
-            **{name: getattr(self, name) for name in ("grade", "vacuous", "equation", "advice")},
+            "closed_loop": self.closed_loop and self.closed_loop.to_dict(),
+            **{name: finite(getattr(self, name)) for name in numbers},
+            **{name: getattr(self, name) for name in ("grade", "vacuous", "equation", "advice", "sites")},
             **{name: {"low": box.low.tolist(), "high": box.high.tolist()} for name, box in boxes.items()},
-            "terms": {name: _finite(size) for name, size in self.terms.items()},
+            "terms": {name: finite(size) for name, size in self.terms.items()},
             "term_grades": dict(self.term_grades),
             "assumptions": list(self.assumptions),
             "text": str(self),
         }
 
     def __str__(self) -> str:
+        claim = self.closed_loop
+        opening = [textwrap.fill(str(claim), _WIDTH), *_paragraphs(claim.notes()), ""] if claim else []
+        return "\n".join(opening + (self._bound_lines() if self.terms else _paragraphs({"No bound": self.advice})))
+
+    def _bound_lines(self) -> list[str]:
         rows = [(name, size, self.term_grades[name], MEANINGS[name]) for name, size in self.terms.items()]
         rows.append(("total", self.bound, self.grade, GRADES[self.grade]))
-        verdict = f"vacuous, no better than the trivial {self.trivial:.3g}" if self.vacuous else _shown(self.bound)
+        verdict = rounded_up(self.bound)
+        if self.sites > 1:
+            verdict += f", or {rounded_up(self.bound / self.sites)} for each of {self.sites:,} sites"
+        policy = "Nothing follows for the policy's cost."
+        if math.isfinite(self.policy_bound):
+            policy = (
+                f"The policy is greedy for W. It costs {'at most' if self.grade == 'verified' else 'up to about'} "
+                f"{rounded_up(self.policy_bound)} more than the semi-discrete optimum: twice the total, plus its "
+                "sampled gap from the true minimum over the controls."
+            )
         notes = {
             "Advice": self.advice,
             "Region": f"All times, and states in the domain {self.domain}. From there every policy keeps the jump "
             f"chain in {self.region}, except with probability {self.exit_probability:.0e}.",
-            "Policy": f"The policy that is greedy for W costs at most {_shown(self.policy_bound)} more than the "
-            "semi-discrete optimum: twice the total, plus its sampled gap from the true minimum over the controls.",
+            "Policy": "" if self.vacuous else policy,
             "Viscosity bias": f"About {self.viscosity_bias:.2g}, estimated along trajectories and not in the total: "
             "the distance from the semi-discrete value to the continuous one.",
         }
-        lines = [
-            f"Certificate ({self.grade}): {verdict}",
+        return [
+            f"Certificate ({self.grade}): "
+            + (f"vacuous, since control saves only about {self.trivial:.3g}" if self.vacuous else verdict),
             f"The distance from the value function W to the semi-discrete optimal value, {self.equation}.",
             "",
-            *(f"  {name:<14}{_shown(size):>10}  {grade:<9} {meaning}" for name, size, grade, meaning in rows),
+            *(f"  {name:<14}{rounded_up(size):>10}  {grade:<9} {meaning}" for name, size, grade, meaning in rows),
             "",
-            *(textwrap.fill(f"{name}: {text}", 110, subsequent_indent="  ") for name, text in notes.items() if text),
+            *_paragraphs(notes),
             "Assumptions:",
-            *(textwrap.fill(text, 110, initial_indent="  - ", subsequent_indent="    ") for text in self.assumptions),
+            *(
+                textwrap.fill(text, _WIDTH, initial_indent="  - ", subsequent_indent="    ")
+                for text in self.assumptions
+            ),
         ]
-        return "\n".join(lines)
 
 
-def _finite(number: float) -> float | None:
-    return number if math.isfinite(number) else None
-
-
-def _shown(bound: float) -> str:
-    """Three digits, rounded up, so that what is printed is a bound too."""
-    text = f"{bound:.2e}"
-    return text if not float(text) < bound else f"{float(text) + 10.0 ** (int(text.partition('e')[2]) - 2):.2e}"
+def _paragraphs(notes: dict[str, str]) -> list[str]:
+    return [textwrap.fill(f"{name}: {text}", _WIDTH, subsequent_indent="  ") for name, text in notes.items() if text]

@@ -2,109 +2,87 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 import time
 from typing import Any
 
-import numpy as np
-import torch
-
 from sdpi_rl.checks import positive_number, whole_number
-from sdpi_rl.problem import Box, Problem
-from sdpi_rl.problem.minimisers import choose_minimiser
-from sdpi_rl.scheme.arguments import equation_of
-from sdpi_rl.scheme.tube import Tube
-from sdpi_rl.scheme.tube_training import sampled_tube
-from sdpi_rl.theory.certificates import wording
-from sdpi_rl.theory.certificates.bias import viscosity_bias
-from sdpi_rl.theory.certificates.candidate import Candidate, Value, candidate_of, differenced
+from sdpi_rl.problem import Problem
+from sdpi_rl.theory.arguments import probabilities
+from sdpi_rl.theory.certificates.actor import Actor
+from sdpi_rl.theory.certificates.bound import bound_distance
+from sdpi_rl.theory.certificates.candidate import Candidate, Value
 from sdpi_rl.theory.certificates.certificate import Certificate
-from sdpi_rl.theory.certificates.sampled import sample_suprema
-from sdpi_rl.theory.certificates.suprema import Suprema, edge_payoffs
-from sdpi_rl.theory.certificates.verified import prove_suprema
-from sdpi_rl.theory.evaluation import policy_bound
+from sdpi_rl.theory.certificates.episodes import episodes_needed, measure
+from sdpi_rl.theory.certificates.sources import of_agent, of_function
 
-_ROUND_UP = 1 + 1e-9  # covers the few sums and products that make the terms out of the suprema
+_PATIENCE = 10.0  # seconds for the closed loop, unless a coverage is asked for
+_MOST_SHARE = 0.25  # of `max_seconds`, so that a short limit leaves time for the bound
 
 
-def certify(agent: Any, verify: bool = False, max_seconds: float = 600.0, seed: int = 0) -> Certificate:
-    """How far a trained agent's value is from the optimal value of its semi-discrete equation.
+def certify(
+    agent: Any,
+    verify: bool = False,
+    max_seconds: float = 600.0,
+    seed: int = 0,
+    *,
+    coverage: float | None = None,
+    confidence: float = 0.95,
+    gap: bool = True,
+) -> Certificate:
+    """What a trained agent's policy really costs, and how far its value is from the semi-discrete optimal value.
 
     Args:
         agent: a trained `SDPI` or `GridSolver`.
-        verify: prove the bound by branch and bound, for up to two states. Otherwise suprema are sampled, in seconds.
+        verify: prove that distance, for up to two states or a chain. Otherwise suprema are sampled, in seconds.
         max_seconds: about when to stop tightening. A proof that is cut short gives a looser bound, still proved.
         seed: of the samples.
+        coverage: the share of the starts that `closed_loop` speaks for. By default what fits in about 10 s.
+        confidence: the probability that it is right.
+        gap: also compare the policy with optimised trajectories, as far as those 10 s allow.
     """
-    return _certify(candidate_of(agent), verify, max_seconds, seed)
+    return _certify(*of_agent(agent), verify, max_seconds, seed, coverage, confidence, gap)
 
 
 def certify_value(
-    problem: Problem, value: Value, h: float, N: Any, verify: bool = False, max_seconds: float = 600.0, seed: int = 0
+    problem: Problem,
+    value: Value,
+    h: float,
+    N: Any,
+    verify: bool = False,
+    max_seconds: float = 600.0,
+    seed: int = 0,
+    *,
+    coverage: float | None = 0.9,
+    confidence: float = 0.95,
 ) -> Certificate:
-    """`certify` for any batched torch function `value(tau, x)`, against the equation with this h and N."""
-    equation = equation_of(problem, h, N)
-    t, x, _ = problem.probe(5, problem.domain, torch.Generator().manual_seed(0))
-    if not isinstance(result := value(t, x), torch.Tensor) or result.shape != t.shape or result.dtype != t.dtype:
-        raise ValueError(f"value(tau, x) must return a float64 tensor of shape (B,), but for B=5 gave {result!r}.")
-    candidate = Candidate(equation, value, differenced(problem, value), choose_minimiser(problem, problem.domain))
-    return _certify(candidate, verify, max_seconds, seed)
+    """`certify` for any batched torch function `value(tau, x)` and its greedy policy, with this h and N."""
+    return _certify(*of_function(problem, value, h, N), verify, max_seconds, seed, coverage, confidence, False)
 
 
-def _certify(candidate: Candidate, verify: bool, max_seconds: float, seed: int) -> Certificate:
-    deadline = time.monotonic() + positive_number("max_seconds", max_seconds)
-    equation, problem = candidate.equation, candidate.equation.problem
-    random, bias = np.random.default_rng(whole_number("seed", seed, 0)), viscosity_bias(candidate, seed)
-    if verify:
-        tube, suprema, finished = prove_suprema(candidate, random, deadline)
+def _certify(
+    actor: Actor,
+    candidate: Candidate | str,
+    verify: bool,
+    max_seconds: float,
+    seed: int,
+    coverage: float | None,
+    confidence: float,
+    gap: bool,
+) -> Certificate:
+    max_seconds, seed = positive_number("max_seconds", max_seconds), whole_number("seed", seed, 0)
+    probabilities(confidence=positive_number("confidence", confidence), strict=True)
+    if coverage is not None:
+        probabilities(coverage=positive_number("coverage", coverage), strict=True)
+        episodes_needed(coverage, confidence)
+    seconds = min(_PATIENCE, _MOST_SHARE * max_seconds)
+    # The bound comes first, so that a proof that must be refused is refused at once.
+    if isinstance(candidate, Candidate):
+        certificate = bound_distance(candidate, verify, time.monotonic() + max_seconds - seconds, seed)
+    elif verify:
+        raise ValueError(f"verify=True has nothing to prove. {candidate} Leave verify out for the closed loop alone.")
     else:
-        tube, finished = sampled_tube(equation, random, deadline, candidate.drift_error), time.monotonic() < deadline
-        suprema = sample_suprema(candidate, tube, random, deadline)
-
-    payoffs = edge_payoffs(suprema.terminal_cost, suprema.running_cost, suprema.value, problem.horizon)
-    options = [_terms(tube, suprema, last, payoff) for last, payoff in enumerate(payoffs)]
-    last = int(np.argmin([sum(terms.values()) for terms in options]))
-    terms = options[last]
-    grades = {name: "verified" if verify and name != "model" else "sampled" for name in terms}
-    if candidate.drift_error is None:
-        del terms["model"], grades["model"]
-    else:
-        grades["exit"] = "sampled"  # the tubes rest on the model's sampled error too
-    bound, trivial = sum(terms.values()), min(float(payoffs[0]), _size_of_value(candidate, seed))
-    region, costs_box = (Box(tube.boxes[0][k], tube.boxes[1][k]) for k in (last, len(payoffs) - 1))
-    # The true drift can make the policy less greedy than the model says, by twice the model term.
-    gap = (tube.expectation(suprema.gap, last) + 2 * terms.get("model", 0.0)) / problem.horizon
-    return Certificate(
-        terms=terms,
-        term_grades=grades,
-        trivial=trivial,
-        policy_bound=policy_bound(bound, problem.horizon, gap),
-        viscosity_bias=bias,
-        domain=problem.domain,
-        region=region,
-        exit_probability=float(tube.tails[last]),
-        equation=wording.describe(equation),
-        assumptions=wording.assumptions(candidate, region, costs_box, tube.tails[len(payoffs) - 1], verify),
-        advice=wording.advice(candidate, terms, not bound < trivial, finished),
-    )
-
-
-def _terms(tube: Tube, suprema: Suprema, last: int, payoff: float) -> dict[str, float]:
-    """The bound's terms for a chain that is stopped when it may have left tube `last`."""
-    total, trained = (tube.expectation(table, last) for table in (suprema.residual, suprema.trained_residual))
-    terms = {
-        "initial": tube.weights(last) @ suprema.initial[: last + 1],
-        "residual": trained,
-        "extrapolation": total - trained if total > trained else 0.0,
-        "model": tube.expectation(suprema.model, last),
-        "exit": tube.tails[last] * payoff,
-    }
-    return {name: _ROUND_UP * float(size) for name, size in terms.items()}
-
-
-@torch.no_grad()
-def _size_of_value(candidate: Candidate, seed: int) -> float:
-    """The larger of W's size and its spread, on samples of the domain."""
-    problem, generator = candidate.equation.problem, torch.Generator(candidate.equation.N.device).manual_seed(seed)
-    t, x, _ = problem.probe(max(16, min(2048, 16384 // problem.dim)), problem.domain, generator)
-    values = candidate.value(t, x).nan_to_num(0.0, 0.0, 0.0)
-    return float(values.max().clamp(min=0) - values.min().clamp(max=0))
+        domain = actor.problem.domain
+        certificate = Certificate({}, {}, 0.0, math.inf, math.nan, domain, domain, 1.0, "", (), advice=candidate)
+    return dataclasses.replace(certificate, closed_loop=measure(actor, coverage, confidence, gap, seconds, seed))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,14 @@ import torch
 
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.scheme.arguments import equation_of
+from sdpi_rl.scheme.envelope import largest_speeds
 from sdpi_rl.scheme.tube import grow_tube
 from sdpi_rl.scheme.tube_speeds import sampled_speeds
-from sdpi_rl.theory.certificates.residuals import recorded_drift
+from sdpi_rl.theory.certificates.candidate import unwrapped
+from sdpi_rl.theory.certificates.envelope import TOLERANCE
+from sdpi_rl.theory.certificates.records import record
+from sdpi_rl.theory.certificates.residuals import require_verifiable
 from sdpi_rl.theory.certificates.speeds import enclosed_speeds
-from sdpi_rl.theory.certificates.verified import require_verifiable
 from sdpi_rl.theory.tails import poisson_tail
 
 
@@ -28,13 +33,19 @@ def exit_bound(problem: Problem, region: Box, h: float, N: Any, verify: bool = F
         raise ValueError(f"region must be a Box in {problem.dim} dimensions, got {region!r}.")
     if not moves.any():
         return 0.0
+    reach = 2 * equation.N * problem.horizon
+    inside = problem.confine(
+        region.low.clamp(domain.low - reach, domain.low), region.high.clamp(domain.high, domain.high + reach)
+    )
+    if (largest_speeds(problem, inside, torch.Generator().manual_seed(0)) > 2 * equation.N * (1 + TOLERANCE)).any():
+        warnings.warn("|f| exceeds 2N in the region, so this chance is for a clipped drift. Raise N.", stacklevel=2)
+    speeds = sampled_speeds(equation, np.random.default_rng(0))
     if verify:
         require_verifiable(problem)
-    speeds = (
-        enclosed_speeds(equation, recorded_drift(equation))
-        if verify
-        else sampled_speeds(equation, np.random.default_rng(0))
-    )
+        plain = dataclasses.replace(equation, problem=unwrapped(problem))
+        speeds = enclosed_speeds(
+            record("dynamics", plain.drift, "txu", problem, plain.N.device), problem.controls.bounds
+        )
     tube = grow_tube(equation, (0.3, 0.1, *10.0 ** -np.array([2, 3, 4, 6, 9, 12, 16, 30])), 1, speeds, verify)
     low, high = map(torch.from_numpy, tube.boxes)
     fits = ((low > region.low) & (high < region.high))[:, moves].all(1).numpy()

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from sdpi_rl.problem import Ball, Finite
-from sdpi_rl.scheme.equation import Equation
-from sdpi_rl.theory.certificates.candidate import Candidate, unwrapped
+from sdpi_rl.problem import Ball, Finite, Problem
+from sdpi_rl.theory.certificates.candidate import Candidate
 from sdpi_rl.theory.certificates.minimum import minimise
+from sdpi_rl.theory.certificates.records import Records
 from sdpi_rl.theory.certificates.stencils import cube, enclose_stencil
 from sdpi_rl.theory.enclosures.functions import stack
-from sdpi_rl.theory.enclosures.interpreter import Enclosure
 from sdpi_rl.theory.enclosures.intervals import ROUNDING, Interval
 from sdpi_rl.theory.enclosures.monomials import Monomials, monomials
 from sdpi_rl.theory.enclosures.taylor import Taylor
 
-_ORDER = 3
+ORDER = 3
+MOST_STATES, _MOST_CONTROLS, _MOST_POINTS = 2, 3, 16  # beyond these, branch and bound takes hours
 _MOST_ROWS = 2048  # pairs of a cell and a piece of the control set that are enclosed at once
 
 
@@ -32,28 +30,41 @@ class Sizes:
     attained: np.ndarray  # (B,), about its size at the centre, and not much more. It only steers the search
     blame: np.ndarray  # (2 + d, B): how much halving tau, each coordinate, or the controls would help
 
+    @staticmethod
+    def of(model: Taylor, dim: int, timed: bool) -> Sizes:
+        """Of a model whose first variables are tau, if `timed`, and `dim` coordinates. The controls are not cut."""
+        blame = (model.error + model.size / 2)[1 : 1 + timed + dim]
+        blame = np.pad(blame, ((int(not timed), 1), (0, 0)), constant_values=-1.0)
+        return Sizes(model.span.magnitude, np.abs(model.coefficients[0]) - model.error[0], blame)
 
-def _examples(equation: Equation) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    return equation.problem.probe(16, equation.problem.domain, torch.Generator(equation.N.device).manual_seed(0))
 
-
-def recorded_drift(equation: Equation) -> Enclosure:
-    """The extended drift, over one period of any periodic coordinate."""
-    drift = dataclasses.replace(equation, problem=unwrapped(equation.problem)).drift
-    return Enclosure("dynamics", drift, _examples(equation))
+def require_verifiable(problem: Problem) -> None:
+    """Refuse a problem too large for branch and bound."""
+    controls = problem.controls
+    limits = [("states, or a Chain or Ring", problem.dim, MOST_STATES)]
+    if isinstance(controls, Finite):
+        limits.append(("Finite controls", len(controls.points), _MOST_POINTS))
+    else:
+        limits.append(("controls", controls.dim, _MOST_CONTROLS))
+    for name, count, most in limits:
+        if count > most:
+            raise ValueError(
+                f"verify=True serves up to {most} {name}, and this problem has {count}. "
+                "Leave verify out for a sampled grade."
+            )
 
 
 class Residuals:
-    """A candidate and its equation, recorded so that they can be enclosed."""
+    """The whole residual of a problem with few states, as the one part of a proof."""
 
-    def __init__(self, candidate: Candidate) -> None:
-        self.equation, problem = candidate.equation, unwrapped(candidate.equation.problem)
-        t, x, u = _examples(self.equation)
-        value = candidate.value if candidate.unwrapped_value is None else candidate.unwrapped_value(problem)
-        self.drift = recorded_drift(self.equation)
-        self.running_cost = Enclosure("running_cost", problem.running_cost, (t, x, u))
-        self.terminal_cost = Enclosure("terminal_cost", problem.terminal_cost, (x,))
-        self.value = Enclosure("the value function", value, (t, x))
+    count, block = 1, 512
+    """How often the part occurs, and how many of its cells to enclose at once."""
+
+    def __init__(self, candidate: Candidate, records: Records) -> None:
+        self.equation, problem = candidate.equation, candidate.equation.problem
+        self.records, self.dynamics, self.floor = records, records.dynamics, candidate.floor
+        self.h, self.N = self.equation.h.cpu().numpy(), self.equation.N.cpu().numpy()
+        self.seams = {i: (float(problem.domain.low[i]), float(problem.domain.high[i])) for i in problem.periodic}
         self.controls = controls = problem.controls
         self.free = 0 if isinstance(controls, Finite) else controls.dim
         self.ball = isinstance(controls, Ball) and controls.dim > 1
@@ -61,26 +72,28 @@ class Residuals:
         """How often the control set may be halved along every axis."""
 
     def ranges(self, low: np.ndarray, high: np.ndarray) -> list[Interval]:
-        """The values of g, L and W over boxes (B, 1 + d) and all controls."""
+        """The values of g, L - floor and W - floor tau over boxes (B, 1 + d) and all controls."""
         basis, bounds = monomials(low.shape[1], 2), self.controls.bounds
         points = cube(basis, low, high)
         tau, x = points[:, 0], points[:, 1:]
         u = Taylor.spanning(basis, Interval(bounds.low.numpy(), bounds.high.numpy())).broadcast((len(low), bounds.dim))
-        terminal, running = self.terminal_cost(x), self.running_cost(-tau + self.equation.problem.horizon, x, u)
-        return [terminal.span, running.span, self.value(tau, x).span]
+        terminal, running = (
+            self.records.terminal_cost(x),
+            self.records.running_cost(-tau + self.equation.problem.horizon, x, u),
+        )
+        return [terminal.span, (running - self.floor).span, (self.records.value(tau, x) - tau * self.floor).span]
 
     def initial(self, low: np.ndarray, high: np.ndarray, cuts: np.ndarray) -> Sizes:
         """|W(0, x) - g(x)|. The cells' times are ignored."""
-        basis = monomials(low.shape[1] - 1, _ORDER)
+        basis = monomials(low.shape[1] - 1, ORDER)
         x = cube(basis, low[:, 1:], high[:, 1:])
-        mismatch = self.value(Taylor.constant(basis, np.zeros(len(low))), x) - self.terminal_cost(x)
-        blame = np.pad((mismatch.error + mismatch.size / 2)[1:], ((1, 1), (0, 0)), constant_values=-1.0)
-        return Sizes(mismatch.span.magnitude, np.abs(mismatch.coefficients[0]) - mismatch.error[0], blame)
+        mismatch = self.records.value(Taylor.constant(basis, np.zeros(len(low))), x) - self.records.terminal_cost(x)
+        return Sizes.of(mismatch, basis.variables, False)
 
     def bellman(self, low: np.ndarray, high: np.ndarray, cuts: np.ndarray) -> Sizes:
         """|dW/dtau - viscosity - min_u (f . gradient + L)|, with each cell's control set halved `cuts` (B,) times."""
-        cubes, rate, differences = enclose_stencil(self.equation, self.value, low, high)
-        basis = monomials(low.shape[1] + self.free, _ORDER)
+        cubes, rate, differences = enclose_stencil(self.records.value, self.h, self.seams, low, high)
+        basis = monomials(low.shape[1] + self.free, ORDER)
         points, rest, centred = cube(basis, *cubes), -rate.on(basis), []
         for N, pair in zip(self.equation.N.tolist(), differences):
             forward, backward = (quotient.on(basis) for quotient in pair)
@@ -93,7 +106,9 @@ class Residuals:
         for start in range(0, len(owner), _MOST_ROWS):
             cell, u = owner[start : start + _MOST_ROWS], pieces[start : start + _MOST_ROWS]
             t, x = -points[cell, 0] + self.equation.problem.horizon, points[cell, 1:]
-            total = (self.drift(t, x, u) * gradient[cell]).sum(1) + self.running_cost(t, x, u) + rest[cell]
+            total = (
+                (self.records.drift(t, x, u) * gradient[cell]).sum(1) + self.records.running_cost(t, x, u) + rest[cell]
+            )
             least = minimise(total, self.free, self.ball)
             center, error = least.coefficients[0], least.error[0]
             for row, part in zip(lowest, (*least.span, center - error, center + error)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from sdpi_rl.problem.minimisers import Hamiltonian, minimiser_gap
 from sdpi_rl.scheme.tube import Tube
 from sdpi_rl.theory.certificates.candidate import Candidate
+from sdpi_rl.theory.certificates.envelope import TOLERANCE
 from sdpi_rl.theory.certificates.suprema import Suprema
 from sdpi_rl.theory.enclosures.intervals import Interval
 
@@ -19,7 +21,7 @@ _SEARCH_RADII = (0.1, 0.03, 0.01, 0.002)  # of the rounds that look around the w
 
 
 def _pointwise(candidate: Candidate, tau: Tensor, x: Tensor, generator: torch.Generator) -> Tensor:
-    """(7, B): the sizes of the residual, the model term, the gap and the initial mismatch; then W, L and g."""
+    """(8, B): the sizes of the residual, the envelope and model terms, the gap and the initial mismatch; W, L and g."""
     equation, problem = candidate.equation, candidate.equation.problem
     t, stencil = problem.horizon - tau, candidate.stencil(tau, x, equation.h)
     p = stencil.gradient
@@ -27,15 +29,20 @@ def _pointwise(candidate: Candidate, tau: Tensor, x: Tensor, generator: torch.Ge
     residual = equation.frozen(tau, x, u).residual(stencil)
     if not candidate.minimiser.exact:
         gap = minimiser_gap(Hamiltonian(problem, t, x, p), u, generator)
-    other = equation.frozen(tau, x, problem.controls.sample(len(x), generator))
+    tried = problem.controls.sample(len(x), generator)
+    other = equation.frozen(tau, x, tried)
     # Walls and the envelope can change the best control, and the minimiser knows of neither.
     gap = gap.maximum(other.residual(stencil) - residual)
+    unlimited = replace(equation, N=equation.N + torch.inf, extends=False)
+    clipped = torch.maximum(*((unlimited.drift(t, x, z) - equation.drift(t, x, z)).abs() for z in (u, tried)))
+    envelope = (clipped.where(~(clipped <= TOLERANCE * equation.N), 0.0) * p.abs()).nan_to_num(0.0).sum(1)
     model = torch.zeros_like(t)
     if candidate.drift_error is not None:
         model = torch.minimum(p.abs() @ candidate.drift_error, candidate.euclidean_error * p.norm(dim=1))
     terminal = problem.terminal_cost(x)
     initial = candidate.value(0 * tau, problem.wrap(x)) - terminal
-    return torch.stack([(residual + gap).abs(), model, gap, initial.abs(), stencil.value, other.cost, terminal])
+    ranges = stencil.value - candidate.floor * tau, other.cost - candidate.floor, terminal
+    return torch.stack([(residual + gap).abs(), envelope, model, gap, initial.abs(), *ranges])
 
 
 def _fresh(tube: Tube, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +73,8 @@ def sample_suprema(candidate: Candidate, tube: Tube, random: np.random.Generator
     for radius in (*_SEARCH_RADII, None):
         points = tube.shape.pulled(points, tube.offsets[:, :, None], center)
         tau = np.minimum(tube.taus[:-1, None] + moment * np.diff(tube.taus)[:, None], tube.taus[-1])
-        rows = _pointwise(candidate, *map(equation.N.new_tensor, (tau.ravel(), points.reshape(-1, dim))), generator)
+        times, states = (equation.N.new_tensor(z) for z in (tau.ravel(), points.reshape(-1, dim)))
+        rows = _pointwise(candidate, times, states, generator)
         rounds.append((rows.cpu().numpy().reshape(-1, *moment.shape), moment[None], np.moveaxis(points, -1, 0)))
         values, moments, places = (np.concatenate(parts, axis=-1) for parts in zip(*rounds))
         if radius is None or time.monotonic() > deadline:
@@ -85,6 +93,7 @@ def sample_suprema(candidate: Candidate, tube: Tube, random: np.random.Generator
         largest(np.where(inside, values[0], 0.0)),
         largest(values[1]),
         largest(values[2]),
-        largest(values[3]).max(1),
-        *(Interval(-largest(-part).max(1), largest(part).max(1)) for part in values[4:]),
+        largest(values[3]),
+        largest(values[4]).max(1),
+        *(Interval(-largest(-part).max(1), largest(part).max(1)) for part in values[5:]),
     )

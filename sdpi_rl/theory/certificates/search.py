@@ -12,7 +12,6 @@ import numpy as np
 from sdpi_rl.scheme.tube import Tube
 from sdpi_rl.theory.certificates.residuals import Sizes
 
-_BLOCK = 512  # cells enclosed at once
 _MOST_CELLS = 4_000_000
 _PATIENCE = 10_000  # the search ends when four times the cells, and this many more, have not gained 5%
 _LOOSENESS = 0.025  # each tube may add this share of the attained total before its cells are cut further
@@ -66,11 +65,12 @@ def maximise(
     payoffs: np.ndarray,
     negligible: float,
     deadline: float,
+    block: int,
 ) -> Found:
     """Cut first the cells that add most to `tube.expectation`, until none adds much or `time.monotonic()` is up.
 
     `attained` (K, S) holds sizes that the function is known to reach. With the `edge_payoffs`, it tells which
-    tubes are worth the work. It never enters a bound.
+    tubes are worth the work. It never enters a bound. `block` cells are enclosed at once.
     """
     weights, cells = tube.weights(len(tube.tails) - 1), _first_cells(tube)
     extent = cells["high"].max(0) - cells["low"].min(0)
@@ -111,11 +111,11 @@ def maximise(
         if total < 0.95 * best:
             best, enough = total, 4 * len(cells) + _PATIENCE
         finished = not len(loose) or len(cells) > enough
-        loose = loose[np.argsort(-excess[loose], kind="stable")][: max(_BLOCK // 2, len(cells) // 16)]
+        loose = loose[np.argsort(-excess[loose], kind="stable")][: max(block // 2, len(cells) // 16)]
         children, done = [], 0
         while done < len(loose) and time.monotonic() < deadline:
             # Fewer at a time where the control set is cut finely, so that the deadline is looked at as often.
-            count = max(8, _BLOCK >> max(1, int(cells["cuts"][loose[done : done + _BLOCK]].max()) - 1))
+            count = max(8, block >> max(1, int(cells["cuts"][loose[done : done + block]].max()) - 1))
             children.append(enclosed(_halved(cells[loose[done : done + count]])))
             done += count
         cells = np.concatenate([np.delete(cells, loose[:done]), *children])

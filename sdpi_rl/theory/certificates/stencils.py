@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.theory.enclosures.functions import stack
-from sdpi_rl.theory.enclosures.interpreter import Enclosure
 from sdpi_rl.theory.enclosures.intervals import ROUNDING, UNDERFLOW, Interval, down, up
 from sdpi_rl.theory.enclosures.monomials import Monomials, monomials
 from sdpi_rl.theory.enclosures.taylor import Taylor
@@ -21,21 +20,31 @@ ORDER = 6
 class Quotient:
     """A polynomial on each cell's cube, how far a quantity is from it on the cell, and which variables are to blame."""
 
+    basis: Monomials
     coefficients: np.ndarray  # (C, B)
     error: np.ndarray  # (B,)
     blame: np.ndarray  # (1 + d, B), in any units
 
-    def on(self, basis: Monomials) -> Taylor:
-        """The quantity as a model on a basis of no higher order, whose first variables are the cube's."""
-        own = monomials(len(self.blame), ORDER, True)
-        kept, spare = own.up_to[basis.order], (0,) * (basis.variables - own.variables)
+    def on(self, basis: Monomials, places: Sequence[int] | None = None) -> Taylor:
+        """The quantity as a model on a basis of no higher order, in its variables `places`: by default the first."""
+        own, places = self.basis, list(places or range(self.basis.variables))
+        kept, rows = own.up_to[basis.order], [0, *(1 + place for place in places)]
+        powers = np.zeros((kept, basis.variables), dtype=int)
+        powers[:, places] = own.powers[:kept]
         coefficients, error = np.zeros((len(basis), len(self.error))), np.zeros((1 + basis.variables, len(self.error)))
-        coefficients[[basis.index[(*powers, *spare)] for powers in own.powers[:kept]]] = self.coefficients[:kept]
+        coefficients[[basis.index[tuple(row)] for row in powers.tolist()]] = self.coefficients[:kept]
         blame = np.nan_to_num(self.blame, nan=1e100, posinf=1e100) + UNDERFLOW
-        error[0], error[1 : 1 + len(blame)] = self.error, self.error * blame / blame.sum(0)
-        error[: 1 + len(blame)] += own.grading.sum(0)[:, kept:] @ np.abs(self.coefficients[kept:])
+        error[rows] = np.vstack([self.error, self.error * blame / blame.sum(0)])
+        error[rows] += own.grading.sum(0)[:, kept:] @ np.abs(self.coefficients[kept:])
         size = up(np.abs(self.coefficients).sum(0) * (1 + ROUNDING) + self.error)
-        return Taylor(basis, coefficients, up(error), Interval(-size, size), (1 << len(blame)) - 1)
+        return Taylor(basis, coefficients, up(error), Interval(-size, size), sum(1 << place for place in places))
+
+
+def widened(low: np.ndarray, high: np.ndarray, h: np.ndarray) -> Interval:
+    """Cells (B, 1 + d), with room for the shifts h (d,) wherever they are wider than the stencil."""
+    h = np.insert(h, 0, 0.0)
+    room = h * (high - low >= 2 * h)
+    return Interval.outward(low - room, high + room)
 
 
 def cube(basis: Monomials, low: np.ndarray, high: np.ndarray) -> Taylor:
@@ -50,21 +59,28 @@ def _quotient(model: Taylor, variable: int, weights: list[np.ndarray], remainder
     size = sum((matrix.sum(0) @ np.abs(coefficients)) * np.abs(weight) for matrix, weight in terms)
     error = up(remainder + ROUNDING * size) + 0 * model.span.magnitude
     return Quotient(
-        np.sum([matrix @ coefficients * weight for matrix, weight in terms], axis=0), error, model.error[1:]
+        model.basis,
+        np.sum([matrix @ coefficients * weight for matrix, weight in terms], axis=0),
+        error,
+        model.error[1:],
     )
 
 
 def enclose_stencil(
-    equation: Equation, value: Enclosure, low: np.ndarray, high: np.ndarray
+    value: Callable[[Taylor, Taylor], Taylor],
+    h: np.ndarray,
+    seams: dict[int, tuple[float, float]],
+    low: np.ndarray,
+    high: np.ndarray,
 ) -> tuple[Interval, Quotient, list[tuple[Quotient, Quotient]]]:
     """For cells (B, 1 + d): their cubes, dW/dtau, and each coordinate's forward and backward difference quotients.
 
     A cell wider than the stencil is widened by h, and one model of W serves all its shifts. In a narrower cell the
     shifted values get their own models, so that the enclosure can resolve what happens within h of a kink.
+    `seams` holds the ends of each periodic coordinate.
     """
-    problem, h = equation.problem, np.concatenate([[0.0], equation.h.cpu().numpy()])
+    cubes, h = widened(low, high, h), np.insert(h, 0, 0.0)
     wide = high - low >= 2 * h
-    cubes = Interval.outward(low - h * wide, high + h * wide)
     basis = monomials(len(h), ORDER, True)
     points = cube(basis, *cubes)
     radius = cubes.ball()[1].T
@@ -87,10 +103,9 @@ def enclose_stencil(
                 direct = (at(points[narrow] + sign * h[j] * axis) - middle[narrow]) * (sign / h[j])
                 quotient.coefficients[:, narrow], blame[:, narrow] = direct.padded(len(basis)), direct.error[1:]
                 quotient.error[narrow] = direct.error[0] + 0 * direct.span.magnitude
-            if j - 1 in problem.periodic:
+            if j - 1 in seams:
                 # A shift across the seam lands a period away, where W need not have the value that was used above.
-                ends = float(problem.domain.low[j - 1]), float(problem.domain.high[j - 1])
-                seam, other = ends[::-1] if sign > 0 else ends
+                seam, other = seams[j - 1][::-sign]
                 crossing = np.flatnonzero(up(high[:, j] + h[j]) >= seam if sign > 0 else down(low[:, j] - h[j]) <= seam)
                 if len(crossing):
                     band = [end[crossing] for end in (low, high)]
@@ -101,6 +116,6 @@ def enclose_stencil(
                     mismatch = at(beyond + seam * axis) - at(beyond + other * axis)
                     quotient.error[crossing] = up(quotient.error[crossing] + mismatch.span.magnitude / h[j])
                     blame[:, crossing] += mismatch.error[1:] * radius[j, crossing] / h[j]
-            pair.append(Quotient(quotient.coefficients, quotient.error, blame))
+            pair.append(replace(quotient, blame=blame))
         differences.append((pair[0], pair[1]))
     return cubes, rate, differences

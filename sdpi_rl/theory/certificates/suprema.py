@@ -15,12 +15,18 @@ class Suprema:
 
     residual: np.ndarray  # (K, S), of the Bellman residual
     trained_residual: np.ndarray  # (K, S), of the same where the candidate was trained
+    envelope: np.ndarray  # (K, S), of the drift's part beyond 2N times the gradient
     model: np.ndarray  # (K, S), of the drift's error times the gradient
     gap: np.ndarray  # (K, S), of the policy's greedy gap
     initial: np.ndarray  # (K,), of |W(0, x) - g(x)|
-    value: Interval  # (K,), the range of W
-    running_cost: Interval  # (K,)
+    value: Interval  # (K,), the range of W - floor tau
+    running_cost: Interval  # (K,), of L - floor
     terminal_cost: Interval  # (K,)
+
+    def cost_range(self, horizon: float) -> float:
+        """The most by which two paths in the first tube can differ in cost."""
+        running, terminal = (float(span.high[0] - span.low[0]) for span in (self.running_cost, self.terminal_cost))
+        return float(np.nan_to_num(terminal + horizon * running, nan=np.inf, posinf=np.inf))
 
 
 @np.errstate(all="ignore")

@@ -1,81 +1,116 @@
-"""The certificate's tubes and suprema, proved."""
+"""The certificate's tubes and suprema, proved. The residual is one part, or on a chain a sum of small parts."""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
 import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.scheme.tube import Tube, grow_tube
-from sdpi_rl.scheme.tube_training import ladder
+from sdpi_rl.scheme.tube_training import ENVELOPE_TAIL, ladder
+from sdpi_rl.theory.certificates import chains
 from sdpi_rl.theory.certificates.candidate import Candidate
-from sdpi_rl.theory.certificates.residuals import Residuals
+from sdpi_rl.theory.certificates.envelope import tubes_within_envelope
+from sdpi_rl.theory.certificates.records import Records
+from sdpi_rl.theory.certificates.residuals import MOST_STATES, Residuals, require_verifiable
 from sdpi_rl.theory.certificates.sampled import sample_suprema
 from sdpi_rl.theory.certificates.search import maximise
 from sdpi_rl.theory.certificates.speeds import enclosed_speeds
 from sdpi_rl.theory.certificates.suprema import Suprema, edge_payoffs
 from sdpi_rl.theory.enclosures.intervals import Interval
 
-_MOST_STATES, _MOST_CONTROLS, _MOST_POINTS = 2, 3, 16  # beyond these, branch and bound takes hours
+Part = Residuals | chains.Window
+
 _RANGE_CUTS = 6  # along each axis. The ranges count only by the chance of leaving a tube, so they may be rough
+_NEGLIGIBLE = 1e-6  # of W's spread: no search goes on to gain less
+_CHAIN_SLACK = 0.1  # of what control saves. A window has four variables, so each halving of this is dear
+_TUBE_TIME, _ENVELOPE_TIME, _SAMPLE_TIME, _INITIAL_TIME = 0.6, 0.3, 0.1, 0.2  # the most of the time left for each
 
 
-def require_verifiable(problem: Problem) -> None:
-    """Refuse a problem too large for branch and bound."""
-    controls = problem.controls
-    limits = [("states", problem.dim, _MOST_STATES)]
-    limits.append(
-        ("Finite controls", len(controls.points), _MOST_POINTS)
-        if isinstance(controls, Finite)
-        else ("controls", controls.dim, _MOST_CONTROLS)
+@dataclass(frozen=True)
+class Proof:
+    """Tubes and suprema for a drift that is the user's own on a tube left with probability `envelope_tail`."""
+
+    tube: Tube
+    suprema: Suprema
+    envelope_tail: float
+    finished: bool
+
+
+def _ranges(part: Part, tube: Tube, step: float) -> np.ndarray:
+    """(3, 2, K): the ends of g, L and W over the whole horizon, within `step` of the box around each tube."""
+    low, high = (
+        np.insert(end + sign * step, 0, tau, axis=1) for end, sign, tau in zip(tube.boxes, (-1, 1), tube.taus[[0, -1]])
     )
-    for name, count, most in limits:
-        if count > most:
-            raise ValueError(
-                f"verify=True serves up to {most} {name}, and this problem has {count}. "
-                "Leave verify out for a sampled grade."
-            )
-
-
-def _ranges(residuals: Residuals, low: np.ndarray, high: np.ndarray) -> list[Interval]:
-    """g, L and W over the whole horizon and each of the boxes (K, d), from a few cells each."""
-    horizon, cuts = residuals.equation.problem.horizon, _RANGE_CUTS
-    edges = np.linspace(np.insert(low, 0, 0.0, axis=1), np.insert(high, 0, horizon, axis=1), cuts + 1, axis=1)
-    places, axes = np.array(list(itertools.product(range(cuts), repeat=edges.shape[2]))), range(edges.shape[2])
-    spans = residuals.ranges(*(edges[:, places + end, axes].reshape(-1, len(axes)) for end in (0, 1)))
-    return [Interval(span.low.reshape(len(low), -1).min(1), span.high.reshape(len(low), -1).max(1)) for span in spans]
+    edges, axes = np.linspace(low, high, _RANGE_CUTS + 1, axis=1), range(low.shape[1])
+    places = np.array(list(itertools.product(range(_RANGE_CUTS), repeat=len(axes))))
+    spans = part.ranges(*(edges[:, places + end, axes].reshape(-1, len(axes)) for end in (0, 1)))
+    return np.array([[span.low.reshape(len(low), -1).min(1), span.high.reshape(len(low), -1).max(1)] for span in spans])
 
 
 @np.errstate(all="ignore")
-def prove_suprema(candidate: Candidate, random: np.random.Generator, deadline: float) -> tuple[Tube, Suprema, bool]:
-    """The tubes, the suprema on them, and whether the search ended before the `deadline`.
+def prove(candidate: Candidate, saving: float, random: np.random.Generator, deadline: float) -> Proof | None:
+    """None when |f| <= 2N cannot be shown on the tubes.
 
     The model term and the minimiser's gap stay sampled. Otherwise samples only tell the search when to stop.
     """
-    equation, problem = candidate.equation, candidate.equation.problem
-    require_verifiable(problem)
-    residuals = Residuals(candidate)
 
     def share(part: float) -> float:
         return time.monotonic() + part * (deadline - time.monotonic())
 
-    _ranges(residuals, problem.domain.low.numpy()[None], problem.domain.high.numpy()[None])  # refuse early what must be
-    speeds = enclosed_speeds(equation, residuals.drift)
-    tube = grow_tube(equation, *ladder(problem.dim), speeds, True, share(0.6), candidate.drift_error)
-    seen = sample_suprema(candidate, tube, random, share(0.1))
-    step = 2 * equation.h.cpu().numpy()
-    terminal, running, value = _ranges(residuals, tube.boxes[0] - step, tube.boxes[1] + step)
+    equation, problem = dataclasses.replace(candidate.equation, extends=False), candidate.equation.problem
+    if candidate.is_table:
+        raise ValueError("verify=True cannot enclose the value function of a grid. Leave it out for a sampled grade.")
+    is_chain = problem.structure is not None and problem.dim > MOST_STATES
+    (chains.require_verifiable if is_chain else require_verifiable)(problem)
+    records = Records(candidate)
+    parts: Sequence[Part]
+    if is_chain:
+        parts = windows = chains.windows(candidate, records)
+        tube = grow_tube(
+            equation, *chains.LADDER, chains.speeds(windows), True, share(_TUBE_TIME), candidate.drift_error
+        )
+        local = chains.narrowed(tube)
+    else:
+        parts, speeds = [Residuals(candidate, records)], enclosed_speeds(records.drift, problem.controls.bounds)
+        local = tube = grow_tube(equation, *ladder(problem.dim), speeds, True, share(_TUBE_TIME), candidate.drift_error)
+    records.require_faithful(tube)
+    ends = sum(part.count * _ranges(part, local, 2 * float(equation.h.max())) for part in parts)
+    kept = min(tubes_within_envelope(p.dynamics, p.N, p.controls, local, share(_ENVELOPE_TIME)) for p in parts)
+    if not kept or tube.tails[kept - 1] > ENVELOPE_TAIL:
+        return None
 
+    seen = sample_suprema(dataclasses.replace(candidate, equation=equation), tube, random, share(_SAMPLE_TIME))
+    terminal, running, value = (Interval(*pair) for pair in np.asarray(ends))
     payoffs = edge_payoffs(terminal, running, value, problem.horizon)
-    negligible = 1e-6 * np.nan_to_num(seen.value.magnitude[0], posinf=0.0) + 1e-12
-    rough = negligible + 0.01 * np.nan_to_num(tube.expectation(seen.residual, 0), posinf=0.0)
-    last = dataclasses.replace(tube, taus=np.array([0.0, 1.0]), offsets=tube.offsets[:, :1])
-    initial = maximise(residuals.initial, last, seen.initial[:, None], payoffs, rough, share(0.2))
-    found = maximise(residuals.bellman, tube, seen.residual, payoffs, negligible / problem.horizon, deadline)
+    slack = _NEGLIGIBLE * np.nan_to_num(seen.value.high[0] - seen.value.low[0], posinf=0.0) + 1e-12
+    if is_chain:
+        slack += _CHAIN_SLACK * min(saving, seen.cost_range(problem.horizon))
+        chains.balance(windows, local)
+    rough = 0.1 * slack if is_chain else slack + 0.01 * np.nan_to_num(tube.expectation(seen.residual, 0), posinf=0.0)
+    at_end = dataclasses.replace(local, taus=np.array([0.0, 1.0]), offsets=local.offsets[:, :1])
+    initial, residual, finished = np.zeros(len(tube.tails)), np.zeros_like(seen.residual), True
+    # The rare parts come first. They get less of the slack and of the time in all, and more for each site.
+    shares = np.sqrt([part.count for part in parts])
+    for k in range(len(parts)):
+        part = parts[k]
+        own, turn, known = shares[k] / shares.sum() / part.count, shares[k] / shares[k:].sum(), float(not is_chain)
+        edge, block = payoffs / sum(p.count for p in parts), part.block
+        first = maximise(
+            part.initial, at_end, known * seen.initial[:, None], edge, own * rough, share(turn * _INITIAL_TIME), block
+        )
+        found = maximise(
+            part.bellman, local, known * seen.residual, edge, own * slack / problem.horizon, share(turn), block
+        )
+        initial, residual = initial + part.count * first.suprema[:, 0], residual + part.count * found.suprema
+        finished = finished and first.finished and found.finished
     # The residual is proved as a whole. Samples only say how much of it to book to the untrained part.
-    trained = np.fmin(found.suprema, np.maximum(found.suprema - (seen.residual - seen.trained_residual), 0.0))
-    proved = Suprema(found.suprema, trained, seen.model, seen.gap, initial.suprema[:, 0], value, running, terminal)
-    return tube, proved, found.finished and initial.finished
+    trained = np.fmin(residual, np.maximum(residual - (seen.residual - seen.trained_residual), 0.0))
+    proved = Suprema(
+        residual, trained, np.zeros_like(residual), seen.model, seen.gap, initial, value, running, terminal
+    )
+    return Proof(tube, proved, float(tube.tails[kept - 1]), finished)

@@ -1,0 +1,153 @@
+"""Fresh episodes of the policy that acts, turned into a closed-loop statement. docs/theory.md has the proof."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdpi_rl import limits
+from sdpi_rl.errors import NotApplicable
+from sdpi_rl.simulation.closed_loop import Rollout, rollout
+from sdpi_rl.simulation.integrator import advance, stable_substeps
+from sdpi_rl.simulation.tolerances import tolerance
+from sdpi_rl.theory.certificates.actor import Actor
+from sdpi_rl.theory.certificates.closed_loop import ClosedLoop, Gap
+from sdpi_rl.trajectories.optimiser import Optimiser
+from sdpi_rl.trajectories.search import optimise
+
+_COVERAGES = (0.999, 0.99, 0.95, 0.9)  # few and far apart, so that one machine nearly always chooses the same
+_MOST_EPISODES = 1_000_000
+_MOST_NUMBERS = 8_000_000  # in the states of one block of episodes
+_TIMED_STEPS = 3
+_EPISODES_SHARE = 0.6  # of the time; the rest is for the gap and for a wrong guess
+_GAP_COVERAGES = _COVERAGES[1:]  # an optimised trajectory costs as much as hundreds of episodes
+_TRIED_STARTS = 8  # that are optimised only to see how long it takes
+_STREAM = 0x63657274  # keeps these starts apart from those that training or an audit draws with the same seed
+
+
+def episodes_needed(coverage: float, confidence: float) -> int:
+    """The least n with coverage^n <= 1 - confidence. The largest of n draws then exceeds that share of all."""
+    count = math.ceil(math.log1p(-confidence) / math.log(coverage))
+    limits.require_at_most("The number of episodes", count, _MOST_EPISODES, "Ask for a lower coverage or confidence.")
+    return count
+
+
+def failure_rate(failures: int, episodes: int, confidence: float) -> float:
+    """The upper confidence limit of Clopper and Pearson."""
+    from scipy.special import betaincinv
+
+    return float(betaincinv(failures + 1, episodes - failures, confidence)) if failures < episodes else 1.0
+
+
+class _Episodes:
+    """Episodes from starts that are never used twice. Those that choose a sample's size are no part of it."""
+
+    def __init__(self, actor: Actor, seed: int) -> None:
+        self.actor, self.problem = actor, actor.problem
+        stream = int(np.random.SeedSequence([seed, _STREAM]).generate_state(1)[0])
+        self.generator = torch.Generator(actor.device).manual_seed(stream)
+        self.steps = math.ceil(self.problem.duration / actor.dt)
+        self.block = max(1, _MOST_NUMBERS // (self.steps * self.problem.dim))
+
+    def runs(self, count: int) -> Iterator[tuple[Tensor, Rollout]]:
+        for x in self.problem.sample_starts(count, self.generator).split(self.block):
+            yield x, rollout(self.problem, self.actor.policy, x, self.actor.dt)
+
+    def seconds(self, count: int) -> float:
+        """About how long `count` episodes take, from the quickest of a few steps."""
+        x, times = self.problem.sample_starts(min(count, self.block), self.generator), []
+        t, substeps = x.new_zeros(len(x)), stable_substeps(self.problem, self.actor.dt)
+        for _ in range(_TIMED_STEPS):
+            started = time.perf_counter()
+            advance(self.problem, t, x, self.actor.policy(t, x), t + self.actor.dt, substeps)
+            times.append(time.perf_counter() - started)
+        return min(times) * self.steps * count / len(x)
+
+    def largest_gap(self, count: int, optimiser: Optimiser | None, deadline: float) -> float:
+        """The most that one of `count` episodes costs above the best trajectory found from its start."""
+        gaps = [
+            run.costs
+            - optimise(
+                self.problem, x, self.actor.dt, [run], optimiser=optimiser, search=False, deadline=deadline
+            ).costs
+            for x, run in self.runs(count)
+        ]
+        return _largest(torch.cat(gaps))
+
+
+def _largest(values: Tensor) -> float:
+    return float(values.nan_to_num(math.inf, math.inf).max())
+
+
+def _gap(episodes: _Episodes, coverage: float, confidence: float, seconds: float) -> Gap | str:
+    """The gap at the highest coverage, up to about `coverage`, that there is time for; or why there is none."""
+    deadline, optimiser = time.perf_counter() + seconds, None
+    with contextlib.suppress(NotApplicable):  # `optimise` has a slower method for what this cannot serve
+        optimiser = Optimiser(episodes.problem, episodes.actor.dt)
+    try:
+        episodes.largest_gap(1, optimiser, deadline - seconds / 2)  # the first solve also builds the solver
+        started = time.perf_counter()
+        episodes.largest_gap(_TRIED_STARTS, optimiser, deadline - seconds / 3)
+        most = _TRIED_STARTS * (deadline - time.perf_counter()) / (time.perf_counter() - started)
+        fitting = (c for c in _GAP_COVERAGES if c <= coverage and episodes_needed(c, confidence) <= most)
+        count = episodes_needed(coverage := next(fitting, min(coverage, _GAP_COVERAGES[-1])), confidence)
+        return Gap(episodes.largest_gap(count, optimiser, deadline), coverage, count)
+    except TimeoutError:
+        return f"optimising the trajectories takes more than {seconds:.2g} s. An audit against `optimal` measures it."
+    except NotApplicable as error:
+        return f"trajectories cannot be optimised. {error}"
+
+
+def _described(actor: Actor, slack: float) -> tuple[str, str]:
+    """The distribution of the starts, and the simulator."""
+    problem = actor.problem
+    posed = problem.posed
+    starts = f"uniform in {posed.domain}" if posed.starts is None else "drawn by the problem's own sampler"
+    if posed.parameters is not None:
+        starts += f", with parameters uniform in {posed.parameters}"
+    dynamics = "the learned model, not the real system" if actor.on_model else "the problem's dynamics"
+    simulator = f"the library's integrator on {dynamics}, with no noise and each control held for {actor.dt:.3g}"
+    if problem.is_endless:
+        simulator += f". It stops at t = {problem.duration:.3g}, and later costs are not counted"
+    return starts, simulator + (f". A violation below {slack:.2g} counts as none" if problem.is_constrained else "")
+
+
+@torch.no_grad()
+def measure(
+    actor: Actor, coverage: float | None, confidence: float, gap: bool, seconds: float, seed: int
+) -> ClosedLoop:
+    """The statement at `coverage`, or at the highest that fits in about `seconds`. The gap gets what time is left."""
+    episodes, deadline, slack = _Episodes(actor, seed), time.perf_counter() + seconds, tolerance(actor.problem)
+    if coverage is None:
+        allowed = _EPISODES_SHARE * seconds
+        fitting = (c for c in _COVERAGES if episodes.seconds(episodes_needed(c, confidence)) < allowed)
+        coverage = next(fitting, _COVERAGES[-1])
+    count = episodes_needed(coverage, confidence)
+    parts = [
+        (run.costs, run.costs - actor.cost_to_go(x.new_zeros(len(x)), x), run.diverged | ~(run.violations <= slack))
+        for x, run in episodes.runs(count)
+    ]
+    costs, excesses, failed = map(torch.cat, zip(*parts))
+    left = max(deadline - time.perf_counter(), (1 - _EPISODES_SHARE) * seconds)
+    found = _gap(episodes, coverage, confidence, left) if gap else "it was not asked for."
+    starts, simulator = _described(actor, slack)
+    return ClosedLoop(
+        excess=_largest(excesses),
+        violation_rate=failure_rate(int(failed.sum()), count, confidence),
+        coverage=coverage,
+        confidence=confidence,
+        episodes=count,
+        violations=int(failed.sum()),
+        mean_cost=float(costs.mean()),
+        starts=starts,
+        simulator=simulator,
+        on_model=actor.on_model,
+        gap=found if isinstance(found, Gap) else None,
+        no_gap=found if isinstance(found, str) else "",
+    )
