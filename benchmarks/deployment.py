@@ -94,7 +94,10 @@ def duffing(seed: int) -> dict[str, float]:
 
 def long_chain(seed: int) -> dict[str, float]:
     """The default model on 1,024 states. Its speed does not depend on how long it is trained."""
-    return action(SDPI(seed=seed, steps=2, guides=False, target_gap=None).learn(gym.make("sdpi_rl/SparseAllenCahn-v0", dim=1024)), seed)
+    return action(
+        SDPI(seed=seed, steps=2, guides=False, target_gap=None).learn(gym.make("sdpi_rl/SparseAllenCahn-v0", dim=1024)),
+        seed,
+    )
 
 
 def replay(seed: int) -> dict[str, float]:

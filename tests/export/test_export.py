@@ -55,8 +55,8 @@ def coupled(controls):
     )
 
 
-def fitted(problem):
-    result = trained(ControlEnv(problem, 0.2), guides=True)
+def fitted(env):
+    result = trained(env, guides=True)
     assert result.policy.kind == "fitted"
     return result
 
@@ -94,9 +94,13 @@ RESULTS = {
             ),
             0.1,
             episode_time=2.0,
-        )
+        ),
+        guides=True,
     ),
-    "fitted": lambda: fitted(double_integrator(target=Box([-0.2, -0.2], [0.2, 0.2]), horizon=4.0)),
+    "greedy set-point": lambda: dataclasses.replace(
+        result_of("set-point"), policy=result_of("set-point").solution.policy
+    ),
+    "fitted": lambda: fitted(ControlEnv(double_integrator(target=Box([-0.2, -0.2], [0.2, 0.2]), horizon=4.0), 0.2)),
 }
 
 
