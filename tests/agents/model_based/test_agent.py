@@ -50,7 +50,7 @@ def test_an_agent_that_sees_only_steps_finds_the_known_optimum(tmp_path):
 
 def test_a_foreign_env_is_controlled_after_saving_and_loading(tmp_path):
     env = gym.wrappers.TimeLimit(Turntable(), 40)
-    SDPI(transitions=400, seed=0, steps=60).learn(env).save(tmp_path / "agent")
+    SDPI(transitions=400, seed=0, steps=90).learn(env).save(tmp_path / "agent")
     agent = SDPI.load(tmp_path / "agent")
     for seed in range(3):
         observation, _ = env.reset(seed=seed)
