@@ -15,6 +15,7 @@ from sdpi_rl.trajectories.smooth import Smooth
 from sdpi_rl.trajectories.units import Units
 
 GUESSES = 6  # for the first resting state; later ones start from it
+ANCHORS, STILL = 30, 1e-4  # a discounted resting state is moved this often, or until it moves by this many units
 PULL = 1e-7  # towards the middle of the domain, to choose among resting states of equal cost
 FLOOR = 1e-6  # of the largest curvature: the least that the Riccati equation is given, so that it has a solution
 REACH = 1e3  # units of state: a cost may fall without end along the resting states
@@ -44,12 +45,12 @@ def convex(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
 
 
 def _states_that_matter(smooth: Smooth) -> np.ndarray:
-    """Which states reach the cost or a constraint. The others, such as the distance driven, need not come to rest."""
+    """Which states something depends on. The others, such as the distance driven, need not come to rest."""
     x, seen = smooth.model.x, ca.vertcat(smooth.rounded_rate, smooth.path)
-    matter = np.zeros(x.shape[0], dtype=bool)
-    for _ in matter:
+    matter = np.ones(x.shape[0], dtype=bool)
+    for _ in range(len(matter)):
         drifts = (smooth.drift[int(i)] for i in matter.nonzero()[0])
-        matter = np.array(ca.which_depends(ca.vertcat(seen, *drifts), x, 1, False))
+        matter = np.array(ca.which_depends(ca.vertcat(seen, *drifts), x, 1, False)) | np.isfinite(smooth.walls).any(0)
     return matter
 
 
@@ -67,7 +68,10 @@ class Equilibria:
             ca.vertcat(model.t, model.x, model.w),
             ca.vertcat(0, self._centre + self._unit * z),
         )
-        term = Term(z, model.p, rows[0] + PULL * ca.sumsqr(z), rows[1:])
+        # With a discount, the best place to rest is where f = discount (x - anchor) is cheapest and x is the anchor.
+        anchor, shifted = ca.SX.sym("anchor", model.moving), rows[1:]
+        shifted[: model.moving] -= model.problem.discount * self._time * (z[: model.moving] - anchor)
+        term = Term(z, ca.vertcat(model.p, anchor), rows[0] + PULL * ca.sumsqr(z), shifted)
         self._program, self._rows = Program(len(self._unit), [(term, np.arange(len(self._unit))[None])]), term.rows
         curvature = ca.hessian(rows[0] + ca.dot(prices, rows[1 : 1 + model.moving]), z)[0]
         self._derivatives = Batched([z, model.p, prices], [ca.jacobian(rows[: 1 + model.moving], z), curvature])
@@ -83,7 +87,13 @@ class Equilibria:
         )
         least, most = np.full(self._rows, -math.inf), np.zeros(self._rows)
         least[: model.moving][self.settling], most[: model.moving][~self.settling] = 0.0, math.inf
-        return self._program.solve(guess, p, (low, high), (least, most))
+        for _ in range(ANCHORS if model.problem.discount else 1):
+            anchor = guess[: model.moving]
+            found = self._program.solve(guess, np.append(p, anchor), (low, high), (least, most))
+            guess = found.variables
+            if not found.converged or np.abs(guess[: model.moving] - anchor)[self.settling].max(initial=0.0) < STILL:
+                break
+        return found
 
     def at(self, p: np.ndarray) -> Rest:
         """The resting state under the parameters p."""
@@ -123,15 +133,10 @@ class Equilibria:
         jacobian, hessian = jacobian[np.ix_(np.append(True, self.settling), kept)], hessian[np.ix_(kept, kept)]
         prices, held = prices[self.settling], found.bound_multipliers[kept]
         hessian = convex(np.nan_to_num(hessian), FLOOR * max(1.0, np.abs(np.nan_to_num(hessian)).max()))
-        A, B, gradient = jacobian[1:, :d] - (discount / 2 + FLOOR) * np.eye(d), jacobian[1:, d:], jacobian[0]
+        A, B = jacobian[1:, :d] - (discount / 2 + FLOOR) * np.eye(d), jacobian[1:, d:]
         # A control that rests on its limit has a price for leaving it.
         Q, S, R = hessian[:d, :d], hessian[:d, d:], hessian[d:, d:] + np.diag(np.abs(held[d:]))
         try:
-            P = scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
+            return prices, scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
         except (np.linalg.LinAlgError, ValueError):  # a mode that no control reaches does not decay
             return prices, Q
-        if not discount:
-            return prices, P
-        K = -np.linalg.solve(R, B.T @ P + S.T)
-        gradient = gradient + held
-        return np.linalg.solve(discount / 2 * np.eye(d) - (A + B @ K).T, gradient[:d] + K.T @ gradient[d:]), P

@@ -1,4 +1,4 @@
-"""Rewrite abs, min, max and square roots, on which Newton's method stalls.
+"""Rewrite abs, min, max, sign and square roots, on which Newton's method stalls.
 
 A kink that the optimiser presses down on is replaced exactly: in a cost by a slack variable that lies above both
 branches, and in a constraint by one constraint for each branch. Any other kink is rounded.
@@ -15,30 +15,35 @@ import numpy as np
 from sdpi_rl.trajectories.arrays import Batched, typical
 
 ROUNDING = 1e-3  # of a kink's typical argument: wider changes the optimum, and narrower takes many more iterations
+SHARP = 1e-5  # the same in a constraint, whose edge must not move
+JUMP = 2e-2  # the same for the sign function, as in dry friction
 MOST_PIECES = 32  # a sum of k kinks splits into 2^k constraints
 
 
 @dataclass(frozen=True)
 class Kink:
-    """`symbol` stands for max(*branches) if `sign` is 1, their min if it is -1, and a square root if it is 0."""
+    """`symbol` stands for max(*branches) if `sign` is 1, their min if it is -1, and else a square root or a jump."""
 
     symbol: ca.SX
     sign: int
     branches: tuple[ca.SX, ...]
+    jumps: bool = False  # the sign function
 
     @property
     def exact(self) -> ca.SX:
-        return {1: ca.fmax, -1: ca.fmin, 0: ca.sqrt}[self.sign](*self.branches)
+        return {1: ca.fmax, -1: ca.fmin, 0: ca.sign if self.jumps else ca.sqrt}[self.sign](*self.branches)
 
     @property
     def gap(self) -> ca.SX:
         """What is zero at the kink."""
         return self.branches[0] - self.branches[1] if self.sign else self.branches[0]
 
-    def rounded(self, size: float) -> ca.SX:
+    def rounded(self, size: float, width: float = ROUNDING) -> ca.SX:
+        if self.jumps:
+            return self.gap / ca.hypot(self.gap, JUMP * size)
         if not self.sign:
-            return self.gap / ca.sqrt(ca.fabs(self.gap) + ROUNDING**2 * size)
-        return (sum(self.branches) + self.sign * self.gap**2 / ca.hypot(self.gap, ROUNDING * size)) / 2
+            return self.gap / ca.sqrt(ca.fabs(self.gap) + width**2 * size)
+        return (sum(self.branches) + self.sign * self.gap**2 / ca.hypot(self.gap, width * size)) / 2
 
 
 def _lift(inputs: Sequence[ca.SX], expression: ca.SX) -> tuple[ca.SX, list[Kink]]:
@@ -60,14 +65,22 @@ def _lift(inputs: Sequence[ca.SX], expression: ca.SX) -> tuple[ca.SX, list[Kink]
             work[places[0]] = ca.SX(function.instruction_constant(k))
         else:
             arguments = tuple(work[i] for i in sources)
-            sign = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_SQRT: 0}.get(operation)
+            sign = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_SQRT: 0, ca.OP_SIGN: 0}.get(operation)
             if sign is None:
                 work[places[0]] = (ca.SX.unary if len(sources) == 1 else ca.SX.binary)(operation, *arguments)
             else:
                 branches = (arguments[0], -arguments[0]) if operation == ca.OP_FABS else arguments
-                kinks.append(Kink(ca.SX.sym("kink"), sign, branches))
+                kinks.append(Kink(ca.SX.sym("kink"), sign, branches, operation == ca.OP_SIGN))
                 work[places[0]] = kinks[-1].symbol
     return result, kinks
+
+
+def _squared(constraint: ca.SX, root: Kink) -> ca.SX:
+    """A constraint that compares a square root with a positive number, such as a ball, with both sides squared."""
+    slope, offset = ca.jacobian(constraint, root.symbol), ca.substitute(constraint, root.symbol, 0)
+    if not (slope.is_constant() and offset.is_constant() and float(ca.evalf(ca.densify(slope * offset))) < 0):
+        return constraint
+    return (offset - slope**2 * root.gap / offset) / 2
 
 
 class Kinks:
@@ -102,7 +115,8 @@ class Kinks:
         """Smooth expressions whose largest is the scalar expression."""
         pieces = [self._lifted]
         for kink, size, pressed in reversed(list(zip(self._kinks, self._sizes, self._pressed))):
-            values = kink.branches if pressed and 2 * len(pieces) <= MOST_PIECES else (kink.rounded(size),)
+            values = kink.branches if pressed and 2 * len(pieces) <= MOST_PIECES else (kink.rounded(size, SHARP),)
+            pieces = [piece if kink.sign or kink.jumps else _squared(piece, kink) for piece in pieces]
             pieces = [
                 ca.substitute(piece, kink.symbol, value)
                 for piece in pieces

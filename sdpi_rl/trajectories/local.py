@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +25,7 @@ class Accuracy:
     playable: bool = False  # whether the knots must be on the environment's steps even if the final time is free
 
 
-QUICK = Accuracy(4e-4, 100, 2)
+QUICK = Accuracy(4e-4, 100, 4)
 FINE = Accuracy(1e-5, 400, 4, playable=True)
 COARSE = 32  # intervals on which guesses are tried
 LEAST = 16  # intervals that a whole horizon keeps, however easy it seems
@@ -32,6 +33,7 @@ SLACK = 2.5  # times the tolerance: a smaller error is not worth another solve
 SMALLEST = 0.2  # of the unit of cost: a plan that costs less is made as accurate as one that costs this
 DEGREES = range(2, 6)  # the lowest is quickest; a higher one serves where intervals can get no shorter
 HOPELESS = 0.05  # of a constraint's range: a finer mesh will not mend a larger violation
+CALMING = 1e-3, 1e-5  # the prices on roughness through which a careful solve passes
 DISTINCT = 2e-3  # of the unit of cost: optima that differ by less are the same
 
 
@@ -67,12 +69,20 @@ class LocalSolver:
             dt,
         )
         self.iterations = 0  # of IPOPT so far: a measure of work that, unlike time, is the same in every run
+        self.careful = False
         self._collocations: dict[int, Collocation] = {}
 
     def collocation(self, degree: int) -> Collocation:
         if degree not in self._collocations:
             self._collocations[degree] = Collocation(self.smooth, degree)
         return self._collocations[degree]
+
+    def take_care(self, failed: Sequence[Plan]) -> None:
+        """From now on solve slowly and surely, in the units of plans that failed. Rates that turn sharply at a state
+        limit, as a starved culture's do, need every limit as a bound and a calm control to begin with."""
+        self.careful, self.smooth.walls = True, np.stack([self.model.floor, self.model.ceiling])
+        if finite := [plan for plan in failed if np.isfinite(plan.cost)]:
+            self.units = self.units.measured(self.model, finite, math.inf)
 
     def better(self, new: Plan, old: Plan) -> bool:
         """Whether `new` is another and better optimum than `old`."""
@@ -118,9 +128,11 @@ class LocalSolver:
 
     def descend(self, guess: Plan, request: Request) -> Plan:
         """One local solve. Constraints that cannot be kept are broken as little as possible."""
-        collocation = self.collocation(guess.degree)
-        plan = collocation.solve(guess, self.units, request)
-        self.iterations += plan.iterations
+        plan = guess
+        for roughness in (*(CALMING if self.careful and guess.duals is None else ()), request.roughness):
+            plan = self.collocation(guess.degree).solve(plan, self.units, replace(request, roughness=roughness))
+            self.iterations += plan.iterations
+            plan = replace(plan, elastic=plan.elastic or (guess.elastic and roughness > request.roughness))
         if not plan.converged and self.problem.is_constrained and not guess.elastic:
             return self.descend(replace(guess, elastic=True, duals=None), request)
         return plan
@@ -129,7 +141,7 @@ class LocalSolver:
         """`plan`, solved again on better meshes until its estimated error is small."""
         share = (plan.request.latest - plan.times[0]) / self.problem.duration
         least, request = math.ceil(LEAST * share / (4 if self.model.settles else 1)), plan.request
-        for _ in range(accuracy.rounds):
+        for redrawn in range(accuracy.rounds):
             if plan.duals is None or plan.violation > HOPELESS:
                 break
             tolerance = accuracy.tolerance * float(np.clip(np.abs(plan.costs).sum() / self.units.cost, SMALLEST, 1.0))
@@ -138,7 +150,9 @@ class LocalSolver:
             raised = integration[stuck].sum() > SLACK * tolerance and plan.degree < DEGREES[-1]
             if not raised and (hold + integration)[~stuck].sum() < SLACK * tolerance:
                 break
-            times = self._legal(mesh.refined(plan.times, hold + integration, tolerance, least, accuracy.most, self.dt))
+            times = self._legal(
+                mesh.refined(plan.times, hold + integration, tolerance, least, accuracy.most, self.dt, not redrawn)
+            )
             if not (finer := self.descend(plan.on(times, plan.degree + raised), request)).converged:
                 break
             plan = finer

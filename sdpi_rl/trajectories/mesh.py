@@ -77,14 +77,21 @@ def filled(times: np.ndarray, dt: float | None) -> np.ndarray:
     return times
 
 
-def refined(times: np.ndarray, error: np.ndarray, tolerance: float, least: int, most: int, dt: float) -> np.ndarray:
-    """Knots that share the error equally, given that an interval's error grows with the cube of its length."""
+def refined(
+    times: np.ndarray, error: np.ndarray, tolerance: float, least: int, most: int, dt: float, merge: bool
+) -> np.ndarray:
+    """Knots that share the error equally, given that an interval's error grows with the cube of its length.
+
+    Without `merge` no interval grows. An optimiser moves its tricks to wherever the mesh has just become coarse.
+    """
     root = np.cbrt(error.clip(max=1.0))
     counts = root * math.sqrt(root.sum() / tolerance)
     # A switch of the control moves when the mesh does, so the neighbours of a short interval are short too.
     padded = np.pad(counts, 1)
     counts = np.maximum(counts, 0.4 * np.maximum(padded[:-2], padded[2:]))
-    counts = np.maximum(counts, np.maximum(1 / MERGE, least * np.diff(times) / (times[-1] - times[0])))
+    counts = np.maximum(
+        counts, np.maximum(1 / MERGE if merge else 1.0, least * np.diff(times) / (times[-1] - times[0]))
+    )
     counts = np.minimum(counts, (np.diff(times) / dt).clip(1))
     total = np.append(0.0, counts.cumsum())
     n = min(most, MULTIPLE * math.ceil(total[-1] / MULTIPLE))

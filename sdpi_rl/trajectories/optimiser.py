@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.trajectories.equilibrium import Equilibria
@@ -24,6 +25,7 @@ from sdpi_rl.trajectories.trials import Trials
 from sdpi_rl.trajectories.units import Units
 
 ROUGHNESS = 1e-6  # its price, when asked for: a switch between the limits then pays about 0.02% of the unit of cost
+RESCUES = 2  # further tries, each in the units of the last, when no first guess converges
 OWN_SEEDS = 2**40  # added to the seed, so that the starts on which units are measured are not an audit's
 
 
@@ -49,10 +51,15 @@ class Optimiser:
 
         # Simulations under random controls can be far off, so the units are measured again on optimal plans.
         drafts = [self._multistart.afresh(self._job(start, 0.0)) for start in starts]
-        if found := [(plan, tried) for plan, tried in zip(drafts, simulations) if plan.converged]:
-            saving = np.mean([abs(np.median([trial.cost for trial in tried]) - plan.cost) for plan, tried in found])
-            self.solver.units = units.measured(self.model, [plan for plan, _ in found], float(saving))
-            self._multistart.library = Library([replace(plan, duals=None) for plan, _ in found])
+        for _ in range(RESCUES):
+            if not any(plan.converged for plan in drafts):
+                self.solver.take_care(drafts)
+                drafts = [self._multistart.afresh(self._job(starts[0], 0.0))]
+        if not (found := [(plan, tried) for plan, tried in zip(drafts, simulations) if plan.converged]):
+            raise NotApplicable("IPOPT converged from none of its first guesses")
+        saving = np.mean([abs(np.median([trial.cost for trial in tried]) - plan.cost) for plan, tried in found])
+        self.solver.units = self.solver.units.measured(self.model, [plan for plan, _ in found], float(saving))
+        self._multistart.library = Library([replace(plan, duals=None) for plan, _ in found])
 
     @property
     def has_rivals(self) -> bool:

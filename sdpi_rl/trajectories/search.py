@@ -137,7 +137,9 @@ def optimise(
             if not again.any():
                 break
             rows, guess = rows[again.to(x.device)], plans[again]
-    if len(failed) and not problem.stop_at_target:
+        # Where IPOPT failed the problem is stiff or worse, and a long descent would take minutes.
+        search, failed = False, failed[: 0 if problem.is_constrained else None]
+    if len(failed):
         start = None if best is None else best.controls[:, failed]
         best = keep(_shot(problem, x[failed], times, start, search, seed, deadline), failed)
     assert best is not None

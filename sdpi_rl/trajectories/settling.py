@@ -19,6 +19,7 @@ STARTS = 6  # the furthest out of many drawn ones
 STEPS = 400  # of a trial episode
 SETTLED = 1e-2  # of the way to rest; for a cost, its square
 SPARE = 1.3  # times the slowest trial: other starts may be slower
+FIRST = 10.0  # time constants in the first trial episode
 LONGER, TRIALS = 4.0, 8  # how a trial episode grows when it was too short, and how often
 FORGOTTEN = 9.0  # time constants of the discount, after which nothing counts
 ZERO = 1e-5  # of the running cost over the domain
@@ -38,7 +39,7 @@ def _require_free_rest(problem: Problem, x: Tensor, rate: float, control: Tensor
         return
     t, _, u = problem.probe(len(x), problem.domain, torch.Generator().manual_seed(0))
     sizes = (float(problem.running_cost(t, x, held).detach().abs().max()) for held in (control.expand_as(u), u))
-    if abs(rate) > ZERO * (next(sizes) or next(sizes)):
+    if abs(rate) > ZERO * (next(sizes) + SETTLED**2 * next(sizes)):
         raise _infinite(f"at the cheapest state of rest, running_cost is {rate:.4g}")
 
 
@@ -54,7 +55,7 @@ def _planned(optimiser: Optimiser, x: Tensor) -> float:
     for start in x if equilibria is not None else ():
         if equilibria is not None and (rest := equilibria.at(start[model.moving :].numpy())).found:
             _require_free_rest(problem, x, rest.rate, torch.from_numpy(model.controls(rest.decision)))
-    plans = optimiser.solve(x)
+    plans = optimiser.solve(x, search=True)
     if equilibria is None:
         return float(plans.times[-1].max()) if plans.solved.all() else math.inf
     if not len(plans := plans[plans.solved]):
@@ -79,11 +80,21 @@ def _shot(problem: Problem, x: Tensor) -> float:
     return _last_above(run.times[:n, None].expand_as(left), left, SETTLED / 10)
 
 
+def _pace(problem: Problem) -> float:
+    """A rate at which things happen: the fastest mode's, or that at which the states cross the domain."""
+    size = problem.domain.half_width + problem.domain.center.abs()
+    drift = problem.dynamics(*problem.probe(64, problem.domain, torch.Generator().manual_seed(0))).detach()
+    crossing = (
+        drift.abs().median(0).values / size.where(size > 0, size.max().clamp(min=1e-100) if size.any() else 1.0)
+    ).max()
+    return max(problem.fastest_rate, float(crossing)) or 1.0
+
+
 def _search(problem: Problem) -> float:
     x = problem.sample_starts(64 * STARTS, torch.Generator().manual_seed(OWN_SEEDS))
     x = x[((x - x.mean(0)) / x.std(0)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1).topk(STARTS).indices]
     longest = FORGOTTEN / problem.discount if problem.discount else math.inf
-    duration = min(longest, 10 / problem.fastest_rate if problem.fastest_rate > 1e-9 else 10.0)
+    duration = min(longest, FIRST / _pace(problem))
     too_short = 0.0
     for trial in range(TRIALS):
         lasting = problem.lasting(duration)

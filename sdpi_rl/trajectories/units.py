@@ -45,7 +45,7 @@ class Units:
         """From optimal plans. `saving` is what poor controls cost more than they do, on average."""
         half_width = model.problem.domain.half_width.numpy()[: model.moving]
         travel = np.max([np.ptp(plan.states, axis=0) / 2 for plan in plans], 0)
-        x = np.maximum(np.maximum(half_width, travel), SHRINK * self.x)
+        x = np.maximum(np.maximum(half_width, travel * (model.period == 0)), SHRINK * self.x)
         effort = np.max([np.abs(plan.decisions - self.w_centre).max(0) for plan in plans], 0)
         size = float(np.mean([np.abs(plan.costs).sum() for plan in plans]))
         cost = min(size, saving) if saving > 0 else size
