@@ -8,7 +8,10 @@ import torch
 
 import sdpi_rl
 from benchmarks.ipopt import duffing as ipopt
+from benchmarks.published import CASES
 from sdpi_rl import Box, ControlEnv, Problem, make_baseline
+from sdpi_rl.errors import NotApplicable
+from sdpi_rl.simulation.tolerances import tolerance
 
 
 @pytest.fixture
@@ -76,3 +79,50 @@ def test_mpc_on_a_chain_nears_the_optimum():
     env = gym.make("sdpi_rl/SparseAllenCahn-v0", dim=48, dt=0.05)
     costs = sdpi_rl.audit(make_baseline("mpc", env, intervals=5), env, ["optimal"], episodes=2).costs
     np.testing.assert_allclose(costs["mpc"], costs["optimal"], rtol=5e-3)
+
+
+def set_point(**changes):
+    """An unstable x' = x + u that is to rest at p for ever, which takes u = -p."""
+    return Problem(
+        lambda t, x, u, p: x + u,
+        lambda t, x, u, p: (3 * (x - p) ** 2 + (u + p) ** 2)[:, 0],
+        **{"controls": Box([-20], [20]), "domain": Box([-1], [1]), "horizon": np.inf, "parameters": Box([0], [2])}
+        | changes,
+    )
+
+
+@pytest.mark.parametrize("name", ["lqr", "optimal", "mpc"])
+@pytest.mark.parametrize("discount", [0.0, 1.0])
+def test_a_set_point_is_followed_by_the_stabilising_riccati_law(name, discount):
+    agent = make_baseline(name, ControlEnv(set_point(discount=discount), 0.01, episode_time=3.0))
+    gain = 1 - discount / 2 + np.sqrt((1 - discount / 2) ** 2 + 3)
+    for x, p in ((1.0, 0.0), (-0.5, 1.5)):
+        assert agent.control(50.0, [x], [p]) == pytest.approx(-p - gain * (x - p), rel=0.05)
+
+
+def test_proportional_refuses_parameters_by_name():
+    with pytest.raises(NotApplicable, match="parameters"):
+        make_baseline("proportional", ControlEnv(set_point(), episode_time=3.0))
+
+
+@pytest.mark.parametrize("name", ["bryson_denham", "brachistochrone"])
+def test_mpc_keeps_the_constraints_and_reaches_the_target(name):
+    case = CASES[name]
+    env = ControlEnv(case.problem, case.problem.horizon / 40)
+    report = sdpi_rl.audit(make_baseline("mpc", env), env, ["lqr", "proportional"], starts=[case.x0])
+    assert report.violations["mpc"].max() <= tolerance(case.problem)
+    assert report.costs["mpc"][0] == pytest.approx(case.optimum, rel=0.01)
+
+
+def test_lqr_steers_into_a_target():
+    problem = Problem(
+        lambda t, x, u: u,
+        lambda t, x, u: u[:, 0] ** 2,
+        controls=Box([-9], [9]),
+        domain=Box([-1], [1]),
+        horizon=1.0,
+        target=Box([1.95], [2.05]),
+    )
+    env = ControlEnv(problem, 0.02)
+    report = sdpi_rl.audit(make_baseline("lqr", env), env, [], starts=[[0.0]])
+    assert report.violations["lqr"][0] == 0 and report.costs["lqr"][0] == pytest.approx(4.0, rel=0.06)
