@@ -11,27 +11,11 @@ from torch import Tensor
 from sdpi_rl.problem import Finite
 from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps
 from sdpi_rl.simulation.tolerances import tolerance
+from sdpi_rl.trajectories.exploration import thinned
 from sdpi_rl.trajectories.tracking import Tracker
 
 CANDIDATES = 192  # that compete at each step, for each start
 FOCUS = 0.3  # the share of them whose box is divided into cells
-
-
-def _thinned(score: Tensor, x: Tensor, keep: int) -> Tensor:
-    """The `keep` best candidates of each row, taking the best of every cell of states before any second.
-
-    score is (B, C) and x (B, C, d). The cells divide the box around the best candidates.
-    Without them the beam fills up with near copies of one sequence.
-    """
-    order = score.argsort(1)
-    x = x.take_along_dim(order[:, :, None], 1)
-    leaders = x[:, : max(2, int(FOCUS * x.shape[1]))]
-    extent = (leaders.amax(1, keepdim=True) - leaders.amin(1, keepdim=True)).clamp(min=1e-12)
-    cells = ((x - x[:, :1]) / extent * keep ** (1 / x.shape[2])).floor()
-    # Square roots of distinct numbers mix a cell's indices into one label.
-    label, place = (cells @ (torch.arange(x.shape[2]).to(x) + math.pi).sqrt()).sort(stable=True)
-    repeated = torch.zeros_like(order).scatter(1, place[:, 1:], (label.diff() == 0).long())
-    return order.gather(1, repeated.argsort(dim=1, stable=True)[:, :keep])
 
 
 @torch.no_grad()
@@ -55,8 +39,8 @@ def rounded(tracker: Tracker, unit: float) -> Tensor:
             gap = problem.difference(x, tracker.states[k + 1, :, None])[..., : problem.moving]
             ahead = (gap * (value.value_slope[k + 1, :, None] + gap @ value.value_curvature[k + 1] / 2)).sum(2)
             ahead = math.exp(-problem.discount * then) * ahead
-        kept = _thinned(
-            (spent + ahead).nan_to_num(math.inf), x[..., : problem.moving], max(4, CANDIDATES // len(points))
+        kept = thinned(
+            (spent + ahead).nan_to_num(math.inf), x[..., : problem.moving], max(4, CANDIDATES // len(points)), FOCUS
         )
         x, spent = x.take_along_dim(kept[:, :, None], 1), spent.gather(1, kept)
         survivors.append(kept)

@@ -26,7 +26,7 @@ TARGET_FORCE = 3e-3 * GAIN  # the barrier on sides of the target that a plan doe
 LEAST_CURVATURE = 0.02 * GAIN  # in the control, over a whole plan: singular arcs have none, and so infinite gains
 STIFFER = 10.0  # on the second try, where soft springs left the control's curvature negative
 STEPS = 100, 400  # a sweep has at least and at most about this many, so that gains suit a control that changes often
-REPEATS = 40  # of the last interval of an endless plan, to learn how the value there depends on the parameters
+REPEATS = 200  # of the last interval of an endless plan, to learn how the value there depends on the parameters
 
 
 class Feedback(NamedTuple):

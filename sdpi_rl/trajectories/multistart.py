@@ -12,6 +12,7 @@ from sdpi_rl.trajectories.trials import Trials
 SCOUTS = 3  # starts that try many guesses, to learn whether there are several optima
 GUESSES, ITERATIONS = 15, 750  # shared among the scouts; the iterations run out first where cold solves are slow
 FEW = 3  # guesses for each other start, where there are several optima
+BEAMS = 2  # how many of a search's guesses come from beam searches
 NEIGHBOURS = 3  # whose solutions each start then tries
 
 
@@ -22,11 +23,11 @@ class Multistart:
         self.solver, self.trials, self.library = solver, trials, Library()
         self.has_rivals = False
 
-    def _guesses(self, job: Job, count: int) -> list[Plan]:
-        solver = self.solver
-        guesses = self.trials.guesses(
-            solver.smooth, solver.units, job.start, solver.first_mesh(job.t, job.end), job.goal, count
-        )
+    def _guesses(self, job: Job, count: int, beams: int = 0) -> list[Plan]:
+        solver, trials = self.solver, self.trials
+        where = solver.smooth, solver.units, job.start, solver.first_mesh(job.t, job.end)
+        guesses = trials.explored(*where, beams)
+        guesses += trials.guesses(*where, job.goal, count - len(guesses))
         return [guess.on(solver.first_mesh(job.t, guess.times[-1]), DEGREES[0]) for guess in guesses]
 
     def afresh(self, job: Job) -> Plan:
@@ -60,7 +61,7 @@ class Multistart:
             found, budget = [self.quick(job, given)], solver.iterations + ITERATIONS / scouts
             guesses = [solver.moved(plan, job) for plan in nearest(solver, job, rivals, 1)]
             if i < scouts or rivals:
-                guesses += self._guesses(job, GUESSES // scouts if i < scouts else FEW)
+                guesses += self._guesses(job, GUESSES // scouts if i < scouts else FEW, BEAMS)
             found += [
                 solver.descend(guess, job.request) for guess in guesses if solver.iterations < budget and not late()
             ]

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from sdpi_rl.trajectories.arrays import Batched, call
+from sdpi_rl.trajectories.exploration import AHEAD, explore
 from sdpi_rl.trajectories.model import Model
 from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.smooth import Smooth
@@ -18,6 +19,7 @@ MOST_SUBSTEPS = 40  # in an interval; a stiffer simulation diverges, and its gue
 RUNAWAY = 1e6  # times the size of the start and the domain: a simulation that goes further has diverged
 BREAKING = 10.0  # units of cost that a simulation is charged for breaking a constraint by its range
 WILD = 10.0  # units of cost above the best simulation: IPOPT takes long to come back from further
+FOCUS = 0.9, 0.3  # of the beam searches: one spreads widely, and one stays near the cheapest candidates
 MOST_CYCLES = 4  # of a random control over the horizon: enough to pump a swing
 
 
@@ -35,7 +37,7 @@ class Trials:
             slope = field(t + reach * h, x + reach * h * slope, p, w)
             moved = moved + weight / 6 * h * slope
         moved = ca.if_else(moved < model.floor, model.floor, ca.if_else(moved > model.ceiling, model.ceiling, moved))
-        self._step = Batched([x, ca.vertcat(t, h, p, w)], [moved]).function
+        self._step = Batched([x, ca.vertcat(t, h, p, w)], [moved])
 
     def _controls(self, shares: np.ndarray, count: int) -> np.ndarray:
         """Rest, and then waves of random size and phase, half of which die away: (count, len(shares), k)."""
@@ -47,18 +49,43 @@ class Trials:
         push[0] = 0.0
         return self.model.feasible((self.rest + push).clip(low, high))
 
+    def _substeps(self, span: float) -> int:
+        return int(np.clip(np.ceil(span * self.model.problem.fastest_rate), 1, MOST_SUBSTEPS))
+
+    def _move(self, now: float, then: float, x: np.ndarray, p: np.ndarray, w: np.ndarray) -> np.ndarray:
+        count = self._substeps(then - now)
+        for t in np.linspace(now, then, count, endpoint=False):
+            (x,) = self._step(x, np.hstack([np.tile([t, (then - now) / count, *p], (len(x), 1)), w]))
+        return x
+
+    def explored(self, smooth: Smooth, units: Units, start: np.ndarray, times: np.ndarray, count: int) -> list[Plan]:
+        """Up to `count` guesses from beam searches."""
+        model, fine = self.model, BREAKING * units.cost
+
+        def prices(t: float, x: np.ndarray, p: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            (_, rate, path), (final, target) = model.along(t, x, p, w), model.at_end(x, p)
+            broken, missed = (
+                (rows / sizes).clip(0).sum(1)
+                for rows, sizes in ((path, smooth.path_ranges), (target, smooth.target_ranges))
+            )
+            return rate[:, 0] + fine * broken / (AHEAD * (times[-1] - times[0])), final[:, 0] + fine * missed
+
+        with np.errstate(all="ignore"):
+            found = [explore(model, self._move, prices, start, times, self.rest, focus) for focus in FOCUS[:count]]
+        return [plan for plan in found if plan is not None]
+
     def simulate(self, start: np.ndarray, times: np.ndarray, count: int = TRIALS) -> list[Plan]:
         """`count` trajectories from the state and parameters `start`. One that diverges stands still from then on."""
         model, steps = self.model, np.diff(times)
         x, p = np.split(start, [model.moving])
         decisions = self._controls((times[:-1] - times[0]) / (times[-1] - times[0]), count)
-        substeps = int(np.clip(np.ceil(steps.max() * model.problem.fastest_rate), 2, MOST_SUBSTEPS))
+        substeps = max(2, self._substeps(steps.max()))
         k = np.arange(len(steps)).repeat(substeps)
         data = np.empty((count, len(k), 2 + len(p) + decisions.shape[2]))
         data[..., 1] = steps[k] / substeps
         data[..., 0] = times[k] + np.tile(np.arange(substeps), len(steps)) * data[..., 1]
         data[..., 2 : 2 + len(p)], data[..., 2 + len(p) :] = p, decisions[:, k]
-        (moved,), _ = call(self._step.mapaccum(len(k)).map(count), np.tile(x, count), data)
+        (moved,), _ = call(self._step.function.mapaccum(len(k)).map(count), np.tile(x, count), data)
         states = np.insert(moved.reshape(count, len(k), -1)[:, substeps - 1 :: substeps], 0, x, axis=1)
         reach = RUNAWAY * (1 + np.abs(x) + model.problem.domain.half_width.numpy()[: model.moving])
         sound = np.logical_and.accumulate((np.abs(states) < reach).all(2), axis=1)
@@ -102,9 +129,9 @@ class Trials:
         still = model.along(times[1:, None], x, p, self.rest)[1][:, 0] @ np.diff(times) + model.at_end(x, p)[0][0]
         scores[~(costs < still + WILD * units.cost) | np.isnan(scores)] = math.inf
         trials = [Plan(times[: k + 1], plan.states[: k + 1], plan.decisions[:k], p) for plan, k in zip(trials, ends)]
-        guesses = _diverse(trials, scores, units.x, count - 1 - count // 5) if np.isfinite(scores).any() else []
+        guesses = _diverse(trials, scores, units.x, max(1, count - 1 - count // 5)) if np.isfinite(scores).any() else []
         guesses.insert(1, self.straight(start, times, goal))
-        return guesses + [self.straight(start, times, goal, units.x) for _ in range(count - len(guesses))]
+        return guesses[:count] + [self.straight(start, times, goal, units.x) for _ in range(count - len(guesses))]
 
 
 def _diverse(plans: list[Plan], scores: np.ndarray, scale: np.ndarray, count: int) -> list[Plan]:

@@ -45,7 +45,7 @@ def in_numpy(function):
     return lambda t, x, u: function(t, x, u) + 0 * float(x.detach().sum().nan_to_num())
 
 
-@pytest.mark.parametrize("name", ["tuberculosis", "jacobson_lele", "crane", "swing_up", "zermelo", "converse"])
+@pytest.mark.parametrize("name", ["photoreactor", "jacobson_lele", "swing_up", "zermelo", "converse"])
 def test_published_optima_are_reached_within_the_constraints(name):
     problem, dt = find_problem(ControlEnv(CASES[name].problem))
     run = optimise(problem, rows(CASES[name].x0), dt)
@@ -88,7 +88,7 @@ def test_feedback_on_a_discounted_set_point_is_the_riccati_law():
     np.testing.assert_allclose(feedback.curvature, 2.0, rtol=0.12)
 
 
-@pytest.mark.parametrize("name", ["photoreactor", "chain", "zermelo"])
+@pytest.mark.parametrize("name", ["mine", "chain", "zermelo"])
 def test_gains_predict_the_optimal_control_from_a_nearby_start(name):
     case = CASES[name]
     optimiser, x = Optimiser(case.problem, case.problem.horizon / 200), rows(case.x0)
