@@ -17,10 +17,10 @@ def call(function: ca.Function, *inputs: ArrayLike) -> tuple[list[np.ndarray], d
     results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
     for i, argument in enumerate(arguments):
         if argument.size:
-            buffer.set_arg(i, memoryview(argument))
+            buffer.set_arg(i, argument.data)  # type: ignore[call-arg, unused-ignore]
     for i, result in enumerate(results):
         if result.size:
-            buffer.set_res(i, memoryview(result))
+            buffer.set_res(i, result.data)  # type: ignore[call-arg, unused-ignore]
     run()
     return results, buffer.stats()
 

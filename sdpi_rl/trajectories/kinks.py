@@ -31,7 +31,9 @@ class Kink:
 
     @property
     def exact(self) -> ca.SX:
-        return {1: ca.fmax, -1: ca.fmin, 0: ca.sign if self.jumps else ca.sqrt}[self.sign](*self.branches)
+        if self.sign:
+            return ca.fmax(*self.branches) if self.sign > 0 else ca.fmin(*self.branches)
+        return ca.sign(self.gap) if self.jumps else ca.sqrt(self.gap)
 
     @property
     def gap(self) -> ca.SX:
@@ -91,13 +93,13 @@ class Kinks:
         self._sizes, self._pressed = np.zeros(0), np.zeros(0, dtype=bool)
         if not self._kinks:
             return
-        slopes, outer = [], ca.sum1(self._lifted)
+        slopes, outer = list[ca.SX](), ca.sum1(self._lifted)
         for kink in reversed(self._kinks):
             slopes.insert(0, kink.sign * ca.jacobian(outer, kink.symbol))
             outer = ca.substitute(outer, kink.symbol, kink.exact)
         parts = [self._exact(ca.vertcat(*part)) for part in ([kink.gap for kink in self._kinks], slopes)]
         gaps, pressure = Batched(inputs, parts)(*samples)
-        self._sizes, self._pressed = typical(gaps), (pressure > 0).any(0) & ~(pressure < 0).any(0)
+        self._sizes, self._pressed = typical(gaps), np.asarray((pressure > 0).any(0) & ~(pressure < 0).any(0))
 
     def _exact(self, expression: ca.SX) -> ca.SX:
         for kink in reversed(self._kinks):

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from sdpi_rl.trajectories.collocation import GAIN, Collocation
+from sdpi_rl.trajectories.collocation import Collocation
 from sdpi_rl.trajectories.plan import Plan, lagrange, radau
+from sdpi_rl.trajectories.terms import GAIN
 from sdpi_rl.trajectories.units import Units
 
 MULTIPLE = 4  # meshes have a multiple of this many intervals where they can, so that few programs are built

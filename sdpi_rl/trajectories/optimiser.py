@@ -90,8 +90,8 @@ class Optimiser:
             return warm.rows[row] if warm.rows[row].converged else None
         if warm.diverged[row]:
             return None
-        times = warm.times.view(len(warm.times), -1).expand(-1, len(warm.costs))
-        times, joined, u = (part[:, row].detach().cpu().numpy() for part in (times, warm.states, warm.controls))
+        clocks = warm.times.view(len(warm.times), -1).expand(-1, len(warm.costs))
+        times, joined, u = (part[:, row].detach().cpu().numpy() for part in (clocks, warm.states, warm.controls))
         states, p = np.split(joined, [self.model.moving], axis=1)
         states = states - self.model.turns(np.diff(states, axis=0, prepend=states[:1])).cumsum(0)
         n = max(1, int((times[:-1] < float(warm.ends[row])).sum()))

@@ -40,6 +40,10 @@ WARM = {
 }
 
 
+def _entries(matrix: ca.SX) -> ca.SX:
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+
+
 class Term:
     """A cost and some constraints in the variables `v`, given numbers `data`, with their derivatives."""
 
@@ -55,10 +59,8 @@ class Term:
         self.cost = ca.Function("cost", [v, data], [cost])
         self.constraints = ca.Function("constraints", [v, data], [constraints])
         self.gradient = ca.Function("gradient", [v, data], [ca.densify(ca.gradient(cost, v))])
-        self.jacobian = ca.Function("jacobian", [v, data], [ca.vertcat(ca.SX(0, 1), *jacobian.nonzeros())])
-        self.hessian = ca.Function(
-            "hessian", [v, data, weight, multipliers], [ca.vertcat(ca.SX(0, 1), *hessian.nonzeros())]
-        )
+        self.jacobian = ca.Function("jacobian", [v, data], [_entries(jacobian)])
+        self.hessian = ca.Function("hessian", [v, data, weight, multipliers], [_entries(hessian)])
 
     def expansion(self, v: np.ndarray, data: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each row of v: the constraints, their Jacobian, and the Lagrangian's gradient and Hessian, all dense."""
@@ -89,8 +91,9 @@ class Outcome:
     iterations: int
 
 
-def _summed(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, values: ca.MX) -> ca.MX:
-    """The sparse matrix that adds up `values` at their rows and columns."""
+def _summed(shape: tuple[int, int], where: np.ndarray, values: ca.MX) -> ca.MX:
+    """The sparse matrix that adds up `values` at the rows and columns `where` (2, N)."""
+    rows, columns = where
     places, entry = np.unique(columns * shape[0] + rows, return_inverse=True)
     starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
     pattern = ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
@@ -127,11 +130,11 @@ class Program:
             used, row = used + term.data_size * copies, row + term.rows * copies
         joined = {name: ca.vertcat(*collected) for name, collected in values.items()}
         cost, seen = ca.sum1(joined["cost"]), np.concatenate([index.ravel() for _, index in parts])
-        gradient = ca.densify(_summed((size, 1), seen, 0 * seen, joined["gradient"]))
-        jacobian = _summed((row, size), *np.hstack(slopes), joined["jacobian"])
-        hessian = _summed((size, size), *np.hstack(curvatures), joined["hessian"])
-        self._statement = {"x": z, "p": data, "f": cost, "g": joined["constraints"]}
-        self._options = {
+        gradient = ca.densify(_summed((size, 1), np.stack([seen, 0 * seen]), joined["gradient"]))
+        jacobian = _summed((row, size), np.hstack(slopes), joined["jacobian"])
+        hessian = _summed((size, size), np.hstack(curvatures), joined["hessian"])
+        self._statement: dict = {"x": z, "p": data, "f": cost, "g": joined["constraints"]}
+        self._options: dict = {
             "grad_f": ca.Function("grad_f", [z, data], [cost, gradient]),
             "jac_g": ca.Function("jac_g", [z, data], [joined["constraints"], jacobian]),
             "hess_lag": ca.Function("hess_lag", [z, data, weight, multipliers], [hessian]),
@@ -152,7 +155,7 @@ class Program:
     ) -> Outcome:
         """Solve with the variables within `bounds` and the constraints within `ranges`, from `duals` if known."""
         if (warm := duals is not None) not in self._solvers:
-            options = self._options | {"ipopt": OPTIONS | (WARM if warm else COLD)}
+            options: dict = self._options | {"ipopt": OPTIONS | (WARM if warm else COLD)}
             self._solvers[warm] = ca.nlpsol("program", "ipopt", self._statement, options)
         found, stats = call(self._solvers[warm], guess, data, *bounds, *ranges, *(duals or ()))
         return Outcome(found[0], float(found[1][0]), found[3], found[4], stats["success"], stats["iter_count"])

@@ -13,10 +13,11 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.trajectories.optimiser import OWN_SEEDS, Optimiser
 from sdpi_rl.trajectories.penalties import penalised
 from sdpi_rl.trajectories.resting import find_equilibrium
-from sdpi_rl.trajectories.search import optimise
+from sdpi_rl.trajectories.shooting import PENALTIES, improve, play
 
 STARTS = 6  # the furthest out of many drawn ones
 STEPS = 400  # of a trial episode
+SHOT_STEPS, SHOT_ITERATIONS = 40, 60  # without IPOPT: a few seconds' worth
 SETTLED = 1e-2  # of the way to rest; for a cost, its square
 SPARE = 1.3  # times the slowest trial: other starts may be slower
 FIRST = 10.0  # time constants in the first trial episode
@@ -68,16 +69,21 @@ def _planned(optimiser: Optimiser, x: Tensor) -> float:
     return _last_above(plans.times, gaps.norm(dim=2), SETTLED)
 
 
-def _shot(problem: Problem, x: Tensor) -> float:
-    """The same by L-BFGS, which is slower and coarser."""
-    run = optimise(problem, x, problem.duration / (STEPS // 8), search=False)
-    rates = run.step_costs[:, ~run.diverged] * (problem.discount * run.times[:-1, None]).exp()
-    if not rates.numel():
-        return problem.duration / SPARE
-    # The end of a finite episode is no guide, since nothing after it counts.
-    n = 3 * len(rates) // 4
-    left = (rates[:n] - (rates[n] if problem.discount else 0.0)).abs()
-    return _last_above(run.times[:n, None].expand_as(left), left, SETTLED / 10)
+def _by_shooting(problem: Problem, x: Tensor) -> float:
+    """A rough settling time by L-BFGS. It may fail to settle what could be settled, so that proves nothing."""
+    state, control = find_equilibrium(penalised(problem, PENALTIES[-1], 0.0))
+    _require_free_rest(problem, x, float(problem.running_cost(0 * state[:1], state[None], control[None])), control)
+    for duration in (problem.duration, LONGER * problem.duration):
+        times = torch.linspace(0, duration, SHOT_STEPS + 1, dtype=x.dtype)
+        lasting, guess = problem.lasting(duration), control.expand(SHOT_STEPS, len(x), -1)
+        run = play(lasting, x, times, improve(lasting, x, times, guess, SHOT_ITERATIONS))
+        rates = run.step_costs[:, ~run.diverged] * (problem.discount * times[:-1, None]).exp()
+        # The end of a finite episode is no guide, since nothing after it counts.
+        n = 3 * SHOT_STEPS // 4
+        left = (rates[:n] - (rates[n] if problem.discount else 0.0)).abs()
+        if left.numel() and 0 < (needed := _last_above(times[:n, None].expand_as(left), left, SETTLED)) < math.inf:
+            return 2 * SPARE * needed  # a cost falls to its square in twice the time
+    return duration
 
 
 def _pace(problem: Problem) -> float:
@@ -96,17 +102,16 @@ def _search(problem: Problem) -> float:
     longest = FORGOTTEN / problem.discount if problem.discount else math.inf
     duration = min(longest, FIRST / _pace(problem))
     too_short = 0.0
-    for trial in range(TRIALS):
+    for _ in range(TRIALS):
         lasting = problem.lasting(duration)
         try:
             needed = SPARE * _planned(Optimiser(lasting, duration / STEPS), x)
-        except NotApplicable:
-            if trial == 0:
-                state, control = find_equilibrium(penalised(lasting, 1e4, 0.0))
-                _require_free_rest(
-                    problem, x, float(problem.running_cost(state[:1] * 0, state[None], control[None])), control
-                )
-            needed = SPARE * _shot(lasting, x)
+        except NotApplicable as error:
+            if problem.stop_at_target:
+                raise ValueError(
+                    f"Give episode_time: the time to reach the target is not known, as {error}."
+                ) from error
+            return min(longest, _by_shooting(lasting, x))
         if needed > duration * (1 + 1e-9):
             if duration == longest:
                 return longest

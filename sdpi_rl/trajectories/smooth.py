@@ -75,8 +75,8 @@ class Smooth:
         high = np.append((model.ceiling - x) / unit, np.full(rows, DEEPEST))
         inside_of = np.full(rows, -np.inf), np.zeros(rows)
         found = self._centring.solve(np.zeros(len(low)), np.concatenate([x, unit, p]), (low, high), inside_of)
-        moved, depth = np.split(found.variables * found.converged, [model.moving])
-        return x + unit * moved, depth.clip(0)
+        shift, depths = np.split(found.variables if found.converged else np.zeros(len(low)), [model.moving])
+        return x + unit * shift, depths.clip(0)
 
 
 def _crossed_walls(model: Model, t: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:

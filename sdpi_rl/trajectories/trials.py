@@ -140,7 +140,7 @@ def _diverse(plans: list[Plan], scores: np.ndarray, scale: np.ndarray, count: in
         plans[i] for i in np.argsort(scores, kind="stable")[: len(plans) // 2] if scores[i] <= scores.min() + WILD
     ]
     shapes = np.arcsinh(
-        np.stack([plan.at(np.linspace(*plan.times[[0, -1]], 12)) - plan.states[0] for plan in better]) / scale
+        np.stack([plan.at(np.linspace(plan.times[0], plan.times[-1], 12)) - plan.states[0] for plan in better]) / scale
     )
     chosen, distance = [0], np.full(len(better), math.inf)
     while len(chosen) < min(count, len(better)):

@@ -131,6 +131,10 @@ def test_the_settling_time_follows_the_optimal_decay(unit):
     assert 4.6 < settling_time(scalar(lambda t, x, u: u / unit, squares)) / unit < 9
 
 
+def test_a_settling_time_is_found_without_ipopt():
+    assert 4.6 < settling_time(scalar(in_numpy(lambda t, x, u: u), squares)) < 12
+
+
 def test_a_state_that_nothing_depends_on_need_not_rest():
     cruise = Problem(
         push,
