@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from benchmarks.ipopt import Ipopt, duffing
-from benchmarks.unseen import tank_reactor
+from benchmarks.unseen import bioreactor, tank_reactor
+from envs.pendulum import problem as pendulum
 from sdpi_rl import Ball, Box, Finite, Problem
 from sdpi_rl.simulation.closed_loop import rollout
 from sdpi_rl.simulation.integrator import step
@@ -162,3 +163,18 @@ def test_a_warm_start_is_never_made_worse():
     assert float(optimise(problem, x, 0.2, [needle]).costs) <= 0.37**2 - 5 + 1e-9
     with pytest.raises(ValueError, match=r"shape \(5, 1, 1\)"):
         optimise(problem, x, 0.2, [needle[:4]])
+
+
+def test_the_best_number_of_swings_is_found_from_every_start():
+    # The costs are those of differential dynamic programming. One swing more costs about 2 more.
+    starts = pendulum.domain.low + 2 * pendulum.domain.half_width * torch.rand(
+        16, 2, generator=torch.Generator().manual_seed(3), dtype=torch.float64
+    )
+    np.testing.assert_allclose(
+        optimise(pendulum, starts[[3, 5, 6, 8]], 0.025).costs, [2.342, 2.413, 2.514, 2.575], rtol=1e-3
+    )
+
+
+def test_a_stiff_culture_gains_nothing_from_a_coarse_step_or_a_wall():
+    # Park and Ramirez's reactor yields 32.69 at best.
+    assert float(optimise(bioreactor, bioreactor.domain.center[None], 0.075).costs) == pytest.approx(-32.69, rel=1e-3)
