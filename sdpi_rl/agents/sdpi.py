@@ -103,7 +103,7 @@ class SDPI(Agent):
                 f"learn needs a Gymnasium environment, such as gym.make(id) or ControlEnv(problem); got {env!r}."
             )
         require_plain_spaces(env, learned=self._dynamics == "learned")
-        if found is not None and (warning := unsaveable(found[0])):
+        if found is not None and self._dynamics == "known" and (warning := unsaveable(found[0])):
             warnings.warn(warning, stacklevel=3)
         self._env, self._monitor = env, Monitor(self, callback, progress_bar)
         self._learning_since = time.perf_counter()

@@ -13,6 +13,7 @@ from torch import Tensor
 from sdpi_rl.problem import Box, Problem
 
 _COSINES = 6  # of time. The tables follow anything faster.
+_LAYER = 0.01  # of a constraint's range: within this of its bound, the right control changes fast
 _REACH = 30.0  # spreads from the mean, beyond which the state is taken to be no further
 
 
@@ -42,15 +43,23 @@ class FittedPolicy:
     linear: Tensor  # (K, 1 + e, m)
     unit: Tensor  # (m,)
     limits: Tensor  # (2, m), finite even where the problem's are not
+    ranges: Tensor  # (k,), of the constraints
     first: Tensor  # (inputs, width); the first input is the constant 1
     second: Tensor  # (1 + width, width)
     last: Tensor  # (width, m)
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """Physical time (B,) and state (B, d) -> control (B, m)."""
+        return self.limited(self.output(t, x))
+
+    def output(self, t: Tensor, x: Tensor) -> Tensor:
+        """The control (B, m) in its units, before the limits."""
         z = self.scaled(t, x)
-        u = self.unit * (self.linear_part(t, z) + self.layers(self.inputs(t, z))[-1])
-        return self.problem.controls.project(u.clamp(self.limits[0], self.limits[1]))
+        return self.linear_part(t, z) + self.layers(self.inputs(t, x, z))[-1]
+
+    def limited(self, output: Tensor) -> Tensor:
+        """The admissible control for an `output`."""
+        return self.problem.controls.project((self.unit * output).clamp(self.limits[0], self.limits[1]))
 
     def place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The tables' row at or before t (B,), and the share of the way to the next."""
@@ -74,9 +83,12 @@ class FittedPolicy:
         """(B, m)."""
         return (z[:, :, None] * self._read(self.linear, t)).sum(1)
 
-    def inputs(self, t: Tensor, z: Tensor) -> Tensor:
-        """The network's. The logarithms resolve the thin layers at both ends of the horizon."""
+    def inputs(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        """The network's. Logarithms resolve the thin layers at both ends of the horizon, and next to a constraint."""
         columns = [z[:, :1], (z[:, 1:] / 2).asinh()]
+        if self.problem.constraints is not None:
+            u = self.limited(self._read(self.linear, t)[:, 0].expand(len(x), -1))
+            columns.append((self.problem.constraints(t, x, u) / (_LAYER * self.ranges)).asinh() / 2 + 1)
         if (steps := len(self.center) - 1) > 0:
             share = (t / (steps * self.spacing)).clamp(0, 1)[:, None]
             orders = torch.arange(1, _COSINES + 1, dtype=t.dtype, device=t.device)
@@ -89,6 +101,26 @@ class FittedPolicy:
         one = (inputs @ self.first).tanh()
         two = (self.second[0] + one @ self.second[1:]).tanh()
         return one, two, two @ self.last
+
+    def jacobian(self, inputs: Tensor, seeds: Tensor) -> Tensor:
+        """d/dtheta of sum_n seeds . output, in float32: inputs (G, n, .) and seeds (G, C, n, m) -> (G, C, P)."""
+        one, two, _ = (z.float()[:, None] for z in self.layers(inputs))
+        on_two = seeds.float() @ self.last.float().T * (1 - two * two)
+        on_one = on_two @ self.second[1:].float().T * (1 - one * one)
+        entering = inputs.float()[:, None], torch.cat([torch.ones_like(one[..., :1]), one], 3), two
+        product = torch.mul if inputs.shape[1] == 1 else torch.matmul
+        return torch.cat([product(a.mT, b).flatten(2) for a, b in zip(entering, (on_one, on_two, seeds.float()))], 2)
+
+    @property
+    def theta(self) -> Tensor:
+        """The network's weights, (P,)."""
+        return torch.cat([self.first.flatten(), self.second.flatten(), self.last.flatten()])
+
+    def with_theta(self, theta: Tensor) -> FittedPolicy:
+        """The same policy with other weights."""
+        layers = self.first, self.second, self.last
+        first, second, last = (z.view_as(like) for z, like in zip(theta.split([z.numel() for z in layers]), layers))
+        return dataclasses.replace(self, first=first, second=second, last=last)
 
     @property
     def box(self) -> Box:

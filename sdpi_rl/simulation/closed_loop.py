@@ -36,6 +36,11 @@ class Rollout:
     ends: Tensor  # (B,), when each episode ended
     step_costs: Tensor  # (n, B), discounted to t = 0 like `costs`
 
+    def rows(self, rows: Tensor) -> Rollout:
+        """Some of the trajectories, chosen by indices or by a mask."""
+        parts = {name: z[rows] if z.ndim == 1 else z[:, rows] for name, z in vars(self).items() if name != "times"}
+        return Rollout(self.times if self.times.ndim == 1 else self.times[:, rows], **parts)
+
 
 def follow(
     problem: Problem,

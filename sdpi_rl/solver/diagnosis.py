@@ -69,13 +69,6 @@ def start_of(problem: Problem, x: Tensor) -> str:
     return describe("x", parts[0], posed.state_names) + (f", {describe('p', parts[1], ())}" if len(parts[1]) else "")
 
 
-def _rows(run: Rollout, rows: Tensor) -> Rollout:
-    fields = {
-        name: value[rows] if value.ndim == 1 else value[:, rows] for name, value in vars(run).items() if name != "times"
-    }
-    return Rollout(run.times.cpu(), **{name: value.cpu() for name, value in fields.items()})
-
-
 def _gap(result: Result, run: Rollout, optimiser: Optimiser | None, seed: int) -> tuple[float | None, str]:
     """The gap on the starts of `run`, and how it was measured or why it was not."""
     problem = result.problem
@@ -123,7 +116,7 @@ def judged(result: Result, faults: list[str], measured: int, optimiser: Optimise
         )
     gap, note = None, result.gap_note
     if measured:
-        gap, note = _gap(result, _rows(run, (~run.diverged & ~broke).nonzero()[:measured, 0]), optimiser, seed)
+        gap, note = _gap(result, run.rows((~run.diverged & ~broke).nonzero()[:measured, 0]), optimiser, seed)
     if gap is not None and gap > _MOST_GAP:
         faults.append(f"its cost is {gap:.1%} above that of the best trajectories found")
     unseen = 0.0 if report is None else report.unseen_fraction(run.states[:-1].cpu(), run.controls.cpu())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,15 +23,16 @@ from sdpi_rl.solver.realised_costs import Visits
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.training import MEMORY
-from sdpi_rl.solver.training_region import Asked
-from sdpi_rl.solver.units import first_frame
+from sdpi_rl.solver.training_region import Asked, asked_envelope
+from sdpi_rl.solver.units import first_frame, first_region
 
 _RESTARTS = 384  # rollouts from beside the policy's own paths, which show V's slope across them
 _KICK, _LEAST_KICK = 0.5, 0.02  # of the states' spread at that time, and of their whole range
 _MOST_VISITS = 40_000
 _MARGIN = 0.05  # of the region, beyond the visited states
 _OUTLIER = 5.0  # times the median residual. A policy's switches and errors leave creases that no smooth V has.
-_MOST_BATCH = 2048
+_MOST_BATCH = 1536  # the paths fill a thin tube, which takes fewer points than a stage's whole region
+_GAIN = 3.0  # times the value's scale. A large gain lets the output layer move freely, which a first fit needs.
 
 
 def kicked(problem: Problem, run: Rollout, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -90,52 +91,46 @@ def _region(problem: Problem, x: Tensor) -> Box:
     return problem.confine(low - margin, high + margin)
 
 
-def untrained(
-    problem: Problem,
-    region: Box,
-    stage: Stage,
-    settings: Settings,
-    asked: Asked,
-    generator: torch.Generator,
-    visits: Visits | None = None,
-) -> Solution:
-    """A new model on `region`, in the units that `visits` show."""
-    frame = first_frame(problem, region, generator, per_site=False)
-    if visits is not None:
-        learned = visits.cost_to_go - problem.terminal_cost(visits.x) - frame.offset * visits.tau
-        frame = replace(frame, gain=max(float(learned.square().mean().sqrt()), 3 * visits.scale))
-    needed, N = asked.envelope(problem, region, generator)
-    h = torch.full_like(N, schedule.final_shift(region, N, frame.time_scale))
-    model = new_model(stage, problem, frame, settings, generator)
-    return Solution(Equation(problem, h, N, bool((needed > N).any())), model, region, choose_minimiser(problem, region))
+@dataclass(frozen=True)
+class Evaluator:
+    """Fits the model of `stage` to the value of a policy. `model_error` (d,) is that of learned dynamics."""
 
+    stage: Stage
+    settings: Settings
+    model_error: Tensor | None
+    generator: torch.Generator
 
-def first_solution(
-    problem: Problem, visits: Visits, stage: Stage, settings: Settings, asked: Asked, generator: torch.Generator
-) -> Solution:
-    """A new model for the states of `visits`."""
-    return untrained(problem, _region(problem, visits.extent), stage, settings, asked, generator, visits)
+    def first(self, problem: Problem, visits: Visits | None = None) -> Solution:
+        """An untrained model, for the states and in the units that `visits` show, or else about the domain."""
+        problem, generator = problem.strict(), self.generator
+        region = first_region(problem, generator) if visits is None else _region(problem, visits.extent)
+        frame = first_frame(problem, region, generator, per_site=False)
+        if visits is not None:
+            learned = visits.cost_to_go - problem.terminal_cost(visits.x) - frame.offset * visits.tau
+            frame = replace(frame, gain=max(float(learned.square().mean().sqrt()), _GAIN * visits.scale))
+        error = 0.0 if self.model_error is None else self.model_error
+        needed, N = Asked(None, asked_envelope(problem, problem, self.settings), error).envelope(
+            problem, region, generator
+        )
+        equation = Equation(
+            problem, torch.full_like(N, schedule.final_shift(region, N, frame.time_scale)), N, bool((needed > N).any())
+        )
+        model = new_model(self.stage, problem, frame, self.settings, generator)
+        return Solution(equation, model, region, choose_minimiser(problem, region))
 
-
-def evaluate(
-    solution: Solution,
-    policy: Policy,
-    visits: Visits,
-    batch: int,
-    pace: schedule.Pace,
-    settings: Settings,
-    generator: torch.Generator,
-) -> Iterator[tuple[Solution, Tensor]]:
-    """Steps towards the value of `policy`. Yields each iterate, with the residual (B,) that it started from."""
-    optimiser = choose_optimiser(solution.model, settings.optimizer, settings.learning_rate, MEMORY)
-    duration = solution.problem.duration
-    while pace.progress < 1:
-        index = choose(len(visits.x), min(batch, _MOST_BATCH), generator)
-        tau, x = visits.tau[index], solution.region.project(visits.x[index])
-        fit = PolicyFit(solution, tau, x, lambda _, tau, x, gradient: policy(duration - tau, x), "policy")
-        fit.weigh_by_value(visits)
-        fit.soften_outliers(_OUTLIER * fit.errors.median())
-        theta = optimiser.step(solution.model.theta, [fit, anchor_fit(fit, visits, generator)], pace.progress, 1.0)
-        solution = replace(solution, model=solution.model.with_theta(theta))
-        pace.advance()
-        yield solution, fit.residual
+    def steps(
+        self, solution: Solution, policy: Policy, visits: Visits, pace: schedule.Pace
+    ) -> Iterator[tuple[Solution, Tensor]]:
+        """Steps towards the value of `policy`. Yields each iterate, with the residual (B,) that it started from."""
+        optimiser = choose_optimiser(solution.model, self.settings.optimizer, self.settings.learning_rate, MEMORY)
+        duration, generator = solution.problem.duration, self.generator
+        while pace.progress < 1:
+            index = choose(len(visits.x), min(self.stage.batch, _MOST_BATCH), generator)
+            tau, x = visits.tau[index], solution.region.project(visits.x[index])
+            fit = PolicyFit(solution, tau, x, lambda _, tau, x, gradient: policy(duration - tau, x), "policy")
+            fit.weigh_by_value(visits)
+            fit.soften_outliers(_OUTLIER * fit.errors.median())
+            theta = optimiser.step(solution.model.theta, [fit, anchor_fit(fit, visits, generator)], pace.progress, 1.0)
+            solution = replace(solution, model=solution.model.with_theta(theta))
+            pace.advance()
+            yield solution, fit.residual

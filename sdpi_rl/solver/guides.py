@@ -32,8 +32,6 @@ class Guides:
     x: Tensor  # (N, d)
     u: Tensor  # (N, m)
     gains: Tensor  # (N, m, d)
-    curvature: Tensor  # (N, m): twice the rate of cost of a squared error in the control
-    slope: Tensor  # (N, m): the rate of cost of leaving a limit
     progress: Tensor  # (N,): how far along its trajectory a point is, from 0 to 1
 
     @staticmethod
@@ -48,9 +46,9 @@ class Guides:
             else:
                 t = spacing * np.arange(math.ceil(knots[0] / spacing - 1e-6), knots[-1] / spacing - 1e-6)
             x = np.hstack([row.at(t), np.tile(row.parameters, (len(t), 1))])
-            gains, curvature, slope = (z[:, 0] for z in local_feedback(optimiser, plan, torch.tensor(t)[:, None])[:3])
+            gains = local_feedback(optimiser, plan, torch.tensor(t)[:, None]).gains[:, 0]
             u, progress = _smoothed(row, plan.controls[:, 0].numpy(), t, dt), np.linspace(0, 1, len(t))
-            parts.append((t, x, u, gains, curvature.diagonal(dim1=1, dim2=2), slope, progress))
+            parts.append((t, x, u, gains, progress))
         return Guides(*(torch.cat([torch.as_tensor(z) for z in part]).to(device) for part in zip(*parts)))
 
     def __add__(self, other: Guides) -> Guides:

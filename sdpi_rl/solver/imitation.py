@@ -17,14 +17,22 @@ from sdpi_rl.solver.optimisers import Fit, GaussNewton
 _WIDTH, _BATCH = 24, 3072
 _LEAST_SPREAD = 0.02  # of a coordinate's whole range, so that a single path still has a tube around it
 _SPARE = 2.0  # times the guides' range of controls, where the limits are further out than that
-_NEAREST, _FARTHEST = 0.03, 0.5  # spreads from a guide, for an example
+_NEAREST, _FARTHEST = 0.02, 0.3  # spreads from a guide, for an example
 _MOST_CHANGE = 0.3  # of a control's unit; a gain says little about a larger one
-_LIGHTEST, _HEAVIEST = 0.3, 10.0  # times the median weight
-_OUTLIER = 1.5  # times the mean error; beyond it an error counts linearly, as two routes cannot both be followed
-_LEAVING = 10.0  # leaving a limit costs in proportion to the error, so a small error weighs more than its square
+_OUTLIER = 2.5  # times the mean error; beyond it an error counts linearly, as two routes cannot both be followed
 _SETTLED = 5.0  # the extra weight where an endless run comes to rest, since an error there lasts for ever
+_ON_LIMIT = 0.01  # of a control's unit. IPOPT's controls stop just short of a limit.
+_NOISE = 2.0  # times what chance explains
 _TABLE_EXAMPLES = 40_000
-_RIDGE = 0.01
+_RIDGE = 0.01  # on the gains, so that a direction in which the guides do not vary gets none
+
+
+def constraint_ranges(problem: Problem, guides: Guides) -> Tensor:
+    """How far each constraint gets from its bound along the guides, (k,)."""
+    if problem.constraints is None:
+        return guides.t[:0]
+    ranges = problem.constraints(guides.t, guides.x, guides.u).abs().amax(0)
+    return ranges.where(ranges > 0, 1.0)
 
 
 def first_policy(
@@ -60,11 +68,12 @@ def first_policy(
         e.new_zeros(count, 1 + e.shape[1], bounds.dim),
         unit,
         limits,
+        constraint_ranges(problem, guides),
         empty,
         empty,
         empty,
     )
-    size = policy.inputs(guides.t[:1], policy.scaled(guides.t[:1], guides.x[:1])).shape[1]
+    size = policy.inputs(guides.t[:1], guides.x[:1], policy.scaled(guides.t[:1], guides.x[:1])).shape[1]
     first, second = (normal((n, _WIDTH), generator) / math.sqrt(n) for n in (size, 1 + _WIDTH))
     policy = replace(policy, first=first, second=second, last=e.new_zeros(_WIDTH, bounds.dim))
     return with_tables_fitted(policy, Examples.draw(policy, guides, _TABLE_EXAMPLES, generator), is_first=True)
@@ -75,6 +84,7 @@ class Examples:
     """B states near the guides, and what the control should be there, in the policy's units."""
 
     t: Tensor
+    x: Tensor
     z: Tensor  # (B, 1 + e)
     target: Tensor  # (B, m)
     side: Tensor  # (B, m): -1 or 1 where the target lies on that limit, and otherwise 0
@@ -95,18 +105,14 @@ class Examples:
         change = (gains @ dx[:, :, None])[:, :, 0]
         shorter = (_MOST_CHANGE / (change / policy.unit).abs().amax(1, keepdim=True)).clamp(max=1)
         wanted, (low, high) = u + shorter * change, policy.limits
-        slack = 2e-3 * policy.unit
-        side = (
-            (wanted >= high - slack) | (u >= high - slack) & (guides.slope[index] < 0) & (wanted > high - 20 * slack)
-        ).double() - (
-            (wanted <= low + slack) | (u <= low + slack) & (guides.slope[index] > 0) & (wanted < low + 20 * slack)
-        ).double()
-        wanted = wanted.clamp(low, high).where(side == 0, high.where(side > 0, low))
-        price = guides.curvature[index] * policy.unit.square() + _LEAVING * guides.slope[index].abs() * policy.unit
-        weights = (price / price.median().clamp(min=1e-300)).sqrt().clamp(_LIGHTEST, _HEAVIEST)
+        slack = _ON_LIMIT * policy.unit
+        side = (wanted >= high - slack).double() - (wanted <= low + slack).double()
+        wanted, weights = wanted.where(side == 0, high.where(side > 0, low)), torch.ones_like(wanted)
         if problem.is_endless and not problem.stop_at_target:
             weights = weights * (1 + _SETTLED * guides.progress[index, None] ** 2)
-        return Examples(t, policy.scaled(t, x + shorter * dx), wanted / policy.unit, side, weights)
+        return Examples(
+            t, x := problem.admit(x + shorter * dx), policy.scaled(t, x), wanted / policy.unit, side, weights
+        )
 
     def error(self, output: Tensor) -> Tensor:
         """Of an output before it is held to the limits. Going past a limit that should be reached is none."""
@@ -124,7 +130,7 @@ def with_tables_fitted(policy: FittedPolicy, examples: Examples, is_first: bool 
     """`policy` with each row of its linear table fitted to what the network leaves over."""
     z, (row, share) = examples.z, policy.place(examples.t)
     row, count = row + share.round().long(), len(policy.linear)
-    network = policy.layers(policy.inputs(examples.t, z))[-1]
+    network = policy.layers(policy.inputs(examples.t, examples.x, z))[-1]
     products = (z[:, :, None] * z[:, None, :]).flatten(1)
     for _ in range(3):
         error = examples.error(policy.linear_part(examples.t, z) + network)
@@ -138,7 +144,11 @@ def with_tables_fitted(policy: FittedPolicy, examples: Examples, is_first: bool 
             )
             right = z.new_zeros(count, z.shape[1]).index_add(0, row, (weight * miss)[:, None] * z)
             ridge = _RIDGE * normal_matrix[:, :1, 0] * (torch.arange(z.shape[1], device=z.device) > 0) + 1e-9
-            changes.append(torch.linalg.solve(normal_matrix + ridge.diag_embed(), right))
+            change = torch.linalg.solve(normal_matrix + ridge.diag_embed(), right)
+            # A change that explains no more than chance would is noise, and would make the control jitter.
+            sums = z.new_zeros(count, 2).index_add(0, row, torch.stack([(weight * miss).square(), weight], 1))
+            chance = _NOISE * z.shape[1] * sums[:, 0] / sums[:, 1].clamp(min=1e-300)
+            changes.append(change * (1 - chance / (change * right).sum(1).clamp(min=1e-300)).clamp(min=0)[:, None])
         linear = policy.linear - torch.stack(changes, 2)
         # A row with no example of its own repeats the one before it.
         seen = torch.zeros_like(linear[:, 0, 0]).index_fill(0, row, 1.0) * torch.arange(count).to(z)
@@ -151,8 +161,11 @@ class _NetworkFit(Fit):
 
     def __init__(self, policy: FittedPolicy, examples: Examples, generator: torch.Generator) -> None:
         self.policy, self.examples = policy, examples
-        self.inputs, self.base = policy.inputs(examples.t, examples.z), policy.linear_part(examples.t, examples.z)
-        self.one, self.two, output = policy.layers(self.inputs)
+        self.inputs, self.base = (
+            policy.inputs(examples.t, examples.x, examples.z),
+            policy.linear_part(examples.t, examples.z),
+        )
+        output = policy.layers(self.inputs)[-1]
         error = examples.error(self.base + output)
         self.column = choose(error.shape[1], len(error), generator)[:, None]
         self.weights, self.residual = self._chosen(examples.softened(error)), self._chosen(error)
@@ -161,30 +174,14 @@ class _NetworkFit(Fit):
         return values.gather(1, self.column)[:, 0]
 
     def trial(self, theta: Tensor) -> Tensor:
-        output = _with_theta(self.policy, theta).layers(self.inputs)[-1]
+        output = self.policy.with_theta(theta).layers(self.inputs)[-1]
         return self.weights * self._chosen(self.examples.error(self.base + output))
 
     def jacobian(self, scale: Tensor) -> Tensor:
-        rows = self.residual != 0
-        seed = (scale * self.weights * rows).float()[:, None]
-        inputs, one, two, second, last = (
-            z.float() for z in (self.inputs, self.one, self.two, self.policy.second, self.policy.last)
+        seeds = torch.zeros_like(self.base).scatter(
+            1, self.column, (scale * self.weights * (self.residual != 0))[:, None]
         )
-        on_two = seed * last.T[self.column[:, 0]] * (1 - two * two)
-        on_one = on_two @ second[1:].T * (1 - one * one)
-        on_output = seed * (self.column == torch.arange(last.shape[1], device=last.device))
-        pairs = (inputs, on_one), (torch.cat([torch.ones_like(seed), one], 1), on_two), (two, on_output)
-        return torch.cat([(entering[:, :, None] * leaving[:, None]).flatten(1) for entering, leaving in pairs], 1)
-
-
-def _theta(policy: FittedPolicy) -> Tensor:
-    return torch.cat([policy.first.flatten(), policy.second.flatten(), policy.last.flatten()])
-
-
-def _with_theta(policy: FittedPolicy, theta: Tensor) -> FittedPolicy:
-    layers = policy.first, policy.second, policy.last
-    first, second, last = (part.view_as(like) for part, like in zip(theta.split([z.numel() for z in layers]), layers))
-    return replace(policy, first=first, second=second, last=last)
+        return self.policy.jacobian(self.inputs[:, None], seeds[:, None, None])[:, 0]
 
 
 def imitate(policy: FittedPolicy, guides: Guides, steps: int, generator: torch.Generator) -> FittedPolicy:
@@ -192,7 +189,7 @@ def imitate(policy: FittedPolicy, guides: Guides, steps: int, generator: torch.G
     optimiser = GaussNewton(memory=0.5)
     for step in range(steps):
         fit = _NetworkFit(policy, Examples.draw(policy, guides, _BATCH, generator), generator)
-        policy = _with_theta(policy, optimiser.step(_theta(policy), [fit], step / steps, 1.0))
+        policy = policy.with_theta(optimiser.step(policy.theta, [fit], step / steps, 1.0))
         if step in (steps // 3, 2 * steps // 3, steps - 1):
             policy = with_tables_fitted(policy, Examples.draw(policy, guides, _TABLE_EXAMPLES, generator))
     return policy

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import time
 from collections.abc import Iterator
@@ -12,22 +13,26 @@ from torch import Tensor
 
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.policies.fitted import FittedPolicy
-from sdpi_rl.problem import Problem
+from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.solver.evaluation import kicked
 from sdpi_rl.solver.guides import Guides
 from sdpi_rl.solver.imitation import first_policy, imitate
+from sdpi_rl.solver.polishing import Penalty, polish
 from sdpi_rl.solver.trials import Trial, Yardstick, cost_size, distinct_starts
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.plans import Plans
 
-_FIRST, _FRESH, _RESTARTS, _FAILED = 20, 12, 12, 16  # guides: to begin with, and in each round
-_TRIALS, _CONSTRAINED_TRIALS = 96, 512  # rollouts; a rare violation takes many to find
-_STEPS = 24  # on the network, in each round
-_MARGINS = 0.001, 0.3  # of a constraint's range and of the target's depth, as room for the policy's own errors
-_ROUNDS, _CONSTRAINED_ROUNDS = 5, 10
-_PROGRESS = 0.75  # of the gap. Once rounds stop lowering it this far, more of the same will not help.
-_PATIENCE = 2
+_FIRST, _FRESH, _RESTARTS, _WORST = 20, 12, 12, 8  # guides: to begin with, and of each kind in a round
+_STRETCH = 1.5  # half of the first starts are moved out this far, since a policy errs most in the domain's corners
+_TRIALS, _CONSTRAINED_TRIALS = 128, 1000  # rollouts; a rare violation takes many to find
+_STEPS = 20  # on the network, in each round
+_PATH_MARGIN, _TARGET_MARGIN = 0.002, 0.3  # of a constraint's range and of the target's depth, for the policy's errors
+_PATH_WALL, _TARGET_WALL = 0.15, 0.1  # the widths of the penalty in polishing, as shares of those margins
+_ROUNDS, _MOST_ROUNDS = 2, 7  # the later ones only while the policy is too far off to be polished
+_POLISHABLE_GAP, _POLISHABLE_FAILURES = 0.03, 0.1
+_POLISHES, _MOST_POLISHES = 4, 12  # steps between trials, and trials
+_PROGRESS = 0.1  # of the gap. Polishing ends when it gains less between trials.
 _RARE = 0.002  # a share of failures that leaves room for the error of a sample
 
 _log = logging.getLogger(__name__)
@@ -41,24 +46,31 @@ class Lesson:
     trial: Trial
     yardstick: Yardstick
 
+    def or_else(self, policy: FittedPolicy) -> Lesson:
+        """This, or `policy` if that does better on the same starts."""
+        trial = self.yardstick.trial(policy)
+        return Lesson(policy, trial, self.yardstick) if trial.excess_over(self.trial) < 0 else self
+
 
 class Teacher:
-    """Iterate over it for the best lesson after each round. `tried` holds every plan from a true initial state."""
+    """`imitate` and then `polish` yield the best lesson so far. `tried` holds every plan from a true initial state."""
 
     def __init__(
         self, optimiser: Optimiser, target_gap: float, generator: torch.Generator, deadline: float | None
     ) -> None:
         self.optimiser, self.problem, self.dt = optimiser, optimiser.problem, optimiser.dt
         self.target_gap, self.generator, self.deadline = target_gap, generator, deadline
-        self.tried = self._solve(distinct_starts(self.problem, _FIRST, generator), search=True)
+        self.tried = self._solve(_spread_starts(self.problem, generator), search=True)
         # Where the constraints can be kept from no start, the least violation is the best there is to teach.
         self._usable = "solved" if self.tried.solved.any() else "infeasible"
         if not self._rows(self.tried).any():
             raise NotApplicable("no trajectory could be optimised from any initial state")
         self.is_timeless = self.problem.is_endless or _never_hurried(self.problem, self.tried)
 
-    def _solve(self, x: Tensor, t: Tensor | float = 0.0, search: bool = False) -> Plans:
-        return self.optimiser.solve(x, t, search=search, margin=_MARGINS, smooth=True, deadline=self.deadline)
+    def _solve(self, x: Tensor, t: Tensor | float = 0.0, warm: Rollout | None = None, search: bool = False) -> Plans:
+        return self.optimiser.solve(
+            x, t, warm, search=search, margin=(_PATH_MARGIN, _TARGET_MARGIN), smooth=True, deadline=self.deadline
+        )
 
     def _rows(self, plans: Plans) -> Tensor:
         return getattr(plans, self._usable)
@@ -66,36 +78,59 @@ class Teacher:
     def _guides(self, plans: Plans) -> Guides:
         return Guides.of(self.optimiser, plans[self._rows(plans)], self.is_timeless, self.generator.device)
 
-    def __iter__(self) -> Iterator[Lesson]:
+    def imitate(self) -> Iterator[Lesson]:
+        """Fit the guides, try the policy on fresh starts, and add guides where it went and where it did worst."""
         problem, generator, guides = self.problem, self.generator, self._guides(self.tried)
-        policy, best, idle = first_policy(problem, guides, self.dt, self.is_timeless, generator), None, 0
+        policy, best = first_policy(problem, guides, self.dt, self.is_timeless, generator), None
         if problem.moving < problem.dim or not problem.domain.half_width.all():
             # A set-point may change on the way, and a start that is exact will still be disturbed.
             run = rollout(problem, policy, distinct_starts(problem, _FIRST, generator), self.dt)
-            guides = self._extended(guides, self._beside(run, _RESTARTS))
+            guides = self._extended(guides, self._beside(run))
             policy = first_policy(problem, guides, self.dt, self.is_timeless, generator)
-        for _ in range(_CONSTRAINED_ROUNDS if problem.is_constrained else _ROUNDS):
+        for number in range(1, _MOST_ROUNDS + 1):
             policy = imitate(policy, guides, _STEPS, generator)
-            fresh, yardstick = self._yardstick(best)
-            lesson = Lesson(policy, yardstick.trial(policy), yardstick)
-            _log.debug("fitted: gap %.2g, failures %.2g", lesson.trial.gap, lesson.trial.failures)
-            if best is not None:
-                best = Lesson(best.policy, yardstick.trial(best.policy), yardstick)
-                gained = -lesson.trial.excess_over(best.trial)
-                idle = 0 if gained > (1 - _PROGRESS) * best.trial.gap else idle + 1
-                lesson = lesson if gained > 0 else best
-            yield (best := lesson)
-            is_safe = best.trial.failures <= _RARE
-            if (is_safe and (best.trial.gap <= self.target_gap / 2 or idle >= _PATIENCE)) or self._is_late:
-                return
-            run, failed = best.trial.run, best.trial.failed
-            worst = run.violations.argsort(descending=True)[: min(_FAILED, int(failed.sum()))]
-            for plans in (
-                fresh,
-                self._solve(run.states[0, worst]) if len(worst) else None,
-                self._beside(run, _RESTARTS),
+            fresh, lesson = self._examined(policy, None if best is None else best.yardstick.size)
+            _log.debug("imitation: gap %.2g, failures %.2g", lesson.trial.gap, lesson.trial.failures)
+            yield (best := lesson if best is None else lesson.or_else(best.policy))
+            run, is_near = lesson.trial.run, best.trial.gap < _POLISHABLE_GAP
+            is_near &= best.trial.failures < _POLISHABLE_FAILURES or float(run.violations.median()) == 0 or number > 3
+            enough = _ROUNDS + 2 * self.optimiser.has_rivals
+            if (
+                self._is_late
+                or (self._is_good(best.trial) and number > self.optimiser.has_rivals)
+                or (number >= enough and is_near)
             ):
+                return
+            worst = (run.violations if problem.is_constrained else run.costs)[len(fresh) :].argsort(descending=True)[
+                :_WORST
+            ]
+            hardest = self._solve(run.states[0, len(fresh) + worst]) if len(worst) else None
+            for plans in (fresh if len(worst) else None, hardest, self._beside(run)):
                 guides = self._extended(guides, plans)
+
+    def polish(self, best: Lesson) -> Iterator[Lesson]:
+        """Descend on the cost and the violations of the policy's own rollouts, for as long as that pays."""
+        if isinstance(self.problem.controls, Finite) or (self._is_good(best.trial) and not self.problem.is_constrained):
+            return
+        ends = self.tried[self._rows(self.tried)].states[-1].to(self.generator.device)
+        room = ends[0, :0] if self.problem.target is None else -self.problem.target(ends)
+        room = room.amin(0).maximum(1e-3 * room.abs().amax(0)).clamp(min=1e-100) if len(room) else room
+        penalty = Penalty(_PATH_WALL * _PATH_MARGIN * best.policy.ranges, _TARGET_WALL * room)
+        policies, idle = polish(best.policy, self.dt, penalty, best.yardstick.size, self.generator), 0
+        for policy in itertools.islice(policies, _POLISHES - 1, _POLISHES * _MOST_POLISHES, _POLISHES):
+            lesson = Lesson(policy, best.yardstick.trial(policy), best.yardstick)
+            gained = -lesson.trial.excess_over(best.trial)
+            _log.debug(
+                "polishing: gap %.2g, failures %.2g, gained %.2g", lesson.trial.gap, lesson.trial.failures, gained
+            )
+            yield (best := lesson if gained > 0 else best)
+            idle = 0 if gained > max(_PROGRESS * best.trial.gap, self.target_gap / 2) else idle + 1
+            patience = 1 + (best.trial.gap > 10 * self.target_gap) + 3 * (best.trial.failures > _RARE)
+            if self._is_late or idle >= patience or (self._is_good(best.trial) and not self.problem.is_constrained):
+                return
+
+    def _is_good(self, trial: Trial) -> bool:
+        return trial.failures <= _RARE and trial.gap <= self.target_gap / 2
 
     @property
     def _is_late(self) -> bool:
@@ -104,22 +139,34 @@ class Teacher:
     def _extended(self, guides: Guides, plans: Plans | None) -> Guides:
         return guides + self._guides(plans) if plans is not None and self._rows(plans).any() else guides
 
-    def _beside(self, run: Rollout, count: int) -> Plans | None:
+    def _beside(self, run: Rollout) -> Plans | None:
         if run.diverged.all():
             return None
-        t, x = kicked(self.problem, run, count, self.generator)
+        t, x = kicked(self.problem, run, _RESTARTS, self.generator)
         return self._solve(x, t)
 
-    def _yardstick(self, best: Lesson | None) -> tuple[Plans, Yardstick]:
-        problem, generator = self.problem, self.generator
-        starts = distinct_starts(problem, _CONSTRAINED_TRIALS if problem.is_constrained else _TRIALS, generator)
-        plans = self._solve(starts[:_FRESH]) if len(starts) > 1 else self.tried
-        self.tried = self.tried + plans if len(starts) > 1 else self.tried
-        known = plans if self._rows(plans).any() else self.tried
-        known = known[self._rows(known)]
-        x, costs = known.states[0].to(starts), known.costs.to(starts)
-        size = cost_size(problem, x, costs, self.dt) if best is None else best.yardstick.size
-        return plans, Yardstick(problem, self.dt, torch.cat([problem.wrap(x), starts[_FRESH:]]), costs, size)
+    def _examined(self, policy: FittedPolicy, size: float | None) -> tuple[Plans, Lesson]:
+        """The plans from some fresh starts, and the trial of `policy` on those and on many more."""
+        problem, fresh = self.problem, self.tried
+        starts = distinct_starts(problem, _CONSTRAINED_TRIALS if problem.is_constrained else _TRIALS, self.generator)
+        run = rollout(problem, policy, starts, self.dt)
+        if len(starts) > 1:
+            # Where there are several optima, the policy's own path may lead to a better one than its neighbours'.
+            own = run.rows(torch.arange(_FRESH, device=starts.device)) if self.optimiser.has_rivals else None
+            fresh = self._solve(starts[:_FRESH], warm=own)
+            self.tried += fresh
+        best = fresh.costs.where(self._rows(fresh), torch.nan).to(starts)
+        known = best.isfinite()
+        size = size or (cost_size(problem, starts[: len(best)][known], best[known], self.dt) if known.any() else 1.0)
+        yardstick = Yardstick(problem, self.dt, starts, best, size)
+        return fresh, Lesson(policy, yardstick.read(run), yardstick)
+
+
+def _spread_starts(problem: Problem, generator: torch.Generator) -> Tensor:
+    x, domain = distinct_starts(problem, _FIRST, generator), problem.domain
+    if problem.starts is None:
+        x[1::2] = domain.project(torch.lerp(domain.center.to(x), x[1::2], _STRETCH))
+    return x
 
 
 def _never_hurried(problem: Problem, plans: Plans) -> bool:

@@ -59,7 +59,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Yardstick:
-    """Initial states (B, d), for the first n of which the `best` cost (n,) is known."""
+    """Initial states (B, d), for the first n of which the `best` cost (n,) is known, unless it is NaN."""
 
     problem: Problem
     dt: float
@@ -74,5 +74,8 @@ class Yardstick:
     def read(self, run: Rollout) -> Trial:
         """The trial of a rollout from the starts."""
         failed = run.diverged | (run.violations > tolerance(self.problem))
-        gap = float((run.costs[: len(self.best)] - self.best).clamp(min=0).mean()) / self.size
+        gap = (
+            float((run.costs[: len(self.best)] - self.best).clamp(min=0).nanmean().nan_to_num(0.0, math.inf))
+            / self.size
+        )
         return Trial(run, failed, gap, self.size)
