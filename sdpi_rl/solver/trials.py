@@ -59,14 +59,6 @@ class Trial:
 
 @dataclass(frozen=True)
 class Yardstick:
-    """Initial states (B, d), for the first n of which the `best` cost (n,) is known, unless it is NaN."""
-
-    problem: Problem
-    dt: float
-    starts: Tensor
-    best: Tensor
-    size: float
-
     def trial(self, policy: Policy) -> Trial:
         """Roll `policy` out."""
         return self.read(rollout(self.problem, policy, self.starts, self.dt))
