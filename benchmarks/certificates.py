@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import functools
+import runpy
 import time
-import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import torch
@@ -13,7 +15,11 @@ from benchmarks import calibration
 from benchmarks.harness import main
 from sdpi_rl.theory.certificates import certify_value
 
+_EXAMPLES = Path(__file__).parent.parent / "envs"
+_BRIEF = {"coverage": 0.9, "gap": False}
 
+
+@functools.cache
 def _trained(name, seed, dim=None, **settings):
     return sdpi_rl.SDPI(seed=seed, **settings).learn(gym.make(f"sdpi_rl/{name}-v0", **({"dim": dim} if dim else {})))
 
@@ -28,11 +34,22 @@ def with_noise(agent, size, seed):
     return broken
 
 
-def _timed(label, agent, **options):
-    started, cpu = time.perf_counter(), time.process_time()
-    certificate = sdpi_rl.certify(agent, **options)
-    seconds = {f"{label}_seconds": time.perf_counter() - started, f"{label}_cpu_seconds": time.process_time() - cpu}
-    return {label: certificate.bound, **seconds}
+def _timed(agent, **options):
+    """A certificate, and the CPU seconds that it took."""
+    started = time.process_time()
+    return sdpi_rl.certify(agent, **options), time.process_time() - started
+
+
+def _closed_loop(agent):
+    certificate, seconds = _timed(agent, coverage=0.99, gap=False)
+    claim = certificate.closed_loop
+    return {"excess": claim.excess, "mean_cost": claim.mean_cost, "failures": claim.violations, "seconds": seconds}
+
+
+def _proof(agent):
+    sampled, (proved, seconds) = sdpi_rl.certify(agent, **_BRIEF), _timed(agent, verify=True, **_BRIEF)
+    bound = proved.bound if proved.grade == "verified" else float("inf")
+    return {"sampled": sampled.bound / proved.sites, "verified": bound / proved.sites, "seconds": seconds}
 
 
 def _error(problem, value, h, N, half_width):
@@ -44,24 +61,21 @@ def _error(problem, value, h, N, half_width):
     return float((value(t, x) - grid.value(t, x)).abs().max())
 
 
-def _verified(name, h, N, max_seconds):
-    def case(seed):
-        agent = _trained(name, seed, h=h, N=N, certifiable=True)
-        figures = _timed("sampled", agent) | _timed("verified", agent, verify=True, max_seconds=max_seconds)
-        return figures | {"error": _error(agent.problem, agent.value, h, agent.N, 2.5)}
-
-    return case
+def saturating(seed):
+    """A proof in one dimension, beside the error against a grid."""
+    agent = _trained("Saturating", seed, h=0.01, N=0.5, certifiable=True)
+    return _proof(agent) | {"error": _error(agent.problem, agent.value, 0.01, 0.5, 2.5)}
 
 
 def calibrated(seed):
-    """Target: a bound of 1e-5."""
+    """The bound in Arb, and the error that it covers."""
     return {name: size for name, size in calibration.calibrate(seed).items() if name in ("bound", "true_error")}
 
 
 def damaged(seed):
     """Noise on a trained network's weights. The bound must cover the error, so the ratio must stay below 1."""
     agent = with_noise(_trained("Saturating", seed, h=0.01, N=0.5, certifiable=True), 0.003, seed)
-    bound, error = sdpi_rl.certify(agent, verify=True).bound, _error(agent.problem, agent.value, 0.01, 0.5, 2.5)
+    bound, error = _proof(agent)["verified"], _error(agent.problem, agent.value, 0.01, 0.5, 2.5)
     return {"verified": bound, "error": error, "error_over_bound": error / bound}
 
 
@@ -85,21 +99,21 @@ def bump(seed):
     return {"sampled": sampled, "verified": verified, "height_over_verified": 0.05 / verified}
 
 
-def long_chain(seed):
-    """The default certificate at d=1024."""
-    with warnings.catch_warnings(action="ignore"):
-        agent = _trained("ActiveBox", seed, dim=1024)
-    return _timed("sampled", agent)
+def example(path, seed):
+    """The closed loop of a default agent on a worked example."""
+    return _closed_loop(sdpi_rl.SDPI(seed=seed).learn(runpy.run_path(str(path))["problem"]))
 
 
 CASES = {
     "calibration": calibrated,
-    "saturating": _verified("Saturating", 0.01, 0.5, max_seconds=110),  # target: 5e-3 in 2 minutes
-    "duffing": _verified("Duffing", 0.005, 2.1, max_seconds=570),  # target: 0.1 in 10 minutes
+    "saturating": saturating,
+    "duffing": lambda seed: _proof(_trained("Duffing", seed, certifiable=True)),
+    "chain": lambda seed: _proof(_trained("ActiveBox", seed, dim=1024, certifiable=True)),
     "damaged": damaged,
     "spurious": spurious,
     "bump": bump,
-    "long-chain": long_chain,
+    "long-chain": lambda seed: _closed_loop(_trained("ActiveBox", seed, dim=1024, certifiable=True)),
+    **{path.stem: functools.partial(example, path) for path in sorted(_EXAMPLES.glob("*.py"))},
 }
 
 if __name__ == "__main__":

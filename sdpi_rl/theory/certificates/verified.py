@@ -26,8 +26,9 @@ from sdpi_rl.theory.enclosures.intervals import Interval
 Part = Residuals | chains.Window
 
 _RANGE_CUTS = 6  # along each axis. The ranges count only by the chance of leaving a tube, so they may be rough
-_NEGLIGIBLE = 1e-6  # of W's spread: no search goes on to gain less
+_NEGLIGIBLE, _LEAST_SLACK = 1e-6, 1e-12  # of W's spread, and for a W with none: no search goes on to gain less
 _CHAIN_SLACK = 0.1  # of what control saves. A window has four variables, so each halving of this is dear
+_INITIAL_SLACKS = 0.1, 0.01  # of the slack and of the sampled residual term. A network's initial term is all slack
 _TUBE_TIME, _ENVELOPE_TIME, _SAMPLE_TIME, _INITIAL_TIME = 0.6, 0.3, 0.1, 0.2  # the most of the time left for each
 
 
@@ -52,65 +53,73 @@ def _ranges(part: Part, tube: Tube, step: float) -> np.ndarray:
     return np.array([[span.low.reshape(len(low), -1).min(1), span.high.reshape(len(low), -1).max(1)] for span in spans])
 
 
+def _share(part: float, deadline: float) -> float:
+    """The deadline for a step that may take this part of the time left."""
+    return time.monotonic() + part * (deadline - time.monotonic())
+
+
+def _search(
+    parts: Sequence[Part], tube: Tube, seen: Suprema, payoffs: np.ndarray, slack: float, deadline: float
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The parts' summed suprema of the initial mismatch (K,) and the residual (K, S), and whether there was time.
+
+    The rare parts come first. They get less of the `slack` and of the time in all, and more for each site.
+    """
+    shares, total = np.sqrt([part.count for part in parts]), sum(part.count for part in parts)
+    at_end = dataclasses.replace(tube, taus=np.array([0.0, 1.0]), offsets=tube.offsets[:, :1])
+    rough = _INITIAL_SLACKS[0] * slack + _INITIAL_SLACKS[1] * np.nan_to_num(
+        tube.expectation(seen.residual, 0), posinf=0.0
+    )
+    known = float(total == 1)  # samples of the whole say nothing about a part
+    initial, residual, finished = np.zeros(len(tube.tails)), np.zeros_like(seen.residual), True
+    for k in range(len(parts)):
+        part, turn, edge = parts[k], shares[k] / shares[k:].sum(), payoffs / total
+        own, soon = shares[k] / shares.sum() / part.count, _share(turn * _INITIAL_TIME, deadline)
+        first = maximise(part.initial, at_end, known * seen.initial[:, None], edge, own * rough, soon, part.block)
+        rate, later = own * slack / tube.taus[-1], _share(turn, deadline)
+        found = maximise(part.bellman, tube, known * seen.residual, edge, rate, later, part.block)
+        initial, residual = initial + part.count * first.suprema[:, 0], residual + part.count * found.suprema
+        finished = finished and first.finished and found.finished
+    return initial, residual, finished
+
+
 @np.errstate(all="ignore")
 def prove(candidate: Candidate, saving: float, random: np.random.Generator, deadline: float) -> Proof | None:
     """None when |f| <= 2N cannot be shown on the tubes.
 
     The model term and the minimiser's gap stay sampled. Otherwise samples only tell the search when to stop.
     """
-
-    def share(part: float) -> float:
-        return time.monotonic() + part * (deadline - time.monotonic())
-
     equation, problem = dataclasses.replace(candidate.equation, extends=False), candidate.equation.problem
     if candidate.is_table:
         raise ValueError("verify=True cannot enclose the value function of a grid. Leave it out for a sampled grade.")
     is_chain = problem.structure is not None and problem.dim > MOST_STATES
     (chains.require_verifiable if is_chain else require_verifiable)(problem)
     records = Records(candidate)
-    parts: Sequence[Part]
-    if is_chain:
-        parts = windows = chains.windows(candidate, records)
-        tube = grow_tube(
-            equation, *chains.LADDER, chains.speeds(windows), True, share(_TUBE_TIME), candidate.drift_error
-        )
-        local = chains.narrowed(tube)
-    else:
-        parts, speeds = [Residuals(candidate, records)], enclosed_speeds(records.drift, problem.controls.bounds)
-        local = tube = grow_tube(equation, *ladder(problem.dim), speeds, True, share(_TUBE_TIME), candidate.drift_error)
+    windows = chains.windows(candidate, records) if is_chain else []
+    parts: Sequence[Part] = windows or [Residuals(candidate, records)]
+
+    speeds = chains.speeds(windows) if is_chain else enclosed_speeds(records.drift, problem.controls.bounds)
+    tails, slabs = chains.LADDER if is_chain else ladder(problem.dim)
+    tube = grow_tube(equation, tails, slabs, speeds, True, _share(_TUBE_TIME, deadline), candidate.drift_error)
+    local = chains.narrowed(tube) if is_chain else tube
     records.require_faithful(tube)
-    ends = sum(part.count * _ranges(part, local, 2 * float(equation.h.max())) for part in parts)
-    kept = min(tubes_within_envelope(p.dynamics, p.N, p.controls, local, share(_ENVELOPE_TIME)) for p in parts)
+    ends = np.sum([part.count * _ranges(part, local, 2 * float(equation.h.max())) for part in parts], axis=0)
+    soon = _share(_ENVELOPE_TIME, deadline)
+    kept = min(tubes_within_envelope(part.dynamics, part.N, part.controls, local, soon) for part in parts)
     if not kept or tube.tails[kept - 1] > ENVELOPE_TAIL:
         return None
 
-    seen = sample_suprema(dataclasses.replace(candidate, equation=equation), tube, random, share(_SAMPLE_TIME))
-    terminal, running, value = (Interval(*pair) for pair in np.asarray(ends))
-    payoffs = edge_payoffs(terminal, running, value, problem.horizon)
-    slack = _NEGLIGIBLE * np.nan_to_num(seen.value.high[0] - seen.value.low[0], posinf=0.0) + 1e-12
+    soon = _share(_SAMPLE_TIME, deadline)
+    seen = sample_suprema(dataclasses.replace(candidate, equation=equation), tube, random, soon)
+    terminal, running, value = (Interval(*pair) for pair in ends)
+    slack = _NEGLIGIBLE * np.nan_to_num(seen.value.high[0] - seen.value.low[0], posinf=0.0) + _LEAST_SLACK
     if is_chain:
         slack += _CHAIN_SLACK * min(saving, seen.cost_range(problem.horizon))
         chains.balance(windows, local)
-    rough = 0.1 * slack if is_chain else slack + 0.01 * np.nan_to_num(tube.expectation(seen.residual, 0), posinf=0.0)
-    at_end = dataclasses.replace(local, taus=np.array([0.0, 1.0]), offsets=local.offsets[:, :1])
-    initial, residual, finished = np.zeros(len(tube.tails)), np.zeros_like(seen.residual), True
-    # The rare parts come first. They get less of the slack and of the time in all, and more for each site.
-    shares = np.sqrt([part.count for part in parts])
-    for k in range(len(parts)):
-        part = parts[k]
-        own, turn, known = shares[k] / shares.sum() / part.count, shares[k] / shares[k:].sum(), float(not is_chain)
-        edge, block = payoffs / sum(p.count for p in parts), part.block
-        first = maximise(
-            part.initial, at_end, known * seen.initial[:, None], edge, own * rough, share(turn * _INITIAL_TIME), block
-        )
-        found = maximise(
-            part.bellman, local, known * seen.residual, edge, own * slack / problem.horizon, share(turn), block
-        )
-        initial, residual = initial + part.count * first.suprema[:, 0], residual + part.count * found.suprema
-        finished = finished and first.finished and found.finished
+    payoffs = edge_payoffs(terminal, running, value, problem.horizon)
+    initial, residual, finished = _search(parts, local, seen, payoffs, slack, deadline)
     # The residual is proved as a whole. Samples only say how much of it to book to the untrained part.
     trained = np.fmin(residual, np.maximum(residual - (seen.residual - seen.trained_residual), 0.0))
-    proved = Suprema(
-        residual, trained, np.zeros_like(residual), seen.model, seen.gap, initial, value, running, terminal
-    )
+    clipped = np.zeros_like(residual)
+    proved = Suprema(residual, trained, clipped, seen.model, seen.gap, initial, value, running, terminal)
     return Proof(tube, proved, float(tube.tails[kept - 1]), finished)
