@@ -5,17 +5,16 @@ import dataclasses
 import functools
 import runpy
 import time
-from pathlib import Path
 
 import gymnasium as gym
 import torch
 
 import sdpi_rl
 from benchmarks import calibration
+from benchmarks.examples import EXAMPLES
 from benchmarks.harness import main
 from sdpi_rl.theory.certificates import certify_value
 
-_EXAMPLES = Path(__file__).parent.parent / "envs"
 _BRIEF = {"coverage": 0.9, "gap": False}
 
 
@@ -113,7 +112,7 @@ CASES = {
     "spurious": spurious,
     "bump": bump,
     "long-chain": lambda seed: _closed_loop(_trained("ActiveBox", seed, dim=1024, certifiable=True)),
-    **{path.stem: functools.partial(example, path) for path in sorted(_EXAMPLES.glob("*.py"))},
+    **{name: functools.partial(example, path) for name, path in EXAMPLES.items()},
 }
 
 if __name__ == "__main__":
