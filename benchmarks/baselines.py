@@ -37,21 +37,16 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def duffing(seed: int) -> dict[str, float]:
-    """The default agent's gap, the audit's time, and an action against an IPOPT solve."""
+    """The default agent's gap, the audit's time, and its optimum against a separate IPOPT program."""
     env, solver = gym.make("sdpi_rl/Duffing-v0"), ipopt.duffing()
     agent, training = timed(lambda: sdpi_rl.SDPI(seed=seed).learn(env))
     report, auditing = timed(lambda: sdpi_rl.audit(agent, env, seed=seed))
-    solver(report.starts[0])
-    optima, solving = timed(lambda: np.array([solver(x) for x in report.starts]))
-    _, acting = timed(lambda: [agent.control(0.0, x) for _ in range(20) for x in report.starts])
+    optima = np.array([solver(x) for x in report.starts])
     return {
         "gap %": 100 * report.to_dict()["policies"]["sdpi"]["gap"],
         "optimal against IPOPT %": float(100 * np.abs(report.costs["optimal"] / optima - 1).max()),
         "training s": training,
         "audit s": auditing,
-        "action ms": 1e3 * acting / (20 * len(optima)),
-        "IPOPT ms": 1e3 * solving / len(optima),
-        "action / IPOPT": acting / 20 / solving,
     }
 
 
@@ -68,7 +63,7 @@ def _curve(name: str, seed: int) -> list[tuple[float, float]]:
     def train(budget: int) -> Any:
         with warnings.catch_warnings(action="ignore"):  # short runs rightly say that they did not converge
             if name == "sdpi":
-                return sdpi_rl.SDPI(seed=seed, steps=budget).learn(env)
+                return sdpi_rl.SDPI(seed=seed, steps=budget, guides=False, target_gap=None).learn(env)
             return sdpi_rl.make_baseline(name, env, seed, iterations=budget)
 
     # Both anneal over their budget, so each point is a whole run, set-up included. The first call loads modules.

@@ -21,6 +21,8 @@ from sdpi_rl.auditing.tables import tables
 from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.theory.certificates import Certificate, certify
 
+_COVERAGE, _MANY_STATES = 0.99, 64  # it takes 299 rollouts, which are quick up to so many states
+
 
 def _strict(value: Any) -> Any:
     """JSON has no infinity, so such numbers become the strings that `float` reads back."""
@@ -48,7 +50,8 @@ def _certificate(agent: Any) -> Certificate | str | None:
     if not callable(getattr(agent, "value", None)):
         return None
     try:
-        return certify(agent)
+        # With no gap, which the audit has. A large problem gets the coverage that fits in a few seconds.
+        return certify(agent, coverage=_COVERAGE if agent.problem.dim <= _MANY_STATES else None, gap=False)
     except Exception as error:
         return f"No certificate: {type(error).__name__}: {error}"
 

@@ -1,6 +1,7 @@
 """The audit's figures against closed forms and against stepping the environment by hand."""
 
 import csv
+import html
 import json
 import math
 
@@ -11,7 +12,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from sdpi_rl import SDPI, Box, ControlEnv, Finite, Problem, audit, make_baseline
+from sdpi_rl import SDPI, Box, ControlEnv, Finite, Problem, audit, certify, make_baseline
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.comparison import compare
 from sdpi_rl.cli import main
@@ -200,7 +201,7 @@ def test_bad_input_is_refused(duffing, arguments, message):
 
 @pytest.mark.filterwarnings("ignore:SDPI did not converge")
 def test_the_command_shows_a_failed_run_as_failed(duffing, tmp_path, capsys):
-    agent = SDPI(seed=0, steps=1, hidden=[4], batch_size=64).learn(duffing)
+    agent = SDPI(seed=0, steps=1, hidden=[4], batch_size=64, guides=False, target_gap=None).learn(duffing)
     agent.save(tmp_path / "agent.zip")
     assert not agent.converged
     assert main(["audit", str(tmp_path), "--baselines", "zero,lqr", "--episodes", "4"]) == 0
@@ -210,6 +211,8 @@ def test_the_command_shows_a_failed_run_as_failed(duffing, tmp_path, capsys):
     np.testing.assert_allclose(saved["value"]["predicted"], agent.value(0.0, saved["starts"]))
     page = (tmp_path / "audit" / "index.html").read_text()
     assert "Training did not converge" in page and saved["certificate"]["grade"] in page
+    opening = html.unescape(page.partition("</h1>")[2]).strip()
+    assert opening.startswith(f"<p>{certify(agent, coverage=0.99, gap=False).closed_loop}</p>")
 
 
 def test_an_optimum_of_zero_cost_passes_the_step_check():

@@ -17,7 +17,7 @@ steps = 30
 hidden = [6]
 batch_size = 128
 """
-QUICK = ["--set", "steps=30", "--set", "hidden=[6]", "--set", "batch_size=128"]
+QUICK = ["--set", "steps=30", "--set", "hidden=[6]", "--set", "batch_size=128", "--set", "guides=False"]
 OWN = """
 import pathlib, sdpi_rl
 pathlib.Path("ran").touch()
@@ -61,7 +61,7 @@ def test_a_python_file_is_never_run_again_by_its_run_folder():
     assert main(["train", "mine.py", "--out", "out", *QUICK]) == 0
     Path("ran").unlink()
     assert main(["audit", "out", "--episodes", "2", "--baselines", "zero"]) == 0
-    assert main(["export", "out"]) == main(["certify", "out"]) == 0
+    assert main(["export", "out"]) == main(["certify", "out", "--coverage", "0.9"]) == 0
     assert Path("out/policy.onnx").exists() and Path("out/audit/index.html").exists() and not Path("ran").exists()
     assert SDPI.load("out").dt == 0.02
 
@@ -79,7 +79,23 @@ def test_ctrl_c_keeps_a_checkpoint(monkeypatch):
 
 
 def test_a_run_that_did_not_converge_fails(capsys):
-    assert main(["train", "Duffing-v0", "--out", "out", "--set", "steps=1", "--set", "batch_size=8"]) == 3
+    assert (
+        main(
+            [
+                "train",
+                "Duffing-v0",
+                "--out",
+                "out",
+                "--set",
+                "steps=1",
+                "--set",
+                "batch_size=8",
+                "--set",
+                "guides=false",
+            ]
+        )
+        == 3
+    )
     printed = capsys.readouterr()
     assert "did not converge" in printed.err and "DID NOT CONVERGE" in printed.out.splitlines()[-3]
 
