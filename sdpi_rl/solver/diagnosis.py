@@ -74,8 +74,6 @@ def _gap(result: Result, run: Rollout, optimiser: Optimiser | None, seed: int) -
     problem = result.problem
     if problem.dim > _MOST_MEASURED:
         return None, f"trajectories of over {_MOST_MEASURED:,} states take too long to optimise; run an audit"
-    if not len(run.costs):
-        return None, "every trial rollout failed"
     try:
         best = optimise(
             problem,
@@ -115,7 +113,9 @@ def judged(result: Result, faults: list[str], measured: int, optimiser: Optimise
             f"by {float(run.violations[worst]):.3g} from {start_of(problem, run.states[0, worst])}"
         )
     gap, note = None, result.gap_note
-    if measured:
+    if (broke | run.diverged).double().mean() > _MOST_FAILURES:
+        note = "the cost of a policy that fails cannot be compared with that of trajectories that do not"
+    elif measured:
         gap, note = _gap(result, run.rows((~run.diverged & ~broke).nonzero()[:measured, 0]), optimiser, seed)
     if gap is not None and gap > _MOST_GAP:
         faults.append(f"its cost is {gap:.1%} above that of the best trajectories found")

@@ -24,6 +24,8 @@ _EVALUATION_STEPS, _MOST_EVALUATIONS = 24, 4
 _PREDICTS = 0.02  # the mean error of a fitted policy's value at which evaluation stops
 _PREDICTS_CLOSELY = 0.006  # the largest error of a greedy policy's value at which iteration stops
 _PROMISING = 3.0  # times the acting policy's gap. A greedy policy further behind is fragile, not undertrained.
+_QUICK_STAGES = 2  # states, up to which a first stage takes less time than polishing does
+_MISLEADING = 0.1  # a value this far off is a worse start for the stages than none
 _WORTH_ALL = 0.01  # a gap above which the less promising way to improve is tried as well
 _LOGGED = 8  # steps between the figures of an evaluation
 
@@ -57,7 +59,7 @@ class GuidedIteration:
             yield from self._polish()
         first = steps and (-(-steps // 3) if may_iterate else steps)
         yield from self._evaluate(first, rounds=1 if may_iterate or steps else _MOST_EVALUATIONS)
-        is_promising = self._offer(self.result.solution)
+        is_promising = self._offer(self.result.solution) or self.problem.dim <= _QUICK_STAGES
         if steps and first and steps > first:
             yield from self._iterate(steps - first)
         elif may_iterate and not steps:
@@ -106,7 +108,8 @@ class GuidedIteration:
             return
         settings = replace(self.settings, steps=steps, max_seconds=self.budget.left(ITERATING))
         generator, error = self.evaluator.generator, self.evaluator.model_error
-        trainer = Trainer(self.working, settings, generator, self.result.solution, 1.0, error, is_open_ended=True)
+        start = self.result.solution if self._errors.mean() < _MISLEADING else None
+        trainer = Trainer(self.working, settings, generator, start, 1.0, error, is_open_ended=True)
         for step in trainer:
             before = self.trial.gap
             is_promising = step.progress < 1 or self._offer(trainer.solution(self.working))

@@ -30,7 +30,8 @@ _STEPS = 20  # on the network, in each round
 _PATH_MARGIN, _TARGET_MARGIN = 0.002, 0.3  # of a constraint's range and of the target's depth, for the policy's errors
 _PATH_WALL, _TARGET_WALL = 0.15, 0.1  # the widths of the penalty in polishing, as shares of those margins
 _ROUNDS, _MOST_ROUNDS = 2, 7  # the later ones only while the policy is too far off to be polished
-_POLISHABLE_GAP, _POLISHABLE_FAILURES = 0.03, 0.1
+_POLISHABLE_GAP = 0.03
+_ROUND_PROGRESS = 0.6  # two rounds that leave more of the gap than this show that the network cannot fit the guides
 _POLISHES, _MOST_POLISHES = 4, 12  # steps between trials, and trials
 _PROGRESS = 0.1  # of the gap. Polishing ends when it gains less between trials.
 _RARE = 0.002  # a share of failures that leaves room for the error of a sample
@@ -81,7 +82,7 @@ class Teacher:
     def imitate(self) -> Iterator[Lesson]:
         """Fit the guides, try the policy on fresh starts, and add guides where it went and where it did worst."""
         problem, generator, guides = self.problem, self.generator, self._guides(self.tried)
-        policy, best = first_policy(problem, guides, self.dt, self.is_timeless, generator), None
+        policy, best, gaps = first_policy(problem, guides, self.dt, self.is_timeless, generator), None, []
         if problem.moving < problem.dim or not problem.domain.half_width.all():
             # A set-point may change on the way, and a start that is exact will still be disturbed.
             run = rollout(problem, policy, distinct_starts(problem, _FIRST, generator), self.dt)
@@ -92,21 +93,17 @@ class Teacher:
             fresh, lesson = self._examined(policy, None if best is None else best.yardstick.size)
             _log.debug("imitation: gap %.2g, failures %.2g", lesson.trial.gap, lesson.trial.failures)
             yield (best := lesson if best is None else lesson.or_else(best.policy))
-            run, is_near = lesson.trial.run, best.trial.gap < _POLISHABLE_GAP
-            is_near &= best.trial.failures < _POLISHABLE_FAILURES or float(run.violations.median()) == 0 or number > 3
-            enough = _ROUNDS + 2 * self.optimiser.has_rivals
+            is_near = best.trial.gap < _POLISHABLE_GAP and number >= _ROUNDS + self.optimiser.has_rivals
+            gaps.append(best.trial.gap)
+            is_stuck = number > _ROUNDS + 1 and min(gaps[-2:]) > _ROUND_PROGRESS * min(gaps[:-2])
             if (
                 self._is_late
+                or is_near
+                or is_stuck
                 or (self._is_good(best.trial) and number > self.optimiser.has_rivals)
-                or (number >= enough and is_near)
             ):
                 return
-            worst = (run.violations if problem.is_constrained else run.costs)[len(fresh) :].argsort(descending=True)[
-                :_WORST
-            ]
-            hardest = self._solve(run.states[0, len(fresh) + worst]) if len(worst) else None
-            for plans in (fresh if len(worst) else None, hardest, self._beside(run)):
-                guides = self._extended(guides, plans)
+            guides = self._extended(self._extended(guides, fresh), self._beside(lesson.trial.run))
 
     def polish(self, best: Lesson) -> Iterator[Lesson]:
         """Descend on the cost and the violations of the policy's own rollouts, for as long as that pays."""
@@ -124,7 +121,12 @@ class Teacher:
                 "polishing: gap %.2g, failures %.2g, gained %.2g", lesson.trial.gap, lesson.trial.failures, gained
             )
             yield (best := lesson if gained > 0 else best)
-            idle = 0 if gained > max(_PROGRESS * best.trial.gap, self.target_gap / 2) else idle + 1
+            idle = (
+                0
+                if gained
+                > max(_PROGRESS * best.trial.gap, self.target_gap * (2 if self.problem.is_constrained else 0.5))
+                else idle + 1
+            )
             patience = 1 + (best.trial.gap > 10 * self.target_gap) + 3 * (best.trial.failures > _RARE)
             if self._is_late or idle >= patience or (self._is_good(best.trial) and not self.problem.is_constrained):
                 return
@@ -145,21 +147,27 @@ class Teacher:
         t, x = kicked(self.problem, run, _RESTARTS, self.generator)
         return self._solve(x, t)
 
-    def _examined(self, policy: FittedPolicy, size: float | None) -> tuple[Plans, Lesson]:
-        """The plans from some fresh starts, and the trial of `policy` on those and on many more."""
-        problem, fresh = self.problem, self.tried
+    def _examined(self, policy: FittedPolicy, size: float | None) -> tuple[Plans | None, Lesson]:
+        """The plans from some fresh starts, and the trial of `policy` on many starts that include those."""
+        problem, plans = self.problem, self.tried
         starts = distinct_starts(problem, _CONSTRAINED_TRIALS if problem.is_constrained else _TRIALS, self.generator)
         run = rollout(problem, policy, starts, self.dt)
+        rows = torch.arange(min(_FRESH, len(starts)), device=starts.device)
+        share = torch.ones_like(starts[rows, 0])
         if len(starts) > 1:
+            # A policy that fails now and then does so among its worst starts, which a few fresh ones would miss.
+            worst = (run.violations if problem.is_constrained else run.costs).argsort(descending=True)[:_WORST]
+            rows = torch.cat([rows[~torch.isin(rows, worst)], worst])
+            share = torch.ones_like(starts[rows, 0])
+            share[:-_WORST] = (len(starts) - _WORST) / (len(rows) - _WORST)
             # Where there are several optima, the policy's own path may lead to a better one than its neighbours'.
-            own = run.rows(torch.arange(_FRESH, device=starts.device)) if self.optimiser.has_rivals else None
-            fresh = self._solve(starts[:_FRESH], warm=own)
-            self.tried += fresh
-        best = fresh.costs.where(self._rows(fresh), torch.nan).to(starts)
-        known = best.isfinite()
-        size = size or (cost_size(problem, starts[: len(best)][known], best[known], self.dt) if known.any() else 1.0)
-        yardstick = Yardstick(problem, self.dt, starts, best, size)
-        return fresh, Lesson(policy, yardstick.read(run), yardstick)
+            plans = self._solve(starts[rows], warm=run.rows(rows) if self.optimiser.has_rivals else None)
+            self.tried += plans[:-_WORST]
+        known = self._rows(plans).to(starts.device)
+        rows, best, share = rows[known], plans.costs.to(starts)[known], share[known] / share[known].sum()
+        size = size or (cost_size(problem, starts[rows], best, self.dt, share) if known.any() else 1.0)
+        yardstick = Yardstick(problem, self.dt, starts, rows, best, share, size)
+        return plans if len(starts) > 1 else None, Lesson(policy, yardstick.read(run), yardstick)
 
 
 def _spread_starts(problem: Problem, generator: torch.Generator) -> Tensor:

@@ -23,17 +23,16 @@ def distinct_starts(problem: Problem, count: int, generator: torch.Generator) ->
 
 
 @torch.no_grad()
-def cost_size(problem: Problem, x: Tensor, best: Tensor, dt: float) -> float:
+def cost_size(problem: Problem, x: Tensor, best: Tensor, dt: float, share: Tensor | None = None) -> float:
     """What a gap is a share of: the size of the `best` costs (B,) from x (B, d), or what control saves if less."""
     rest = problem.controls.project(x.new_zeros(len(x), problem.controls.dim))
     held = torch.cat([rest, problem.typical_controls.sample(len(x), torch.Generator(x.device).manual_seed(0))])
     costs = rollout(problem.lenient, lambda t, x: held, x.repeat(2, 1), dt).costs.view(2, -1)
-    over_rest, over_any = (costs - best).mean(1).abs().tolist()
-    saving = (
-        over_rest if math.isinf(over_any) else max(over_rest, _LEAST_SAVING * min(over_any, abs(float(best.mean()))))
-    )
+    share = torch.full_like(best, 1 / len(best)) if share is None else share
+    (over_rest, over_any), cost = ((costs - best) @ share).abs().tolist(), abs(float(best @ share))
+    saving = max(over_rest, _LEAST_SAVING * min(over_any, cost))
     staying = problem.duration * problem.running_cost(0 * best, x, rest) + problem.terminal_cost(x)
-    return min(saving, max(abs(float(best.mean())), _LEAST_COST * float(staying.abs().mean()))) or 1.0
+    return min(saving, max(cost, _LEAST_COST * float(staying.abs() @ share))) or 1.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,16 @@ class Trial:
 
 @dataclass(frozen=True)
 class Yardstick:
+    """Initial states (B, d). From those of `rows` (n,) the `best` cost is known, and each stands for a `share` of all."""
+
+    problem: Problem
+    dt: float
+    starts: Tensor
+    rows: Tensor
+    best: Tensor
+    share: Tensor
+    size: float
+
     def trial(self, policy: Policy) -> Trial:
         """Roll `policy` out."""
         return self.read(rollout(self.problem, policy, self.starts, self.dt))
@@ -66,8 +75,7 @@ class Yardstick:
     def read(self, run: Rollout) -> Trial:
         """The trial of a rollout from the starts."""
         failed = run.diverged | (run.violations > tolerance(self.problem))
-        gap = (
-            float((run.costs[: len(self.best)] - self.best).clamp(min=0).nanmean().nan_to_num(0.0, math.inf))
-            / self.size
-        )
-        return Trial(run, failed, gap, self.size)
+        excess = run.costs[self.rows] - self.best
+        # A rollout that breaks a constraint may cost less than the best, which is no merit.
+        excess = excess.abs().where(failed[self.rows], excess.clamp(min=0))
+        return Trial(run, failed, float(excess @ self.share) / self.size, self.size)
