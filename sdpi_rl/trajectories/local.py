@@ -23,10 +23,11 @@ class Accuracy:
     most: int
     rounds: int
     playable: bool = False  # whether the knots must be on the environment's steps even if the final time is free
+    every_step: int = 0  # a plan of up to this many of the environment's steps gets an interval for each
 
 
 QUICK = Accuracy(4e-4, 100, 4)
-FINE = Accuracy(1e-5, 400, 4, playable=True)
+FINE = Accuracy(1e-5, 400, 4, playable=True, every_step=256)
 COARSE = 32  # intervals on which guesses are tried
 LEAST = 16  # intervals that a whole horizon keeps, however easy it seems
 SLACK = 2.5  # times the tolerance: a smaller error is not worth another solve
@@ -141,6 +142,11 @@ class LocalSolver:
         """`plan`, solved again on better meshes until its estimated error is small."""
         share = (plan.request.latest - plan.times[0]) / self.problem.duration
         least, request = math.ceil(LEAST * share / (4 if self.model.settles else 1)), plan.request
+        steps = round(np.ptp(plan.times) / self.dt)
+        if len(plan.decisions) < steps <= accuracy.every_step and plan.solved and not self.problem.stop_at_target:
+            times = mesh.snapped(np.linspace(plan.times[0], plan.times[-1], 2 * steps + 2), self.dt)
+            exact = self.descend(plan.on(times, plan.degree), request)
+            plan = exact if exact.converged else plan
         for redrawn in range(accuracy.rounds):
             if plan.duals is None or plan.violation > HOPELESS:
                 break
