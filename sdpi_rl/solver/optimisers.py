@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from sdpi_rl import limits
+from sdpi_rl.solver.normal_equations import Factor, gram
 from sdpi_rl.values import ValueModel
 
-_LEAST_DAMPING, _FIRST_DAMPING = 0.02, 30.0  # in units of the mean squared residual; with less, a step fits noise
+_LEAST_DAMPING, _FIRST_DAMPING = 0.007, 30.0  # in units of the mean squared residual; with less, a step fits noise
+_RAISED, _MOST_FACTORISATIONS, _MOST_DAMPING = 4, 6, 1e12  # after a failure; a batch that defeats them all is skipped
+_MOST_REUSES = 7  # steps on one factor, after which the network has moved too far from it
+_ROUNDING = 8  # machine epsilons of the diagonal: less damping is lost in the rounding of the product
 _MOST_FOR_GAUSS_NEWTON = 6_000  # parameters; the factorisation grows as their cube
 _LAST_PACE, _SLOWING = 0.15, 3.4  # steps shorten over the last quarter, which averages the last batches
 
@@ -39,43 +43,20 @@ class Optimiser(Protocol):
         """Better parameters than `theta` for `fits`. `progress` runs from 0 to 1, and `caution` scales the step."""
 
 
-def _gram(rows: Tensor) -> Tensor:
-    """rows' rows. On a CPU only its upper triangle is filled, which halves the work."""
-    if rows.device.type != "cpu":
-        return rows.T @ rows
-    from scipy.linalg import get_blas_funcs
-
-    transposed = not rows.is_contiguous()
-    array = rows.numpy() if transposed else rows.numpy().T
-    return torch.from_numpy(get_blas_funcs("syrk", [array])(1.0, array, trans=transposed, lower=True).T)
-
-
-def _solve(normal: Tensor, ridge: Tensor, right: Tensor) -> Tensor | None:
-    """(normal + diag(ridge))^-1 right by Cholesky, or None when rounding has made the matrix indefinite."""
-    damped = normal.clone()
-    damped.diagonal().add_(ridge)
-    if normal.device.type != "cpu":
-        factor, failed = torch.linalg.cholesky_ex(damped)
-        return None if failed else torch.cholesky_solve(right[:, None], factor)[:, 0]
-    from scipy.linalg import get_lapack_funcs
-
-    array = damped.numpy().T
-    _, solution, failed = get_lapack_funcs("posv", [array])(array, right.numpy(), lower=True, overwrite_a=True)
-    return None if failed else torch.from_numpy(solution)
-
-
 class GaussNewton:
     """Levenberg-Marquardt steps on fresh batches.
 
     The damping halves on success and quadruples on failure, and stays above a share of the mean squared residual.
-    That, a normal matrix averaged over the last few batches, and shorter steps at the end all keep a step from
-    fitting its batch's noise.
+    That, a normal matrix blended with that of earlier batches, and shorter steps at the end all keep a step from
+    fitting its batch's noise. Forming and factorising the matrix is most of the work, so a factor serves several steps.
     """
 
     def __init__(self, memory: float) -> None:
         self.memory = memory  # the earlier batches' share of the normal matrix
         self.damping = _FIRST_DAMPING
         self.normal: Tensor | None = None
+        self.factor: Factor | None = None
+        self.factored_damping, self.reuses = self.damping, 0
 
     def step(self, theta: Tensor, fits: Sequence[Fit], progress: float, caution: float) -> Tensor:
         residual = torch.cat([fit.weights * fit.residual for fit in fits])
@@ -85,26 +66,33 @@ class GaussNewton:
         # Scaled so that the residual has unit norm, which also keeps float32 products in range in any units.
         blocks = [fit.jacobian(1 / size) for fit in fits]
         jacobian = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
-        target, in_samples = (residual / size).to(jacobian), jacobian.shape[1] > 2 * jacobian.shape[0]
-        if in_samples:
-            normal, right = _gram(jacobian.T), target
-        else:
-            normal, right = _gram(jacobian), target @ jacobian
-            self.normal = normal if self.normal is None else normal.lerp_(self.normal, 1 - caution * (1 - self.memory))
-        # Below this the damping is lost in the rounding of the product.
-        noise = 4 * torch.finfo(normal.dtype).eps * normal.diagonal()
         pace = caution * min(1, _LAST_PACE + _SLOWING * (1 - progress))
-        for _ in range(6):
-            if (step := _solve(normal, noise + self.damping, right)) is not None:
-                step = (step @ jacobian if in_samples else step).double()
-                # A shorter step is tried before a new factorisation, which costs far more.
-                for length, change in ((pace, 0.5), (pace / 3, 2.0)):
-                    trial = theta - length * step
-                    if torch.cat([fit.trial(trial) for fit in fits]).norm() < size:
-                        self.damping = max(_LEAST_DAMPING, change * self.damping)
-                        return trial
-            self.damping, noise = min(4 * self.damping, 1e12), 4 * noise
+        for direction in self._directions(jacobian, (residual / size).to(jacobian), caution * (1 - self.memory)):
+            # A shorter step is tried before a new factorisation, which costs far more.
+            for length, change in ((pace, 1 / 2), (pace / 3, 2)):
+                trial = theta - length * direction.double()
+                if torch.cat([fit.trial(trial) for fit in fits]).norm() < size:
+                    self.damping = max(_LEAST_DAMPING, change * self.damping)
+                    return trial
         return theta
+
+    def _directions(self, jacobian: Tensor, residual: Tensor, share: float) -> Iterator[Tensor]:
+        """Directions to try, the cheapest first, then ever more damped. This batch has `share` of the matrix."""
+        in_samples = jacobian.shape[1] > 2 * jacobian.shape[0]  # then the system for the rows is the smaller one
+        right = residual if in_samples else residual @ jacobian
+        is_fresh = self.reuses < _MOST_REUSES and self.factored_damping <= _RAISED * self.damping
+        if self.factor is not None and is_fresh and not in_samples:
+            self.reuses += 1
+            yield self.factor.solve_blended(jacobian, self.damping, share, right)
+        normal = gram(jacobian.T if in_samples else jacobian)
+        if not in_samples:
+            self.normal = normal if self.normal is None else normal.lerp_(self.normal, 1 - share)
+        rounding = _ROUNDING * torch.finfo(normal.dtype).eps * normal.diagonal()
+        for _ in range(_MOST_FACTORISATIONS):
+            if (factor := Factor.of(normal, rounding + self.damping)) is not None:
+                self.factor, self.factored_damping, self.reuses = None if in_samples else factor, self.damping, 0
+                yield factor.solve(right) @ jacobian if in_samples else factor.solve(right)
+            self.damping, rounding = min(_RAISED * self.damping, _MOST_DAMPING), _RAISED * rounding
 
 
 class Adam:

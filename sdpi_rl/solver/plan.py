@@ -47,7 +47,7 @@ class Stage:
 def _dense_stages(dim: int) -> list[Stage]:
     """Wider networks in turn. More dimensions need more paths and points, or the network fits the sample alone."""
     if dim <= 2:
-        sizes, tolerance = [(12, 768, 100, 128), (20, 2048, 220, 256), (26, 3072, 110, 384)], 7e-4
+        sizes, tolerance = [(12, 768, 90, 128), (20, 1280, 140, 256), (26, 2048, 180, 256)], 7e-4
     elif dim <= 5:
         sizes, tolerance = [(20, 2560, 240, 768), (28, 4096, 200, 1024)], 1e-2
     else:

@@ -143,7 +143,7 @@ class Sampler:
         """With the residuals of the batch just drawn, for the next one's hard share."""
         if not self.mixture.hard:
             return self
-        # A large share is for the sup norm, and goes more sharply to the largest residuals.
+        # A large share is for a certificate's sup norm, and goes more sharply to the largest residuals.
         chances = (errors / errors.max().clamp(min=1e-300)) ** (2 if self.mixture.hard > 0.2 else 1) + 1e-30
         chances[len(chances) - self._chased(len(chances)) :] /= 2  # so that fresh points can displace old ones
         return replace(self, hard=(*points, chances))

@@ -12,7 +12,9 @@ from sdpi_rl.problem import Box
 GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
 _LAST = 3e-5  # h, in the units below
-_CHECK_GROWING, _CHECK_GROWN, _MOST_CHECKS = 9, 14, 40  # steps between rollouts, which cost as much as several steps
+# Steps between rollouts, which cost as much as several steps. The less the policy changes, the longer they serve.
+CHECK_GROWING, CHECK_GROWN, CHECK_POLISHING = 9, 14, 22
+_MOST_CHECKS = 40
 
 
 def _units(region: Box, N: Tensor, time_scale: float) -> Tensor:
@@ -70,6 +72,6 @@ class Pace:
             self.stride = max(1 / self.steps, needed if self.taken > 8 or now > self.deadline else 0.0)
         self.progress = 1.0 if self.progress + self.stride > 1 - 1e-9 else self.progress + self.stride
 
-    def next_check(self, is_growing: bool) -> float:
-        """The progress at which to roll out and validate next."""
-        return self.progress + max(self.stride * (_CHECK_GROWING if is_growing else _CHECK_GROWN), 1 / _MOST_CHECKS)
+    def next_check(self, steps: int) -> float:
+        """The progress at which to roll out and validate next, about `steps` steps from now."""
+        return self.progress + max(self.stride * steps, 1 / _MOST_CHECKS)

@@ -84,6 +84,12 @@ class State:
         """The largest time to go that is trained at this point of the stage."""
         return schedule.reach(progress, self.first_reach, self.solution.problem.horizon)
 
+    def steps_to_check(self, progress: float) -> int:
+        """How many steps the rollouts made at this point of the stage may serve."""
+        if self.reach(progress) < self.solution.problem.horizon:
+            return schedule.CHECK_GROWING
+        return schedule.CHECK_POLISHING if self.stage.polishes else schedule.CHECK_GROWN
+
     def with_theta(self, theta: Tensor) -> State:
         """With other parameters in the model."""
         return replace(self, solution=replace(self.solution, model=self.solution.model.with_theta(theta)))

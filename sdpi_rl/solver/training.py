@@ -79,7 +79,7 @@ class Trainer:
     def _train(self, number: int) -> Iterator[Step]:
         stage, policy, optimiser = self.state.stage, PolicyIteration(self.settings), self._optimiser()
         pace = schedule.Pace(stage.steps, self.deadline)
-        state = self.state.explored(until := pace.next_check(is_growing=True))
+        state = self.state.explored(until := pace.next_check(schedule.CHECK_GROWING))
         guard = Guard(state, 0.0, until, self.caution)
         self.checkpoints.begin_stage(state)
         while pace.progress < 1:
@@ -94,7 +94,7 @@ class Trainer:
             if pace.progress >= until - 1e-9 or policy.is_due(pace.progress):
                 state = state.shrunk(pace.progress)
                 metrics = measure(state, policy, before=theta)
-                until = pace.next_check(is_growing=state.reach(pace.progress) < self.problem.horizon)
+                until = pace.next_check(state.steps_to_check(pace.progress))
                 state = state.explored(until)
                 if guard.objects_to(state):
                     guard = guard.retreated()

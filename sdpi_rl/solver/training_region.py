@@ -64,9 +64,8 @@ def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
         return Mixture(hard=0.3 * adapts, extra=extra, source=source)
     # In many dimensions a box is nearly all corners, which no trajectory visits.
     region, hard = (0.2, 0.1) if problem.dim <= 3 else (0.1, 0.1) if problem.dim <= 5 else (0.0, 0.0)
-    if stage.polishes:
-        return Mixture(stage.paths, 0.2, region / 2, 2.5 * hard * adapts, extra, source)
-    return Mixture(stage.paths, 0.1, region, hard * adapts, extra, source)
+    domain, region = (0.2, region / 2) if stage.polishes else (0.1, region)
+    return Mixture(stage.paths, domain, region, hard * adapts, extra, source)
 
 
 def cover(

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from sdpi_rl import SDPI, Finite
 from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.solver.fitting import PolicyFit
-from sdpi_rl.solver.optimisers import _gram
+from sdpi_rl.solver.normal_equations import gram
 from sdpi_rl.solver.solution import Solution
 
 
@@ -47,7 +47,7 @@ def test_a_training_step_and_the_feedback_law_stay_on_the_device(name):
     with OneDevice():
         fit = PolicyFit(solution, tau, x, lambda s, tau, x, p: s.greedy(tau, x, p), "policy")
         results = [
-            _gram(fit.jacobian(torch.ones_like(tau))),
+            gram(fit.jacobian(torch.ones_like(tau))),
             fit.trial(model.theta),
             model(tau, x),
             model.slope(tau, x),
