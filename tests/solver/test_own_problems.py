@@ -104,7 +104,11 @@ def test_without_limits_the_nan_is_reported():
         untested(tank())
 
 
-@pytest.mark.parametrize("path", sorted(Path("envs").glob("*.py")), ids=lambda path: path.stem)
+GUIDED = ("crane", "landing", "reactor")  # these take long to train, so their shipped agents are tested instead
+EXAMPLES = [path for path in sorted(Path("envs").glob("*.py")) if path.stem not in GUIDED]
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_every_worked_example_trains_and_acts(path):
     problem = runpy.run_path(str(path))["problem"]
     agent = untested(problem, steps=1, batch_size=16)
