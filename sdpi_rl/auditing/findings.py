@@ -22,8 +22,8 @@ def headline(record: dict[str, Any]) -> list[str]:
     lines = [f"Audit of {record['audited']} on {record['environment']}: {episodes}, {how}."]
     if record["tolerance"] is not None:
         broke = f"breaks a constraint or misses the target in {row['violated']} of {episodes}"
-        kept = "keeps the constraints and the target in every episode"
-        lines.append(f"It {broke if row['violated'] else kept}, to a tolerance of {number(record['tolerance'])}.")
+        kept = "has no violation in any episode"
+        lines.append(f"It {broke if row['violated'] else kept}, to a tolerance of {record['tolerance']:.2g}.")
     if reference and row["gap"] is not None and math.isfinite(row["gap"]):
         start = "Where both keep them, its" if row["violated"] or record["policies"][reference]["violated"] else "Its"
         lines.append(
