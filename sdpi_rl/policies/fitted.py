@@ -43,6 +43,7 @@ class FittedPolicy:
     linear: Tensor  # (K, 1 + e, m)
     unit: Tensor  # (m,)
     limits: Tensor  # (2, m), finite even where the problem's are not
+    dead_zone: Tensor  # (m,): an output within this of zero gives exactly zero, as a cost on |u| asks
     ranges: Tensor  # (k,), of the constraints
     first: Tensor  # (inputs, width); the first input is the constant 1
     second: Tensor  # (1 + width, width)
@@ -59,6 +60,7 @@ class FittedPolicy:
 
     def limited(self, output: Tensor) -> Tensor:
         """The admissible control for an `output`."""
+        output = output - output.clamp(-self.dead_zone, self.dead_zone)
         return self.problem.controls.project((self.unit * output).clamp(self.limits[0], self.limits[1]))
 
     def place(self, t: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,7 @@ _PREDICTS_CLOSELY = 0.006  # the largest error of a greedy policy's value at whi
 _PROMISING = 3.0  # times the acting policy's gap. A greedy policy further behind is fragile, not undertrained.
 _QUICK_STAGES = 2  # states, up to which a first stage takes less time than polishing does
 _MISLEADING = 0.1  # a value this far off is a worse start for the stages than none
+_USUAL_STAGES, _WORTH_MORE = 2, 10  # a third stage doubles the time, and pays only at this many times the target
 _WORTH_ALL = 0.01  # a gap above which the less promising way to improve is tried as well
 _LOGGED = 8  # steps between the figures of an evaluation
 
@@ -110,12 +111,13 @@ class GuidedIteration:
         generator, error = self.evaluator.generator, self.evaluator.model_error
         start = self.result.solution if self._errors.mean() < _MISLEADING else None
         trainer = Trainer(self.working, settings, generator, start, 1.0, error, is_open_ended=True)
+        stages = 0
         for step in trainer:
-            before = self.trial.gap
+            stages += step.progress == 1
             is_promising = step.progress < 1 or self._offer(trainer.solution(self.working))
             yield step
-            is_stuck = self.target_gap < 0.8 * before < self.trial.gap < _WORTH_ALL and step.phase != "stage 1"
-            if step.progress == 1 and (self._is_done or is_stuck or not is_promising):
+            has_enough = stages >= _USUAL_STAGES and self.trial.gap < _WORTH_MORE * self.target_gap
+            if step.progress == 1 and (self._is_done or has_enough or not is_promising):
                 return
 
     def _offer(self, solution: Solution) -> bool:

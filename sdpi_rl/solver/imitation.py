@@ -22,6 +22,7 @@ _MOST_CHANGE = 0.3  # of a control's unit; a gain says little about a larger one
 _OUTLIER = 2.5  # times the mean error; beyond it an error counts linearly, as two routes cannot both be followed
 _SETTLED = 5.0  # the extra weight where an endless run comes to rest, since an error there lasts for ever
 _ON_LIMIT = 0.01  # of a control's unit. IPOPT's controls stop just short of a limit.
+_DEAD_ZONE = 0.5  # of a control's unit
 _NOISE = 2.0  # times what chance explains
 _TABLE_EXAMPLES = 40_000
 _RIDGE = 0.01  # on the gains, so that a direction in which the guides do not vary gets none
@@ -33,6 +34,20 @@ def constraint_ranges(problem: Problem, guides: Guides) -> Tensor:
         return guides.t[:0]
     ranges = problem.constraints(guides.t, guides.x, guides.u).abs().amax(0)
     return ranges.where(ranges > 0, 1.0)
+
+
+def _is_kinked(problem: Problem, guides: Guides, unit: Tensor) -> Tensor:
+    """Whether the running cost has a kink at zero in each control, (m,)."""
+    bounds, size = problem.controls.bounds, len(unit)
+    t, x = guides.t[:1].expand(3 * size), guides.x[:1].expand(3 * size, -1)
+
+    def bend(share: float) -> Tensor:
+        u = guides.u[0].where(torch.eye(size).to(unit) == 0, share * unit * unit.new_tensor([1, -1, 0])[:, None, None])
+        up, down, middle = problem.running_cost(t, x, bounds.project(u.flatten(0, 1))).view(3, size)
+        return (up + down - 2 * middle) / share - 1e-9 * middle.abs()
+
+    is_inside = (bounds.low < 0) & (bounds.high > 0)
+    return (is_inside.to(unit.device) & (bend(1e-4) > 0.5 * bend(1e-3)) & (bend(1e-4) > 0)).to(unit)
 
 
 def first_policy(
@@ -68,6 +83,7 @@ def first_policy(
         e.new_zeros(count, 1 + e.shape[1], bounds.dim),
         unit,
         limits,
+        _DEAD_ZONE * _is_kinked(problem, guides, unit),
         constraint_ranges(problem, guides),
         empty,
         empty,
@@ -86,8 +102,8 @@ class Examples:
     t: Tensor
     x: Tensor
     z: Tensor  # (B, 1 + e)
-    target: Tensor  # (B, m)
-    side: Tensor  # (B, m): -1 or 1 where the target lies on that limit, and otherwise 0
+    least: Tensor  # (B, m): every output from this one
+    most: Tensor  # to this one is right. They differ on a limit, and in the dead zone.
     weights: Tensor  # (B, m)
 
     @staticmethod
@@ -105,19 +121,18 @@ class Examples:
         change = (gains @ dx[:, :, None])[:, :, 0]
         shorter = (_MOST_CHANGE / (change / policy.unit).abs().amax(1, keepdim=True)).clamp(max=1)
         wanted, (low, high) = u + shorter * change, policy.limits
-        slack = _ON_LIMIT * policy.unit
-        side = (wanted >= high - slack).double() - (wanted <= low + slack).double()
-        wanted, weights = wanted.where(side == 0, high.where(side > 0, low)), torch.ones_like(wanted)
+        wanted, low, high, zone = (*(z / policy.unit for z in (wanted.clamp(low, high), low, high)), policy.dead_zone)
+        output, is_zero = wanted + zone * wanted.sign(), (wanted.abs() < _ON_LIMIT) & (zone > 0)
+        least = output.where(~is_zero, -zone).where(wanted > low + _ON_LIMIT, -torch.inf)
+        most = output.where(~is_zero, zone).where(wanted < high - _ON_LIMIT, torch.inf)
+        weights = torch.ones_like(wanted)
         if problem.is_endless and not problem.stop_at_target:
             weights = weights * (1 + _SETTLED * guides.progress[index, None] ** 2)
-        return Examples(
-            t, x := problem.admit(x + shorter * dx), policy.scaled(t, x), wanted / policy.unit, side, weights
-        )
+        return Examples(t, x := problem.admit(x + shorter * dx), policy.scaled(t, x), least, most, weights)
 
     def error(self, output: Tensor) -> Tensor:
-        """Of an output before it is held to the limits. Going past a limit that should be reached is none."""
-        error = output - self.target.to(output)
-        return error * (error * self.side.to(output) <= 0)
+        """How far an output (B, m) is from the right ones."""
+        return output - output.clamp(self.least, self.most)
 
     def softened(self, error: Tensor) -> Tensor:
         """The weights (B, m) of Huber's loss."""

@@ -59,7 +59,7 @@ class Penalty:
 
 
 def _final_curvature(problem: Problem, run: Rollout) -> Tensor:
-    """Of the terminal cost in each coordinate, (B, d), at the width where it is largest: a kink at a distance r has 1 / r."""
+    """Of g in each coordinate, (B, d), at the width where it is largest: a kink at a distance r has 1 / r."""
     x, d = run.states[-1], problem.moving
     widths = run.states.flatten(0, 1).std(0)[:d].clamp(min=1e-100) * 0.2 * 0.4 ** torch.arange(7).to(x)[:, None]
     shifts = torch.nn.functional.pad(widths.diag_embed(), (0, problem.dim - d))[:, :, None]

@@ -58,7 +58,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Yardstick:
-    """Initial states (B, d). From those of `rows` (n,) the `best` cost is known, and each stands for a `share` of all."""
+    """Initial states (B, d). The `best` cost is known from `rows` (n,), each standing for a `share` of all."""
 
     problem: Problem
     dt: float
