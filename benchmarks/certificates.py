@@ -11,7 +11,7 @@ import torch
 
 import sdpi_rl
 from benchmarks import calibration
-from benchmarks.examples import EXAMPLES
+from benchmarks.gaps import EXAMPLES
 from benchmarks.harness import main
 from sdpi_rl.theory.certificates import certify_value
 

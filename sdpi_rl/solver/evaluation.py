@@ -26,12 +26,14 @@ from sdpi_rl.solver.training import MEMORY
 from sdpi_rl.solver.training_region import Asked, asked_envelope
 from sdpi_rl.solver.units import first_frame, first_region
 
-_RESTARTS = 384  # rollouts from beside the policy's own paths, which show V's slope across them
+_RESTARTS = 512  # more rollouts: from fresh starts, and from beside the policy's own paths
 _KICK, _LEAST_KICK = 0.5, 0.02  # of the states' spread at that time, and of their whole range
 _MOST_VISITS = 40_000
 _MARGIN = 0.05  # of the region, beyond the visited states
-_OUTLIER = 5.0  # times the median residual. A policy's switches and errors leave creases that no smooth V has.
-_MOST_BATCH = 1536  # the paths fill a thin tube, which takes fewer points than a stage's whole region
+_ANCHOR, _FLATTER = 2.5, 0.4  # milder weights than a stage's, since the cost from costly starts must be predicted too
+_JITTER = 0.2  # of the way to another visit: the greedy policy needs V's slope across the paths
+_OUTLIER = 3.0  # times the mean residual. A policy's switches and errors leave creases that no smooth V has.
+_MOST_BATCH = 1024  # the paths fill a thin tube, which takes fewer points than a stage's whole region
 _GAIN = 3.0  # times the value's scale. A large gain lets the output layer move freely, which a first fit needs.
 
 
@@ -61,6 +63,8 @@ def costs_to_go(problem: Problem, run: Rollout) -> Tensor:
 def visits_of(problem: Problem, policy: Policy, run: Rollout, generator: torch.Generator) -> Visits:
     """Points of `run`, which `policy` made, and of more rollouts from beside it. Some of `run` must not diverge."""
     t, x = kicked(problem, run, _RESTARTS, generator)
+    if len(run.costs) > 1:
+        t[::2], x[::2] = 0.0, problem.sample_starts(len(x[::2]), generator)
     substeps = stable_substeps(problem, float(run.times[1]))
     beside = follow(problem, lambda k, t, x: policy(t, x), x, run.times[:, None].maximum(t), substeps)
     parts, costliest = [], costs_to_go(problem, run)[:, ~run.diverged]
@@ -72,12 +76,13 @@ def visits_of(problem: Problem, policy: Policy, run: Rollout, generator: torch.G
         if problem.stop_at_target and (reached := sound & (each.violations <= tolerance(problem))).any():
             sound = reached
         kept = sound & (times.diff(dim=0) > 0) & (times[:-1] <= each.ends)
-        distance = problem.difference(each.states[1:], each.states[:-1])
-        distance = (distance / distance[kept].abs().mean(0).clamp(min=1e-300)).norm(dim=2)
-        chances = 1 + distance[kept] / distance[kept].mean().clamp(min=1e-300)  # by time and by distance alike
-        parts.append(
-            (problem.duration - times[:-1][kept], each.states[:-1][kept], to_go[kept], chances / chances.sum())
-        )
+        # By time, by distance and by cost alike, since most of the time is spent at rest. Users ask most about starts.
+        moves = problem.difference(each.states[1:], each.states[:-1]).abs()
+        distance = (moves / moves[kept].mean(0).clamp(min=1e-300)).norm(dim=2)
+        cost, is_first = each.step_costs - each.step_costs[kept].quantile(0.01), times[:-1] == times[0]
+        measures = torch.stack([torch.ones_like(cost), distance, cost.abs(), is_first.double()])[:, kept]
+        chances = (measures / measures.sum(1, keepdim=True).clamp(min=1e-300)).sum(0) * len(each.costs)
+        parts.append((problem.duration - times[:-1][kept], each.states[:-1][kept], to_go[kept], chances))
     tau, x, to_go, chances = (torch.cat(part) for part in zip(*parts))
     drawn = torch.multinomial(chances, _MOST_VISITS, True, generator=generator)
     floor = float(to_go.min())
@@ -126,11 +131,14 @@ class Evaluator:
         duration, generator = solution.problem.duration, self.generator
         while pace.progress < 1:
             index = choose(len(visits.x), min(self.stage.batch, _MOST_BATCH), generator)
-            tau, x = visits.tau[index], solution.region.project(visits.x[index])
+            jitter = _JITTER * uniform((len(index), 1), generator) * (visits.x[index] - visits.x[index.roll(1)])
+            tau, x = visits.tau[index], solution.region.project(visits.x[index] + jitter)
             fit = PolicyFit(solution, tau, x, lambda _, tau, x, gradient: policy(duration - tau, x), "policy")
             fit.weigh_by_value(visits)
-            fit.soften_outliers(_OUTLIER * fit.errors.median())
-            theta = optimiser.step(solution.model.theta, [fit, anchor_fit(fit, visits, generator)], pace.progress, 1.0)
+            anchors = anchor_fit(fit, visits, generator, _ANCHOR, _FLATTER)
+            fit.weights = fit.weights**_FLATTER
+            fit.soften_outliers(_OUTLIER * fit.errors.mean())
+            theta = optimiser.step(solution.model.theta, [fit, anchors], pace.progress, 1.0)
             solution = replace(solution, model=solution.model.with_theta(theta))
             pace.advance()
             yield solution, fit.residual

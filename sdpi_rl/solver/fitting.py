@@ -98,7 +98,9 @@ class PolicyFit(Fit):
         return (self.equation.cost - floor).abs() + (self.stencil.rate - floor).abs()
 
 
-def anchor_fit(fit: PolicyFit, visits: Visits, generator: torch.Generator) -> Fit:
+def anchor_fit(
+    fit: PolicyFit, visits: Visits, generator: torch.Generator, weight: float = _ANCHOR, power: float = 1
+) -> Fit:
     """V = the policy's realised cost to go, at some visits: the same evaluation as `fit`, in integrated form.
 
     No smooth network has a small residual across a ridge of V, and least squares on the residual alone bends the
@@ -112,6 +114,8 @@ def anchor_fit(fit: PolicyFit, visits: Visits, generator: torch.Generator) -> Fi
     coefficients = Differences(torch.ones_like(target), torch.zeros_like(target), nothing, nothing)
     anchors = Fit(query, query.stencil(), FrozenEquation(coefficients, target))
     anchors.weigh_by_value(visits)
-    anchors.weights = anchors.weights * _ANCHOR / (solution.model.frame.time_scale * solution.problem.duration) ** 0.5
+    anchors.weights = (
+        anchors.weights**power * weight / (solution.model.frame.time_scale * solution.problem.duration) ** 0.5
+    )
     anchors.soften_outliers(_ANCHOR_OUTLIER * anchors.errors.mean())
     return anchors

@@ -20,14 +20,15 @@ from sdpi_rl.solver.teaching import Lesson, Teacher
 from sdpi_rl.solver.training import Step, Trainer
 from sdpi_rl.solver.trials import Trial
 
-_EVALUATION_STEPS, _MOST_EVALUATIONS = 24, 4
+_EVALUATION_STEPS, _MOST_EVALUATIONS = 36, 4
 _PREDICTS = 0.02  # the mean error of a fitted policy's value at which evaluation stops
 _PREDICTS_CLOSELY = 0.006  # the largest error of a greedy policy's value at which iteration stops
 _PROMISING = 3.0  # times the acting policy's gap. A greedy policy further behind is fragile, not undertrained.
 _QUICK_STAGES = 2  # states, up to which a first stage takes less time than polishing does
 _MISLEADING = 0.1  # a value this far off is a worse start for the stages than none
 _USUAL_STAGES, _WORTH_MORE = 2, 10  # a third stage doubles the time, and pays only at this many times the target
-_WORTH_ALL = 0.01  # a gap above which the less promising way to improve is tried as well
+_HOPELESS = 10  # times the greedy policy's gap: polishing does not make up so much
+_WORTH_ALL = 0.015  # a gap above which the less promising way to improve is tried as well
 _LOGGED = 8  # steps between the figures of an evaluation
 
 _log = logging.getLogger(__name__)
@@ -83,6 +84,8 @@ class GuidedIteration:
 
     def _polish(self) -> Iterator[Step]:
         """Improve the fitted policy on its own rollouts."""
+        if self.lesson.trial.gap > _HOPELESS * max(self.trial.gap, self.target_gap):
+            return iter(())
         return self._learn("polishing", self.teacher.polish(self.lesson))
 
     def _evaluate(self, steps: int | None, rounds: int) -> Iterator[Step]:
@@ -126,7 +129,10 @@ class GuidedIteration:
         excess = greedy.excess_over(self.trial)
         _log.debug("greedy: gap %.2g, which is %.2g above the acting policy's", greedy.gap, excess)
         # Half of the target is below what the user cares about, and the greedy policy serves a wider region.
-        if excess <= self.target_gap / 2 and greedy.failures < 0.5:
+        is_no_worse = excess <= self.target_gap / 2 and greedy.failures < 0.5
+        if self.problem.is_endless:  # an offset costs little in one episode, but lasts for ever
+            is_no_worse &= bool(greedy.run.step_costs[-1].mean() <= self.trial.run.step_costs[-1].mean())
+        if is_no_worse:
             self.result, self.trial = replace(self.result, solution=solution, policy=solution.policy), greedy
         return excess <= max((_PROMISING - 1) * self.trial.gap, _PROMISING * self.target_gap)
 

@@ -19,6 +19,7 @@ from sdpi_rl.solver.evaluation import kicked
 from sdpi_rl.solver.guides import Guides
 from sdpi_rl.solver.imitation import first_policy, imitate
 from sdpi_rl.solver.polishing import Penalty, polish
+from sdpi_rl.solver.resting import RestingPoints
 from sdpi_rl.solver.trials import Trial, Yardstick, cost_size, distinct_starts
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.plans import Plans
@@ -66,6 +67,7 @@ class Teacher:
         self._usable = "solved" if self.tried.solved.any() else "infeasible"
         if not self._rows(self.tried).any():
             raise NotApplicable("no trajectory could be optimised from any initial state")
+        self.resting = RestingPoints.of(optimiser, generator)
         self.is_timeless = self.problem.is_endless or _never_hurried(self.problem, self.tried)
 
     def _solve(self, x: Tensor, t: Tensor | float = 0.0, warm: Rollout | None = None, search: bool = False) -> Plans:
@@ -89,7 +91,7 @@ class Teacher:
             guides = self._extended(guides, self._beside(run))
             policy = first_policy(problem, guides, self.dt, self.is_timeless, generator)
         for number in range(1, _MOST_ROUNDS + 1):
-            policy = imitate(policy, guides, _STEPS, generator)
+            policy = self._pinned(imitate(policy, guides, _STEPS, generator), guides.x)
             fresh, lesson = self._examined(policy, None if best is None else best.yardstick.size)
             _log.debug("imitation: gap %.2g, failures %.2g", lesson.trial.gap, lesson.trial.failures)
             yield (best := lesson if best is None else lesson.or_else(best.policy))
@@ -115,6 +117,7 @@ class Teacher:
         penalty = Penalty(_PATH_WALL * _PATH_MARGIN * best.policy.ranges, _TARGET_WALL * room)
         policies, idle = polish(best.policy, self.dt, penalty, best.yardstick.size, self.generator), 0
         for policy in itertools.islice(policies, _POLISHES - 1, _POLISHES * _MOST_POLISHES, _POLISHES):
+            policy = self._pinned(policy, best.trial.run.states.flatten(0, 1))
             lesson = Lesson(policy, best.yardstick.trial(policy), best.yardstick)
             gained = -lesson.trial.excess_over(best.trial)
             _log.debug(
@@ -130,6 +133,9 @@ class Teacher:
             patience = 1 + (best.trial.gap > 10 * self.target_gap) + 3 * (best.trial.failures > _RARE)
             if self._is_late or idle >= patience or (self._is_good(best.trial) and not self.problem.is_constrained):
                 return
+
+    def _pinned(self, policy: FittedPolicy, others: Tensor) -> FittedPolicy:
+        return policy if self.resting is None else self.resting.pinned(policy, others)
 
     def _is_good(self, trial: Trial) -> bool:
         return trial.failures <= _RARE and trial.gap <= self.target_gap / 2
