@@ -9,13 +9,18 @@ import torch
 from threadpoolctl import threadpool_limits
 
 
+def has_cuda() -> bool:
+    """Whether there is a GPU to use."""
+    return torch.cuda.is_available()
+
+
 def choose_device(device: str | torch.device) -> torch.device:
     """ "auto" is CUDA when it is present."""
     try:
-        chosen = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if device == "auto" else device)
+        chosen = torch.device(("cuda" if has_cuda() else "cpu") if device == "auto" else device)
     except (RuntimeError, TypeError) as error:
         raise ValueError(f'device must be "auto", "cpu" or "cuda", got {device!r}.') from error
-    if chosen.type not in ("cpu", "cuda") or (chosen.type == "cuda" and not torch.cuda.is_available()):
+    if chosen.type not in ("cpu", "cuda") or (chosen.type == "cuda" and not has_cuda()):
         raise ValueError(f'device={device!r} is not available: SDPI runs on "cpu", or on "cuda" where it is present.')
     return chosen
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem.functions import BatchedFunction
 from sdpi_rl.problem.sets import Box, ControlSet
 from sdpi_rl.problem.structure import Chain
@@ -99,7 +100,7 @@ class Definition:
         """Periodic coordinates brought into the domain: (..., d) -> (..., d)."""
         if not self.periodic:
             return x
-        return x - self.period.to(x) * ((x - self.domain.low.to(x)) * self.frequency.to(x)).floor()
+        return x - beside(self.period, x) * ((x - beside(self.domain.low, x)) * beside(self.frequency, x)).floor()
 
     def admit(self, x: Tensor) -> Tensor:
         """States wrapped, and clamped to the state limits."""
@@ -123,7 +124,7 @@ class Definition:
     def difference(self, x: Tensor, y: Tensor) -> Tensor:
         """x - y, the short way round in periodic coordinates."""
         gap = x - y
-        return gap - self.period.to(gap) * (gap * self.frequency.to(gap)).round() if self.periodic else gap
+        return gap - beside(self.period, gap) * (gap * beside(self.frequency, gap)).round() if self.periodic else gap
 
     def probe(self, count: int, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """Uniform (t, x, u) with x in `region`."""

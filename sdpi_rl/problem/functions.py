@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.graphs.replay import Replay
 from sdpi_rl.problem.promotion import call_promoted
 
 ANY_WIDTH = -1  # as many columns as the function first returns
@@ -20,6 +23,25 @@ _MOST_NAMED = 16  # coordinates; more are shown as an array
 
 class NonFiniteError(ValueError):
     """One of the problem's functions returned NaN or infinity at a finite point."""
+
+
+_unchecked: ContextVar[list[tuple[Tensor, Callable[[], None]]] | None] = ContextVar("unchecked", default=None)
+
+
+@contextlib.contextmanager
+def checked_together() -> Iterator[None]:
+    """Strict functions called within it on a GPU raise at its end, so that the host waits once for them all."""
+    if _unchecked.get() is not None:
+        yield
+        return
+    token = _unchecked.set(waiting := list[tuple[Tensor, Callable[[], None]]]())
+    try:
+        yield
+    finally:
+        _unchecked.reset(token)
+        if waiting and not torch.stack([total for total, _ in waiting]).isfinite().all():
+            for _, refuse in waiting:
+                refuse()
 
 
 def describe(symbol: str, values: Tensor, names: tuple[str, ...]) -> str:
@@ -67,12 +89,14 @@ class BatchedFunction:
     def unwrapped(self, *arguments: Tensor) -> Tensor:
         """The function on states that have been admitted already."""
         x = arguments[self.state_index]
-        if self.promoted or not x.is_cpu or x.dtype != torch.float64:
+        if self.promoted or x.dtype != torch.float64 or not (x.is_cpu or isinstance(self.function, Replay)):
             result = call_promoted(self.function, *arguments)
         else:
             result = self.function(*arguments)
         result = self._shaped(result, x)
-        if self.strict and not result.sum().isfinite():
+        if self.strict and not x.is_cpu and (waiting := _unchecked.get()) is not None:
+            waiting.append((result.sum(), lambda: self._refuse_non_finite(result, arguments)))
+        elif self.strict and not result.sum().isfinite():
             self._refuse_non_finite(result, arguments)
         return result
 

@@ -17,6 +17,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
+from sdpi_rl.devices import beside
+
 _CASTS = (Tensor.float, Tensor.half, Tensor.to, Tensor.type, Tensor.type_as)
 _OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "mod", "and", "or")
 _COMPARISONS = ("lt", "le", "gt", "ge")
@@ -43,14 +45,14 @@ for _name in (*_OPERATORS, *(f"r{name}" for name in _OPERATORS), *_COMPARISONS):
 class _Promote(TorchFunctionMode):
     def __init__(self, like: Tensor) -> None:
         super().__init__()
-        self.dtype, self.device = like.dtype, like.device
+        self.like, self.dtype, self.device = like, like.dtype, like.device
 
     def promote(self, value: Any) -> Any:
         if isinstance(value, np.ndarray):
             value = torch.tensor(value)
         if not isinstance(value, Tensor) or isinstance(value, _Operand):
             return value
-        return value.detach().to(self.device, self.dtype if value.is_floating_point() else value.dtype)
+        return beside(value, self.like).detach()
 
     def call(self, func: Any, args: Any, kwargs: Any) -> Any:
         """Integers and booleans may be indices or masks, so they become floats only where torch refuses them."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sdpi_rl import limits
 from sdpi_rl.checks import positive_number, whole_number
+from sdpi_rl.devices import beside
 from sdpi_rl.randomness import choose, normal, uniform
 
 
@@ -53,33 +54,33 @@ class Box:
 
     def project(self, z: Tensor) -> Tensor:
         """The nearest point of the set: (..., n) -> (..., n)."""
-        return z.clamp(self.low.to(z), self.high.to(z))
+        return z.clamp(beside(self.low, z), beside(self.high, z))
 
     def contains(self, z: Tensor) -> Tensor:
         """(..., n) -> (...) booleans."""
-        return ((z >= self.low.to(z)) & (z <= self.high.to(z))).all(-1)
+        return ((z >= beside(self.low, z)) & (z <= beside(self.high, z))).all(-1)
 
     def excess(self, z: Tensor) -> Tensor:
         """How far z (B, n) lies beyond each finite end, lower ends first: (B, k), negative inside."""
-        below, above = self._finite_ends
-        return torch.cat([self.low[below].to(z) - z[:, below], z[:, above] - self.high[above].to(z)], 1)
+        below, above = (beside(ends, z) for ends in self._finite_ends)
+        return torch.cat([beside(self.low, z)[below] - z[:, below], z[:, above] - beside(self.high, z)[above]], 1)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Uniform points, (count, n)."""
         unit = uniform((count, self.dim), generator)
-        return self.low.to(unit) + 2 * self.half_width.to(unit) * unit
+        return beside(self.low, unit) + 2 * beside(self.half_width, unit) * unit
 
     def saturated(self, u: Tensor) -> Tensor:
         """Which coordinates sit on a limit: (..., m) -> (..., m) booleans."""
-        slack = 1e-6 * self._unit.to(u)
-        return (u <= self.low.to(u) + slack) | (u >= self.high.to(u) - slack)
+        slack = 1e-6 * beside(self._unit, u)
+        return (u <= beside(self.low, u) + slack) | (u >= beside(self.high, u) - slack)
 
     def from_action(self, action: Tensor) -> Tensor:
-        return self.project(self._zero.to(action) + self._unit.to(action) * action)
+        return self.project(beside(self._zero, action) + beside(self._unit, action) * action)
 
     def to_action(self, u: Tensor) -> Tensor:
-        action = (u - self._zero.to(u)) / self._unit.to(u).clamp(min=1e-300)
-        return action.clamp(-1, 1) if self.is_bounded else action.clamp(-1, 1).where(self._has_ends.to(u.device), u)
+        action = (u - beside(self._zero, u)) / beside(self._unit, u).clamp(min=1e-300)
+        return action.clamp(-1, 1) if self.is_bounded else action.clamp(-1, 1).where(beside(self._has_ends, u), u)
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=12):
@@ -146,10 +147,10 @@ class Finite:
         return self.bounds.saturated(u)
 
     def from_action(self, action: Tensor) -> Tensor:
-        return self.points.to(action.device)[action]
+        return beside(self.points, action)[action]
 
     def to_action(self, u: Tensor) -> Tensor:
-        return (u[..., None, :] - self.points.to(u)).square().sum(-1).argmin(-1)
+        return (u[..., None, :] - beside(self.points, u)).square().sum(-1).argmin(-1)
 
     def __repr__(self) -> str:
         return f"Finite({self.points.tolist()})"

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
+from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.problem.problem import Problem
 from sdpi_rl.problem.sets import Ball, Box, Finite
 from sdpi_rl.randomness import uniform
 
 _MOST_LINEARISED = 16
+
+
+@functools.cache
+def _lattice(levels: tuple[float, ...], dim: int) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(list(itertools.product(levels, repeat=dim)), dtype=torch.float64)
 
 
 def drift_range(problem: Problem, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,13 +32,13 @@ def drift_range(problem: Problem, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]
     controls, dim = problem.typical_controls, problem.controls.dim
 
     def drifts(u: Tensor) -> Tensor:
-        return torch.stack([problem.dynamics(t, x, row.expand(len(x), dim).clone()) for row in u.to(x)])
+        return torch.stack([problem.dynamics(t, x, row.expand(len(x), dim).clone()) for row in u])
 
     if isinstance(controls, Finite):
-        values = drifts(controls.points)
+        values = drifts(beside(controls.points, x))
     elif dim == 1 or (dim <= 3 and isinstance(controls, Box)):
         levels = (-1, -0.5, 0, 0.5, 1) if dim == 1 else (-1, 0, 1)
-        values = drifts(controls.from_action(x.new_tensor(list(itertools.product(levels, repeat=dim)))))
+        values = drifts(controls.from_action(beside(_lattice(levels, dim), x)))
     elif dim <= _MOST_LINEARISED and problem.structure is None:
         axes = torch.eye(dim, dtype=x.dtype, device=x.device)
         values = drifts(controls.from_action(torch.cat([0 * axes[:1], axes, -axes])))
@@ -44,6 +53,7 @@ def drift_range(problem: Problem, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]
 
 
 @torch.no_grad()
+@checked_together()
 def largest_speeds(problem: Problem, region: Box, generator: torch.Generator) -> Tensor:
     """The largest |f_i| found over times, controls, and the interior, faces and corners of `region`: (d,).
 
@@ -93,4 +103,4 @@ def scheme_drift(problem: Problem, x: Tensor, drift: Tensor, N: Tensor) -> Tenso
     drift = drift.clamp(-2 * N, 2 * N)
     if (walls := problem.state_limits) is None:
         return drift
-    return drift * ~(((x <= walls.low.to(x)) & (drift < 0)) | ((x >= walls.high.to(x)) & (drift > 0)))
+    return drift * ~(((x <= beside(walls.low, x)) & (drift < 0)) | ((x >= beside(walls.high, x)) & (drift > 0)))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import count_sites, resized, shortest
 
@@ -86,7 +87,7 @@ class TerminalDifferences:
             blocks = [cost(block.flatten(0, 2)).view(block.shape[:3]) for _, block in shifted_blocks(x, h)]
             up, down = (torch.cat(blocks, dim=1) - value).transpose(1, 2)
         else:
-            pieces, shift = x[:, self.members.to(x.device)], self.is_shifted.to(x) * h[:, None]
+            pieces, shift = x[:, beside(self.members, x)], beside(self.is_shifted, x) * h[:, None]
             cost = self.piece.terminal_cost
             middle, up, down = (cost(z.flatten(0, 1)).view(x.shape) for z in (pieces, pieces + shift, pieces - shift))
             up, down = up - middle, down - middle

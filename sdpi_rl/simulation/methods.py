@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem import Problem
 
 _OF_MOTION, _OF_SIZE = 1e-3, 1e-5  # the error allowed in a step. The estimates are an order lower, and so pessimistic.
@@ -32,7 +33,7 @@ def _admitted(problem: Problem, x: Tensor) -> Tensor:
 
 
 def _relative(problem: Problem, error: Tensor, x: Tensor, moved: Tensor) -> Tensor:
-    size = x.abs() + problem.domain.half_width.to(x)
+    size = x.abs() + beside(problem.domain.half_width, x)
     return (error.abs() / (_OF_MOTION * (moved - x).abs() + _OF_SIZE * size + 1e-300)).amax(1)
 
 
@@ -71,7 +72,7 @@ def linearised(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tenso
     """y = [t, x, 0] (B, n), its rate, and that rate's Jacobian (B, n, n) by differences, in one call."""
     y = torch.cat([t[:, None], x, 0 * t[:, None]], 1)
     count, size = y.shape
-    sizes = y.abs() + torch.nn.functional.pad(problem.domain.half_width.to(x), (1, 1), value=problem.duration)
+    sizes = y.abs() + torch.nn.functional.pad(beside(problem.domain.half_width, x), (1, 1), value=problem.duration)
     shifts = _SHIFT * sizes.where(sizes > 0, _SHIFT)
     rates = _field(
         problem, torch.cat([y[None], y + shifts.diag_embed().transpose(0, 1)]).flatten(0, 1), u.repeat(size + 1, 1)

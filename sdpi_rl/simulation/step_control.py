@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation.methods import linearised, rosenbrock, runge_kutta
+from sdpi_rl.simulation.methods import discounted, linearised, rosenbrock, runge_kutta
 
 _MOST_IMPLICIT = 64  # states; above this a dense Jacobian costs more than short explicit steps
 _MOST_ATTEMPTS = 100  # a trajectory that chatters about a jump in f would need no end of them
+_FAR, _FAR_ATTEMPTS = 100, 10  # a state this many times the domain's size may be running away ever faster
 _ESCAPE_GROWTH, _ESCAPE_STEP = 30, 1e-4  # a state that grows so much, in ever shorter steps, is on its way to infinity
 _RESOLVED = 0.3  # the step times the fastest rate, below which an error is not due to that rate
 _SAFETY, _SHRINK, _GROW = 0.8, 0.1, 5.0
@@ -30,16 +31,26 @@ def integrate(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, lon
     method = rosenbrock if problem.dim <= _MOST_IMPLICIT else runge_kutta
     x, cost, left, size = x.clone(), torch.zeros_like(t), dt.clone(), longest.clone()
     escaped = _ESCAPE_GROWTH * (x.abs() + problem.domain.half_width.to(x)).amax(1).clamp(min=1)
+    usual = max(1.0, float((problem.domain.center.abs() + problem.domain.half_width).max()))
+    is_far = x.abs().amax(1) > _FAR * usual
     for attempt in range(_MOST_ATTEMPTS):
         if not len(rows := (left > 1e-12 * dt).nonzero()[:, 0]):
             return x, cost
         # Towards the last attempts, the steps are made long enough to arrive.
         least = left[rows] * min(1.0, 2.0 ** ((attempt + 1 - _MOST_ATTEMPTS) / 5))
+        if attempt + 1 >= _FAR_ATTEMPTS:  # a far one that the remaining attempts would not bring home arrives now
+            is_lost = is_far[rows] & (size[rows] * (_MOST_ATTEMPTS - attempt) < left[rows])
+            least = left[rows].where(is_lost, least)
         h = size[rows].maximum(least).minimum(left[rows])
-        trial = method(problem.lenient, (t + dt - left)[rows], x[rows], u[rows], h)
+        trial = method(problem.lenient, now := (t + dt - left)[rows], x[rows], u[rows], h)
         assert trial.error is not None
         error = trial.error.nan_to_num(torch.inf)
         taken = (error <= 1) | (h <= least)
+        if (is_forced := taken & (error > 1)).any():
+            # The method's own cost may then be anything, even negative where L is not.
+            ends = torch.cat([now, now + h]), torch.cat([x[rows], trial.x])
+            rates = discounted(problem, ends[0], problem.lenient.running_cost(*ends, u[rows].repeat(2, 1)))
+            trial = trial._replace(cost=(h * rates.view(2, -1).mean(0)).where(is_forced, trial.cost))
         x[rows[taken]] = trial.x[taken]
         cost[rows] += trial.cost.where(taken, 0.0)
         x[(x.abs().amax(1) > escaped) & (size < _ESCAPE_STEP * dt)] = torch.nan

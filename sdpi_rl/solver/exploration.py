@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.randomness import normal, uniform
 from sdpi_rl.simulation.closed_loop import follow
 from sdpi_rl.simulation.integrator import stable_substeps
@@ -67,7 +68,7 @@ def roll(
     shake = _CONTROL_NOISE * loudness**2 * math.sqrt(min(time_scale, reach, problem.horizon / 50))
     leash, far = (problem.around(region, factor) for factor in (_LEASH, _FAR))
 
-    taus = tau * (1 - torch.arange(steps + 1).to(tau)[:, None] / steps) ** _GRADING
+    taus = tau * (1 - torch.arange(steps + 1, dtype=tau.dtype, device=tau.device)[:, None] / steps) ** _GRADING
     inside, path = torch.ones_like(tau, dtype=torch.bool), []
 
     def law(k: int, t: Tensor, x: Tensor) -> Tensor:
@@ -84,5 +85,6 @@ def roll(
         return leash.project(problem.wrap(moved + dt[:, None].sqrt() * noise))
 
     # A step that overflows ends its path. Only a fault at a sampled state is the problem's own.
-    follow(problem.lenient, law, x, problem.horizon - taus, substeps, disturb=disturb, checked=False)
+    with checked_together():
+        follow(problem.lenient, law, x, problem.horizon - taus, substeps, disturb=disturb, checked=False)
     return NoisyPaths(taus[:-1], *(torch.stack(part) for part in zip(*path)))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.randomness import choose
 from sdpi_rl.scheme.equation import FrozenEquation
 from sdpi_rl.scheme.stencil import Differences, Stencil
@@ -69,6 +70,7 @@ class PolicyFit(Fit):
     `residual` is a choice of `Settings.residual`: with "bellman" the controls are chosen again at every trial.
     """
 
+    @checked_together()
     def __init__(self, solution: Solution, tau: Tensor, x: Tensor, policy: Improvement, residual: str) -> None:
         self.solution, self.tau, self.x, self.policy, self.kind = solution, tau, x, policy, residual
         query = Query(solution.model, tau, x, solution.equation.h)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.randomness import choose, normal, uniform
@@ -49,7 +50,8 @@ class Starts:
     def initial(self, count: int, generator: torch.Generator) -> Tensor:
         """(count, d), stretched a little so that the domain's faces and corners are covered."""
         problem = self.problem
-        center, half_width = problem.domain.center.to(self.device), problem.domain.half_width.to(self.device)
+        like = torch.empty(0, dtype=torch.float64, device=self.device)
+        center, half_width = beside(problem.domain.center, like), beside(problem.domain.half_width, like)
         if problem.structure is None:
             x = problem.domain.sample(count, generator)
             x[::2] = problem.sample_starts(len(x[::2]), generator)

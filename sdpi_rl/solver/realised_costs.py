@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.solver.exploration import NoisyPaths, quiet_paths
 from sdpi_rl.solver.solution import Solution
 
@@ -85,7 +86,7 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     outcome = (before[0] + surprise.sum(0)).maximum((cost * worth).sum(0))[: quiet_paths(len(is_full))]
 
     # By time, distance and cost alike: most of the time is spent at rest, where little is to be learned.
-    center, unit = problem.domain.center.to(x), solution.region.half_width.to(x).clamp(min=1e-300)
+    center, unit = beside(problem.domain.center, x), beside(solution.region.half_width, x).clamp(min=1e-300)
     distance = ((problem.wrap(moved - x + center) - center) / unit).norm(dim=2)
     measures = torch.stack([dt, distance, cost.clamp(min=0)]).mul(alive).flatten(1)
     chances = (measures / measures.sum(1, keepdim=True).clamp(min=1e-300)).sum(0)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem import Box
 from sdpi_rl.randomness import choose, normal, uniform
 from sdpi_rl.scheme.envelope import shared_by_sites
@@ -135,7 +136,7 @@ class Sampler:
     def _near_large_residuals(self, tau: Tensor, x: Tensor, chances: Tensor, count: int) -> Points:
         generator = self.generator
         index = torch.multinomial(chances, count, True, generator=generator)
-        size = _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator) * self.region.half_width.to(x)
+        size = _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator) * beside(self.region.half_width, x)
         tau = (tau[index] + 0.03 * self.reach * normal((count,), generator)).abs().clamp(max=self.reach)
         return tau, x[index] + size * normal(tuple(size.shape), generator)
 

@@ -7,6 +7,7 @@ import time
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem import Box
 
 GROWN = 0.5  # the whole horizon is trained from this share of a stage on
@@ -19,8 +20,9 @@ _MOST_CHECKS = 40
 
 def _units(region: Box, N: Tensor, time_scale: float) -> Tensor:
     """The region's half-widths, reduced until a viscosity N h of that size blurs them within `time_scale`."""
-    half_width = region.half_width.where(region.half_width > 0, 1.0)
-    return half_width * (half_width / (N.cpu() * time_scale)).clamp(max=1)
+    half_width = beside(region.half_width, N)
+    half_width = half_width.where(half_width > 0, 1.0)
+    return half_width * (half_width / (N * time_scale)).clamp(max=1)
 
 
 def final_shift(region: Box, N: Tensor, time_scale: float) -> float:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.frozen import frozen
+from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.problem.locality import resized, shortest
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.scheme.arguments import beyond_the_theory
@@ -101,7 +102,7 @@ class State:
         solution, progress = self.solution, progress if self.settings.continuation else 1.0
         first = _FIRST_SHIFTS[self.is_warm + (self.is_warm and self.stage.polishes)]
         scales = solution.region, solution.equation.N, solution.model.frame.time_scale
-        h = schedule.shifts(progress, *scales, self.asked.h, first).to(solution.model.device)
+        h = schedule.shifts(progress, *scales, self.asked.h, first)
         solution = replace(solution, equation=replace(solution.equation, h=h))
         return replace(self, solution=solution, is_settled=progress >= schedule.SETTLED)
 
@@ -120,6 +121,7 @@ class State:
         solution = Solution(equation, model, sampler.region, choose_minimiser(problem, sampler.region))
         return replace(self, solution=solution, sampler=sampler, needed=needed)
 
+    @checked_together()
     def fits(self, policy: PolicyIteration, progress: float) -> tuple[State, list[Fit]]:
         """The least-squares problems of one step on a fresh batch, and the state that remembers their residuals."""
         solution, visits, generator = self.solution, self.sampler.visits, self.sampler.generator

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
 
+from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.problem.minimisers import Hamiltonian, minimiser_gap
 from sdpi_rl.randomness import choose
 from sdpi_rl.solver.chain_lengths import at_length
@@ -79,6 +81,7 @@ def _held_out(state: State, batch: int) -> Points:
     return state.sampler.draw(min(2 * batch, 8192), state.sampler.reach, held_out=True)
 
 
+@checked_together()
 def measure(state: State, policy: PolicyIteration, before: Tensor) -> dict[str, float]:
     """The present iterate's figures on fresh points. `before` is its parameters before the last step."""
     solution, problem, generator = state.solution, state.solution.problem, state.sampler.generator
@@ -90,11 +93,12 @@ def measure(state: State, policy: PolicyIteration, before: Tensor) -> dict[str, 
     hamiltonian = Hamiltonian(problem, problem.horizon - tau, x, fit.stencil.gradient[some])
     greedy = solution.minimiser.minimise(hamiltonian)
     shortfall = minimiser_gap(hamiltonian, greedy, generator)
-    return {
-        "train/residual_rms": float(fit.residual.square().mean().sqrt()),
-        "train/residual_max": float(fit.residual.abs().max()),
-        "train/greedy_gap": float((hamiltonian(evaluated[None]) - hamiltonian(greedy[None]) + shortfall).max()),
-        "train/minimiser_gap": float(shortfall.max()),
-        "train/h": float(solution.equation.h.min()),
-        "train/monotonicity_margin": float(2 * (solution.equation.N - state.needed).min()),
+    figures = {
+        "train/residual_rms": fit.residual.square().mean().sqrt(),
+        "train/residual_max": fit.residual.abs().max(),
+        "train/greedy_gap": (hamiltonian(evaluated[None]) - hamiltonian(greedy[None]) + shortfall).max(),
+        "train/minimiser_gap": shortfall.max(),
+        "train/h": solution.equation.h.min(),
+        "train/monotonicity_margin": 2 * (solution.equation.N - state.needed).min(),
     }
+    return dict(zip(figures, torch.stack(list(figures.values())).tolist()))

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.randomness import normal, uniform
 from sdpi_rl.values.clock import Times
 
@@ -75,7 +76,7 @@ class Network:
         """Views of the weights (in, out) and the inner biases, and the forms A as (K, q, q)."""
         parts = theta.split_with_sizes(self.sizes)
         weights = [part.view(shape) for part, shape in zip(parts, self.shapes)]
-        forms = parts[-1].view(self.basis, -1)[:, self.symmetric.to(theta.device)] * self.share.to(theta)
+        forms = parts[-1].view(self.basis, -1)[:, beside(self.symmetric, theta)] * beside(self.share, theta)
         return weights, list(parts[len(weights) : -1]), forms
 
     def initial(self, generator: torch.Generator) -> Tensor:
@@ -108,8 +109,8 @@ class Network:
         weights[0].copy_(old_features @ weights[0])
         weights[-1] *= gain
         block = old_features[: self.quadratic, : self.quadratic]
-        forms = gain * block @ forms @ block.T / self.share.to(theta)
-        theta[-self.sizes[-1] :] = forms.flatten(1)[:, self.upper.to(theta.device)].flatten()
+        forms = gain * block @ forms @ block.T / beside(self.share, theta)
+        theta[-self.sizes[-1] :] = forms.flatten(1)[:, beside(self.upper, theta)].flatten()
         return theta
 
     def __call__(self, parts: tuple[list[Tensor], list[Tensor], Tensor], features: Tensor, basis: Tensor) -> Tensor:
@@ -179,7 +180,7 @@ class Network:
         z, dz = self._quadratic_inputs(inputs)
         seeded = dz * on_shifts.flatten(0, 1).T[:, :, None]
         square, cross = z.mT @ z, seeded.unflatten(1, (-1, z.shape[1])).sum(1).mT @ z
-        upper = self.upper.to(z.device)
+        upper = beside(self.upper, z)
         moments = (on_value[:, None, None] * square + cross + cross.mT + seeded.mT @ dz).flatten(1)[:, upper]
         by_form = torch.stack([inputs.basis, on_rate[:, None] * inputs.basis_rate], dim=2) @ torch.stack(
             [moments, square.flatten(1)[:, upper]], dim=1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem.minimisers.hamiltonian import Hamiltonian, Minimiser, best_of
 from sdpi_rl.problem.problem import Problem
 from sdpi_rl.problem.sets import Finite
@@ -19,7 +20,7 @@ class Enumeration(Minimiser):
 
     def minimise(self, hamiltonian: Hamiltonian) -> Tensor:
         assert isinstance(self.controls, Finite)
-        points = self.controls.points.to(hamiltonian.x)[:, None]
+        points = beside(self.controls.points, hamiltonian.x)[:, None]
         return best_of(points, hamiltonian(points))
 
     def fits(self, hamiltonian: Hamiltonian, trials: Tensor) -> bool:
@@ -46,7 +47,7 @@ class Numerical(Minimiser):
             self.net, self.spacing = torch.cat([levels, 2 * scattered.double() - 1]), 1.0
 
     def minimise(self, hamiltonian: Hamiltonian) -> Tensor:
-        net = self.net.to(hamiltonian.x)[:, None]
+        net = beside(self.net, hamiltonian.x)[:, None]
         values = hamiltonian(self.controls.from_action(net))
         refine = self._by_parabolas if self.exportable else self._by_gradients
         return self.controls.from_action(refine(hamiltonian, self._inside(best_of(net, values)), values.amin(0)))
@@ -77,7 +78,7 @@ class Numerical(Minimiser):
 
     def _by_gradients(self, hamiltonian: Hamiltonian, a: Tensor, value: Tensor) -> Tensor:
         """Projected gradient steps with momentum: the cost does not grow with the number of controls."""
-        half_width = self.controls.bounds.half_width.to(a)
+        half_width = beside(self.controls.bounds.half_width, a)
         length, previous = torch.ones_like(a[:, :1]), a
         for round_ in range(30):
             slope = hamiltonian.slope(self.controls.from_action(a)[None])[0] * half_width

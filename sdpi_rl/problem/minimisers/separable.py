@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem.minimisers.hamiltonian import Hamiltonian, Minimiser, agrees
 from sdpi_rl.problem.problem import Problem
 from sdpi_rl.problem.sets import Ball, Box
@@ -27,11 +28,11 @@ class Parabolas:
 
     def __call__(self, hamiltonian: Hamiltonian) -> tuple[Tensor, Tensor]:
         """Slope and curvature, each (B, m)."""
-        probes, dim = self.probes.to(hamiltonian.x), self.box.dim
+        probes, dim = beside(self.probes, hamiltonian.x), self.box.dim
         if self.probed:
             middle, up, down = hamiltonian(probes).T.split_with_sizes([1, dim, dim], dim=1)
             return (up - down) / 2, (up - middle) + (down - middle)
-        up, down = hamiltonian.slope(probes) * self.box.half_width.to(probes)
+        up, down = hamiltonian.slope(probes) * beside(self.box.half_width, probes)
         return (up + down) / 2, up - down
 
 
