@@ -16,7 +16,7 @@ from sdpi_rl.devices import beside
 from sdpi_rl.problem.functions import BatchedFunction
 from sdpi_rl.problem.sets import Box, ControlSet
 from sdpi_rl.problem.structure import Chain
-from sdpi_rl.randomness import normal, uniform
+from sdpi_rl.randomness import choose, normal, uniform
 
 FUNCTIONS = ("dynamics", "running_cost", "terminal_cost", "constraints", "target")
 
@@ -135,7 +135,10 @@ class Definition:
         """Initial states, (count, d), on the generator's device."""
         if self.starts is None:
             return self.domain.sample(count, generator)
-        x = self.starts(count, self.dim, generator)
+        # A user's function may know nothing of devices, so it draws on the CPU.
+        on_cpu = generator.device.type == "cpu"
+        own = generator if on_cpu else torch.Generator().manual_seed(int(choose(2**62, 1, generator)))
+        x = self.starts(count, self.dim, own)
         if not isinstance(x, Tensor) or x.shape != (count, self.dim) or not x.isfinite().all():
             raise ValueError(f"starts must return a finite tensor of shape ({count}, {self.dim}), got {x!r}.")
         return x.to(generator.device, torch.float64)

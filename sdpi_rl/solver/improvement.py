@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from sdpi_rl.problem.promotion import call_promoted
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.base import Query
@@ -41,7 +42,7 @@ class PolicyIteration:
     def _default(self, solution: Solution, tau: Tensor, x: Tensor) -> Tensor:
         problem, given = solution.problem, self.settings.default_policy
         shape = len(x), problem.controls.dim
-        u = x.new_zeros(shape) if given is None else given(problem.horizon - tau, x)
+        u = x.new_zeros(shape) if given is None else call_promoted(given, problem.horizon - tau, x)
         if not isinstance(u, Tensor) or u.shape != shape:
             raise ValueError(f"default_policy(t, x) must return a tensor of shape (B, {shape[1]}), got {u!r}.")
         return problem.controls.project(u.to(x))
