@@ -30,13 +30,20 @@ def _tensors(item, found):
     return found
 
 
+def _storage(tensor):
+    """The tag is kept here, so that views share it. Under vmap and grad a tensor wraps the one that has the data."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()
+
+
 def _is_tagged(tensor):
-    return hasattr(tensor.untyped_storage(), "on_device")  # on the storage, so that views share it
+    return hasattr(_storage(tensor), "on_device")
 
 
 def _tagged(result):
     for tensor in _tensors(result, []):
-        tensor.untyped_storage().on_device = True
+        _storage(tensor).on_device = True
     return result
 
 
@@ -72,6 +79,8 @@ class SimulatedCuda(TorchFunctionMode):
         name, kwargs = func.__name__, kwargs or {}
         if name == "__get__" and func.__self__.__name__ in _ON_DEVICE and _is_tagged(args[0]):
             return _ON_DEVICE[func.__self__.__name__]
+        if name in ("__set__", "_has_compatible_shallow_copy_type"):  # how a module moves its parameters
+            return func(*args, **kwargs)
         if name in ("to", "cpu", "cuda", "type_as"):
             return self.moved(name, args, kwargs)
         operands = _tensors(args[:1] if name in _SHAPE_ONLY | {"new_tensor"} else [args, *kwargs.values()], [])

@@ -18,6 +18,7 @@ from sdpi_rl.solver.solution import Solution
 
 _LONGER = 8  # times the short chain: enough to separate the ends from the bulk, at little cost
 _FULL_FROM = 0.95  # the last steps see the full chain, where an error per site is multiplied most
+_ONE_IN = 4  # the long points together hold this many times fewer numbers than the batch, so they cost little
 
 
 def tiled(values: Tensor, problem: Problem) -> Tensor:
@@ -57,7 +58,7 @@ class LongChain:
         long, (tau, x) = self.full if progress > _FULL_FROM else self.middle, points
         problem, model = long.problem, long.model.with_theta(short.model.theta)
         assert problem.structure is not None
-        count = max(2, x.numel() // (4 * problem.dim))
+        count = max(2, x.numel() // (_ONE_IN * problem.dim))
         block = problem.structure.actuator_period * problem.structure.states_per_site
         usable = x[:, : max(block, x.shape[1] // block * block)]
         pieces = usable[choose(len(x), count * math.ceil(problem.dim / usable.shape[1]), generator)]

@@ -20,6 +20,9 @@ _GRADING = 1.3  # steps shorten towards the horizon, where a held control costs 
 _PER_TIME_SCALE, _PER_FASTEST_MODE = 2.5, 5  # steps; with fewer, the held control lags and misleads the anchors
 _FEWEST_STEPS, _MOST_STEPS = 32, 200
 _LEASH, _FAR = 3, 100  # widths of the region: where a path ends, and where its last step is cut off
+_QUIET = 4  # one path in this many runs without noise, to show what the policy really costs
+_CROSSING = 0.7  # of the largest speed, which few paths keep up across the region
+_SHAKE_LASTS = 0.02  # of the horizon at most, so that a shaken control never amounts to another policy
 
 
 class NoisyPaths(NamedTuple):
@@ -34,13 +37,13 @@ class NoisyPaths(NamedTuple):
 
 def quiet_paths(count: int) -> int:
     """How many of `count` paths, the first ones, run without noise."""
-    return count // 4
+    return count // _QUIET
 
 
 def fastest_rate(solution: Solution) -> float:
     """The dynamics' own fastest rate, or how often a coordinate can cross half the region if that is more."""
     crossing = (2 * solution.equation.N.cpu() / solution.region.half_width).nan_to_num(0.0, 0.0).max()
-    return max(0.7 * float(crossing), solution.problem.fastest_rate, 1e-300)
+    return max(_CROSSING * float(crossing), solution.problem.fastest_rate, 1e-300)
 
 
 def roll(
@@ -65,7 +68,7 @@ def roll(
     loudness = uniform((count, 1), generator)
     loudness[: quiet_paths(count)] = 0
     kick = ((_STATE_NOISE * loudness * spread) ** 2 / max(reach, time_scale) + 2 * diffusion * (loudness > 0)).sqrt()
-    shake = _CONTROL_NOISE * loudness**2 * math.sqrt(min(time_scale, reach, problem.horizon / 50))
+    shake = _CONTROL_NOISE * loudness**2 * math.sqrt(min(time_scale, reach, _SHAKE_LASTS * problem.horizon))
     leash, far = (problem.around(region, factor) for factor in (_LEASH, _FAR))
 
     taus = tau * (1 - torch.arange(steps + 1, dtype=tau.dtype, device=tau.device)[:, None] / steps) ** _GRADING

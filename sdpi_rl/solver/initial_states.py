@@ -13,11 +13,16 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.randomness import choose, normal, uniform
 
+_SMOOTHNESS, _VARIETY = 0.5, 2.5  # mean and spread of the logit of the correlation between neighbouring sites
+_STAYING = 0.4  # half of this share of the starts stay in the domain, and more go the whole way to a reachable state
+_STRETCH, _FIELD_STRETCH = 1.1, 1.05  # times the domain, since a uniform sample seldom comes near its corners
+_FEWEST_WHOLE, _MOST_WHOLE, _MOST_NUMBERS = 8, 256, 2**18  # full-length starts kept to cut pieces from, and their size
+
 
 def _random_fields(count: int, sites: int, width: int, generator: torch.Generator) -> Tensor:
     """States of a chain in [-1, 1], (count, sites x width), from white noise to nearly constant."""
     noise = normal((count, sites, width), generator)
-    memory = torch.sigmoid(0.5 + 2.5 * normal((count, 1), generator))
+    memory = torch.sigmoid(_SMOOTHNESS + _VARIETY * normal((count, 1), generator))
     field = [noise[:, 0]]
     for site in range(1, sites):
         field.append(memory * field[-1] + (1 - memory**2).sqrt() * noise[:, site])
@@ -36,7 +41,7 @@ class Starts:
 
     @functools.cached_property
     def _whole(self) -> Tensor:
-        count = max(8, min(256, 2**18 // self.full.dim))
+        count = max(_FEWEST_WHOLE, min(_MOST_WHOLE, _MOST_NUMBERS // self.full.dim))
         return self.full.sample_starts(count, torch.Generator(self.device).manual_seed(0))
 
     def __call__(self, count: int, generator: torch.Generator) -> Tensor:
@@ -44,7 +49,7 @@ class Starts:
         x = self.initial(count, generator)
         if self.reachable is None:
             return x
-        way = self.room * (2 * uniform((count, 1), generator) - 0.4).clamp(0, 1)
+        way = self.room * (2 * uniform((count, 1), generator) - _STAYING).clamp(0, 1)
         return x.lerp(self.reachable[choose(len(self.reachable), count, generator)], way)
 
     def initial(self, count: int, generator: torch.Generator) -> Tensor:
@@ -55,10 +60,10 @@ class Starts:
         if problem.structure is None:
             x = problem.domain.sample(count, generator)
             x[::2] = problem.sample_starts(len(x[::2]), generator)
-            return problem.admit(center + 1.1 * (x - center))
+            return problem.admit(center + _STRETCH * (x - center))
         # Pieces of the true initial states, and fields of every smoothness and size, to serve other ones too.
         width, sites, pieces = problem.structure.states_per_site, count_sites(problem), -(-count // 3)
-        size = (2 * uniform((count, 1), generator)).clamp(max=1.05)
+        size = (2 * uniform((count, 1), generator)).clamp(max=_FIELD_STRETCH)
         x = center + half_width * size * _random_fields(count, sites, width, generator)
         first = width * choose(count_sites(self.full) - sites + 1, pieces, generator)
         columns = first[:, None] + torch.arange(problem.dim, device=x.device)

@@ -17,6 +17,7 @@ _LEAST_DAMPING, _FIRST_DAMPING = 0.007, 30.0  # in units of the mean squared res
 _RAISED, _MOST_FACTORISATIONS, _MOST_DAMPING = 4, 6, 1e12  # after a failure; a batch that defeats them all is skipped
 _MOST_REUSES = 7  # steps on one factor, after which the network has moved too far from it
 _ROUNDING = 8  # machine epsilons of the diagonal: less damping is lost in the rounding of the product
+_SHORTER, _EASED = 3, 2  # a step that fails is cut by the first; damping falls by the second, or rises if it was cut
 _MOST_FOR_GAUSS_NEWTON = 6_000  # parameters; the factorisation grows as their cube
 _LAST_PACE, _SLOWING = 0.15, 3.4  # steps shorten over the last quarter, which averages the last batches
 
@@ -69,7 +70,7 @@ class GaussNewton:
         pace = caution * min(1, _LAST_PACE + _SLOWING * (1 - progress))
         for direction in self._directions(jacobian, (residual / size).to(jacobian), caution * (1 - self.memory)):
             # A shorter step is tried before a new factorisation, which costs far more.
-            for length, change in ((pace, 1 / 2), (pace / 3, 2)):
+            for length, change in ((pace, 1 / _EASED), (pace / _SHORTER, _EASED)):
                 trial = theta - length * direction.double()
                 if torch.cat([fit.trial(trial) for fit in fits]).norm() < size:
                     self.damping = max(_LEAST_DAMPING, change * self.damping)

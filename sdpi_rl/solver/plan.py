@@ -18,6 +18,9 @@ from sdpi_rl.values.base import Frame, Shape
 from sdpi_rl.values.module import perceptron
 
 MOST_DENSE = 32  # above this many states the dense model's stencil is too large, and a streamed one takes over
+_WIDER_FROM = 100  # steps that were asked for; fewer cannot fit more than the smallest network
+_TWO_STAGES = 0.3  # an effort above this runs a second stage
+_FEWEST_PATHS, _FEWEST_SITES = 32, 8  # with fewer, the trial cost is noise, and a chain has no bulk
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,14 @@ class Stage:
         """How many sites a short chain needs, to show this model a bulk as well as two ends."""
         assert problem.structure is not None
         reach = max(self.shape.radius, problem.structure.interaction_range)
-        return max(8, 3 * problem.structure.actuator_period, (2 if self.kind == "spectral" else 4) * reach + 2)
+        return max(
+            _FEWEST_SITES, 3 * problem.structure.actuator_period, (2 if self.kind == "spectral" else 4) * reach + 2
+        )
 
 
 def _dense_stages(dim: int) -> list[Stage]:
     """Wider networks in turn. More dimensions need more paths and points, or the network fits the sample alone."""
+    # Each row is a width, a batch, steps and paths. Below the tolerance, a wider network stops paying.
     if dim <= 2:
         sizes, tolerance = [(12, 768, 90, 128), (20, 1280, 140, 256), (26, 2048, 180, 256)], 7e-4
     elif dim <= 5:
@@ -56,6 +62,12 @@ def _dense_stages(dim: int) -> list[Stage]:
         Stage("dense", Shape((width,) * 3), batch, steps, paths, tolerance=tolerance)
         for width, batch, steps, paths in sizes
     ]
+
+
+def _module_stages(dim: int, hidden: tuple[int, ...]) -> list[Stage]:
+    """One plain network. A stencil costs 2d + 1 passes, so batches and rollouts shrink as d grows."""
+    batch, paths = max(16, min(1024, 16384 // dim)), 32 if dim > 64 else 256
+    return [Stage("module", Shape(hidden, terminal_feature=False, dtype="float64"), batch, 300, paths)]
 
 
 def _chain_stages(problem: Problem, kind: str, certifiable: bool, generator: torch.Generator) -> list[Stage]:
@@ -83,34 +95,25 @@ def plan(problem: Problem, settings: Settings, effort: float, generator: torch.G
     """The stages to run until one meets the tolerance. An `effort` below 1 runs fewer, and one above longer ones."""
     kind = settings.value_model
     if isinstance(kind, nn.Module) or settings.activation != "tanh":
-        stages = [Stage("module", Shape((64,) * 3, terminal_feature=False, dtype="float64"), 0, 0)]
+        stages = _module_stages(problem.dim, (64,) * 3)
     elif problem.structure is not None and kind != "dense":
         stages = _chain_stages(problem, kind, settings.certifiable, generator)
     elif kind not in ("auto", "dense"):
         raise ValueError(f"value_model={kind!r} needs Problem(structure=Chain(...)) or Ring(...).")
     elif problem.dim > MOST_DENSE:
-        stages = [Stage("module", Shape((32,) * 2, terminal_feature=False, dtype="float64"), 0, 0)]
+        stages = _module_stages(problem.dim, (32,) * 2)
     elif settings.certifiable and problem.dim <= 2:
         # A bound rests on the largest residual, which one long stage lowers most. A narrower network verifies sooner.
         stages = [Stage("dense", Shape((20,) * 3), 2560, 700)]
     else:
         stages = _dense_stages(problem.dim)
-    if stages[0].kind == "module":
-        stages = [
-            dataclasses.replace(
-                stages[0],
-                batch=max(16, min(1024, 16384 // problem.dim)),
-                steps=300,
-                paths=32 if problem.dim > 64 else 256,
-            )
-        ]
 
     if settings.hidden or settings.steps or settings.iterations or settings.optimizer == "adam":
         same = [stage for stage in stages if stage.kind == stages[0].kind]
         # One model is trained: the second smallest, unless there are too few steps to fit it.
-        stages = [same[min(len(same) - 1, int((settings.steps or 100) >= 100))]]
+        stages = [same[min(len(same) - 1, int((settings.steps or _WIDER_FROM) >= _WIDER_FROM))]]
     if effort < 1:
-        stages = stages[: 1 + (effort > 0.3)]
+        stages = stages[: 1 + (effort > _TWO_STAGES)]
     else:
         stages = [dataclasses.replace(stage, steps=round(effort * stage.steps)) for stage in stages]
     return [_overridden(stage, problem, settings) for stage in stages]
@@ -131,7 +134,7 @@ def _overridden(stage: Stage, problem: Problem, settings: Settings) -> Stage:
     if problem.is_endless:
         shape = dataclasses.replace(shape, polynomials=1, terminal_feature=False)
     batch, steps = settings.batch_size or stage.batch, settings.steps or stage.steps
-    paths, tolerance = max(32, min(stage.paths, batch // 2)), settings.tolerance or stage.tolerance
+    paths, tolerance = max(_FEWEST_PATHS, min(stage.paths, batch // 2)), settings.tolerance or stage.tolerance
     return Stage(stage.kind, shape, batch, steps, paths, tolerance=tolerance)
 
 

@@ -13,22 +13,26 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose, uniform
+from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
 _PATHS, _STEPS = 256, 64
 _WORSE = 3.0  # a path ends where it is this much worse than its start, in units of the best improvement seen
 _NARROW = 0.1  # of the scouted spread
+_GRADING = 1.5  # steps are shortest at first, where fast transients would be missed
+_MOST_CHANGES = 16  # of the control in an episode; one that changes more often averages out and goes nowhere
+_TAIL, _KEPT = 0.02, 4096  # the share at each end that is left out of the spread, and how many states are returned
 
 
 def _random_paths(problem: Problem, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Times (n,) and states (n, B, d), under controls of every size that change from never to often."""
     x, controls = problem.sample_starts(_PATHS, generator), problem.controls
-    times = problem.horizon * torch.linspace(0, 1, _STEPS + 1, dtype=x.dtype, device=x.device) ** 1.5
-    changes = 16 ** uniform((_PATHS, 1), generator) / problem.horizon
+    times = problem.horizon * torch.linspace(0, 1, _STEPS + 1, dtype=x.dtype, device=x.device) ** _GRADING
+    changes = _MOST_CHANGES ** uniform((_PATHS, 1), generator) / problem.horizon
     u, states = controls.sample(_PATHS, generator), [x]
     for now, then in itertools.pairwise(times.tolist()):
         x, _ = step(problem, x.new_full((_PATHS,), now), x, u, then - now, stable_substeps(problem, then - now))
-        states.append(x := problem.wrap(x).where(x.abs() < 1e30, torch.nan))
+        states.append(x := problem.wrap(x).where(x.abs() < DIVERGED, torch.nan))
         u = u.where(uniform((_PATHS, 1), generator) > changes * (then - now), controls.sample(_PATHS, generator))
     return times, torch.stack(states)
 
@@ -48,7 +52,7 @@ def scout(problem: Problem, device: torch.device) -> Tensor | None:
     change = staying(states.flatten(0, 1).where(is_finite.view(-1, 1), start)) - staying(start)
     change = change.where(is_finite & change.isfinite(), torch.inf)
     kept = states[(change > -_WORSE * change.min()).cumsum(0) == 0]
-    spread = (kept.quantile(0.98, dim=0) - kept.quantile(0.02, dim=0)).cpu() / 2
+    spread = (kept.quantile(1 - _TAIL, dim=0) - kept.quantile(_TAIL, dim=0)).cpu() / 2
     if not (problem.domain.half_width / spread).nanmedian() < _NARROW:
         return None
-    return kept[choose(len(kept), 4096, generator)]
+    return kept[choose(len(kept), _KEPT, generator)]

@@ -14,6 +14,10 @@ from sdpi_rl.solver.solution import Solution
 _OVERRUN = 0.5  # a path is cut once it has cost this share more than was predicted
 _ENOUGH_SOUND = 1 / 40  # of the visits; a region drawn around fewer would be too tight
 _MOST_VISITS, _MOST_NUMBERS = 40_000, 2_000_000  # kept from one set of rollouts, to bound the memory
+_CHEAP, _OF_CHEAP = 0.1, 0.2  # an untrained V may be near 0, so the scale is at least this share of a cheap path's cost
+_UNJUDGED = 4  # times the overrun, allowed over steps beyond the trained times to go
+_BELOW_FLOOR = 0.1  # of the scale: a V this far below its floor is wrong, and its paths say nothing of the region
+_MOST_CORRECTION = 2  # times the overrun, so that one runaway path does not pull the anchors up
 
 
 @dataclass(frozen=True)
@@ -74,15 +78,17 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     # Steps beyond `trained` are expected to cost more than V says, so they are not judged.
     judged, is_full = surprise * (tau <= trained), tau[0] == reach
     predicted = before[0] + (surprise - judged).sum(0).clamp(-before[0], before[0])
-    scale = max(float(predicted[is_full].mean()), 0.2 * float(cost.sum(0)[is_full].quantile(0.1))) or model.frame.gain
+    scale = max(float(predicted[is_full].mean()), _OF_CHEAP * float(cost.sum(0)[is_full].quantile(_CHEAP)))
+    scale = scale or model.frame.gain
 
     # A poor policy runs away. Following it would spend the network on states that no good policy visits, and the
     # region would grow without end.
     allowed = _OVERRUN * (scale + before[0])
-    overrun = (judged.cumsum(0) - judged > allowed) | (surprise.cumsum(0) - surprise > 4 * allowed + scale)
+    overrun = (judged.cumsum(0) - judged > allowed) | (surprise.cumsum(0) - surprise > _UNJUDGED * allowed + scale)
     alive = inside & (overrun.cumsum(0) == 0)
-    is_sound = (alive == inside).all(0) & (unclipped.where(inside, 0.0).amin(0) > -0.1 * scale)
-    realised = before + ((surprise * alive).flip(0).cumsum(0).flip(0) / worth).clamp(-before, 2 * allowed)
+    is_sound = (alive == inside).all(0) & (unclipped.where(inside, 0.0).amin(0) > -_BELOW_FLOOR * scale)
+    later = (surprise * alive).flip(0).cumsum(0).flip(0) / worth
+    realised = before + later.clamp(-before, _MOST_CORRECTION * allowed)
     outcome = (before[0] + surprise.sum(0)).maximum((cost * worth).sum(0))[: quiet_paths(len(is_full))]
 
     # By time, distance and cost alike: most of the time is spent at rest, where little is to be learned.

@@ -33,6 +33,12 @@ _OUTLIERS = 500  # one visited state in this many may lie outside the region
 _MARGIN = 0.05  # of the region, beyond the visited states, so that their stencils are fitted too
 _JITTER = 0.2  # of the states' spread, around a visit: the policy needs V's slope across the path
 _NEAREST, _FARTHEST = 0.001, 0.1  # of the region, around a large residual: a kink is followed as h shrinks
+_TIME_JITTER = 1 / 32  # of the reach, about one step of a path, so that the times between its steps are fitted too
+_FRONT = 0.2  # of the trained times to go: points beyond them move into this last part, where the fit is newest
+_AT_THE_EDGE = 0.03  # the share of uniform points at the largest tau itself, where an episode starts
+_LEAST_SPREAD = 0.1  # of the least region, so that paths that have all converged are still thickened
+_SCOUTED = 0.01, 0.99  # the quantiles of the reachable states that the first region holds
+_SHARP_ABOVE = 0.2  # a larger hard share is for a sup norm, and goes more sharply to the largest residuals
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,7 @@ class Sampler:
         """A sampler over `least` and the reachable states, before any rollout."""
         problem, region = starts.problem, least
         if starts.reachable is not None:
-            low, high = starts.reachable.quantile(starts.reachable.new_tensor([0.01, 0.99]), dim=0).cpu()
+            low, high = starts.reachable.quantile(starts.reachable.new_tensor(_SCOUTED), dim=0).cpu()
             region = problem.confine(low.minimum(least.low), high.maximum(least.high))
         spread = (region.half_width / 2).to(generator.device)
         return Sampler(starts, mixture, generator, least, region, spread, problem.horizon)
@@ -96,7 +102,7 @@ class Sampler:
         margin = _MARGIN * (high - low)
         low, high = (low - margin).minimum(self.least.low), (high + margin).maximum(self.least.high)
         region = problem.confine(low.minimum((low + region.low) / 2), high.maximum((high + region.high) / 2))
-        spread = shared_by_sites(problem, x.std(0)).maximum((self.least.half_width / 10).to(x))
+        spread = shared_by_sites(problem, x.std(0)).maximum(_LEAST_SPREAD * beside(self.least.half_width, x))
         return replace(self, region=region, spread=spread)
 
     def _chased(self, count: int) -> int:
@@ -112,12 +118,11 @@ class Sampler:
         parts += [self._near_paths(self.visits, rest)] if self.visits else []
         parts += [self._near_large_residuals(*self.hard, chased)] if chased and self.hard else []
         tau, x = (torch.cat(part) for part in zip(*parts))
-        tau = torch.where(tau > front, front * (1 - 0.2 * uniform((count,), generator)), tau)
+        tau = torch.where(tau > front, front * (1 - _FRONT * uniform((count,), generator)), tau)
         return tau, self.region.project(self.starts.problem.wrap(x))
 
     def _uniform(self, in_domain: int, in_region: int) -> Points:
-        # Stretched and clamped, so that the largest tau itself is sampled.
-        share = (1.03 * uniform((in_domain + in_region,), self.generator)).clamp(max=1)
+        share = ((1 + _AT_THE_EDGE) * uniform((in_domain + in_region,), self.generator)).clamp(max=1)
         tau = self.reach * share
         if self.clock is not None:
             tau[::3] = self.clock.spread_over_scales(share[::3], self.reach)
@@ -127,7 +132,7 @@ class Sampler:
     def _near_paths(self, visits: Visits, count: int) -> Points:
         generator, reach = self.generator, self.reach
         index, lifted = choose(len(visits.x), count, generator), int(_LIFTED * count)
-        tau = (visits.tau[index] - reach / 32 * uniform((count,), generator)).abs()
+        tau = (visits.tau[index] - _TIME_JITTER * reach * uniform((count,), generator)).abs()
         # At the longest time to go the paths cover only the domain, which is too thin to fix the policy there.
         tau[:lifted] = reach - (reach - tau[:lifted]) * uniform((lifted,), generator) ** 2
         size = _JITTER * uniform((count, 1), generator) * self.spread
@@ -137,14 +142,13 @@ class Sampler:
         generator = self.generator
         index = torch.multinomial(chances, count, True, generator=generator)
         size = _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator) * beside(self.region.half_width, x)
-        tau = (tau[index] + 0.03 * self.reach * normal((count,), generator)).abs().clamp(max=self.reach)
+        tau = (tau[index] + _TIME_JITTER * self.reach * normal((count,), generator)).abs().clamp(max=self.reach)
         return tau, x[index] + size * normal(tuple(size.shape), generator)
 
     def remembering(self, points: Points, errors: Tensor) -> Sampler:
         """With the residuals of the batch just drawn, for the next one's hard share."""
         if not self.mixture.hard:
             return self
-        # A large share is for a certificate's sup norm, and goes more sharply to the largest residuals.
-        chances = (errors / errors.max().clamp(min=1e-300)) ** (2 if self.mixture.hard > 0.2 else 1) + 1e-30
+        chances = (errors / errors.max().clamp(min=1e-300)) ** (2 if self.mixture.hard > _SHARP_ABOVE else 1) + 1e-30
         chances[len(chances) - self._chased(len(chances)) :] /= 2  # so that fresh points can displace old ones
         return replace(self, hard=(*points, chances))

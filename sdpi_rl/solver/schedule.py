@@ -16,6 +16,11 @@ _LAST = 3e-5  # h, in the units below
 # Steps between rollouts, which cost as much as several steps. The less the policy changes, the longer they serve.
 CHECK_GROWING, CHECK_GROWN, CHECK_POLISHING = 9, 14, 22
 _MOST_CHECKS = 40
+_RESOLVED = 1e-11  # of a coordinate's size: float64 keeps five digits of a shift this small
+_FIRST_REACH, _SHORTEST_REACH = 0.7, 0.01  # of the fastest mode's time, and of the horizon
+_WARM_ROOM, _COLD_ROOM = (0.5, 0.1), (1.0, 0.7)  # first and last: a new model needs wide starts to learn any slope
+_ROOM_FROM, _ROOM_OVER = 0.3, 0.5  # shares of a stage: the starts draw in once the policy is roughly right
+_WARM_UP = 8  # steps
 
 
 def _units(region: Box, N: Tensor, time_scale: float) -> Tensor:
@@ -27,7 +32,7 @@ def _units(region: Box, N: Tensor, time_scale: float) -> Tensor:
 
 def final_shift(region: Box, N: Tensor, time_scale: float) -> float:
     """An h whose viscosity is negligible in every coordinate, and which rounding does not lose in any."""
-    rounding = 1e-11 * float((region.center.abs() + region.half_width).max())
+    rounding = _RESOLVED * float((region.center.abs() + region.half_width).max())
     return float(f"{max(_LAST * float(_units(region, N, time_scale).min()), rounding):.1e}")
 
 
@@ -42,7 +47,7 @@ def shifts(progress: float, region: Box, N: Tensor, time_scale: float, asked: fl
 
 def first_reach(horizon: float, fastest_rate: float) -> float:
     """A time to go so short that the policy greedy for g cannot go far wrong in it."""
-    return max(horizon / 100, 0.7 / fastest_rate)
+    return max(_SHORTEST_REACH * horizon, _FIRST_REACH / fastest_rate)
 
 
 def reach(progress: float, first: float, horizon: float) -> float:
@@ -52,8 +57,8 @@ def reach(progress: float, first: float, horizon: float) -> float:
 
 def room(progress: float, is_warm: bool) -> float:
     """How far from a narrow domain rollouts may start, as a share of the way to the reachable states."""
-    first, last = (0.5, 0.1) if is_warm else (1.0, 0.7)
-    return first * (last / first) ** min(1.0, max(0.0, (progress - 0.3) / 0.5))
+    first, last = _WARM_ROOM if is_warm else _COLD_ROOM
+    return first * (last / first) ** min(1.0, max(0.0, (progress - _ROOM_FROM) / _ROOM_OVER))
 
 
 class Pace:
@@ -71,7 +76,7 @@ class Pace:
             typical = (now - self.started) / self.taken
             needed = (1 - self.progress) * typical / max(self.deadline - now, typical)
             # The first steps are slow and a poor guide, so they change nothing while there is time left.
-            self.stride = max(1 / self.steps, needed if self.taken > 8 or now > self.deadline else 0.0)
+            self.stride = max(1 / self.steps, needed if self.taken > _WARM_UP or now > self.deadline else 0.0)
         self.progress = 1.0 if self.progress + self.stride > 1 - 1e-9 else self.progress + self.stride
 
     def next_check(self, steps: int) -> float:

@@ -24,6 +24,8 @@ from sdpi_rl.solver.validation import Checkpoints, measure
 
 _POLISH_BELOW = 0.015  # a relative residual at which the policy is right, and the largest errors are what is left
 MEMORY, _POLISHING_MEMORY = 0.5, 0.15  # polishing chases moving points, so old batches mislead it
+_OF_TIME = 0.95  # of `max_seconds`; the rest is for the last validation
+_WORTH_STARTING = 0.6  # of the last stage's time. A larger model hurried more than this ends worse than that one.
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Trainer:
         is_open_ended: bool = False,
     ) -> None:
         self.settings, self.generator, self.previous = settings, generator, previous
-        self.deadline = None if settings.max_seconds is None else time.perf_counter() + 0.95 * settings.max_seconds
+        self.deadline = None if settings.max_seconds is None else time.perf_counter() + _OF_TIME * settings.max_seconds
         self.problem, self.model_error = problem.strict(), model_error
         self.stages = plan(self.problem, settings, effort, generator)
         if previous is not None:
@@ -71,7 +73,7 @@ class Trainer:
                 self._begin(stage, checkpoints.best if checkpoints.is_usable else None)
             yield from self._train(number)
             now = time.perf_counter()
-            out_of_time = self.deadline is not None and self.deadline - now < 0.6 * (now - started)
+            out_of_time = self.deadline is not None and self.deadline - now < _WORTH_STARTING * (now - started)
             is_fitted = checkpoints.is_usable and checkpoints.relative_residual <= stage.tolerance
             if out_of_time or (is_fitted and not self.is_open_ended):
                 return

@@ -22,6 +22,11 @@ from sdpi_rl.solver.units import first_region
 
 _SPARE = 1.1  # of the N that sampling shows, since a sample misses the largest speed
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`
+_LEAST_SPEED = 1e-6  # half-widths per episode, so that a coordinate at rest still has a positive N
+_IN_DOMAIN, _CHASED = 0.1, 0.1  # of a batch. Chasing more residuals starves the smooth part, and doubles the error.
+_IN_REGION = (3, 0.2), (5, 0.1)  # by the most states: in more, a box is nearly all corners, which no path visits
+_CHASED_IN_A_BOX, _CHASED_IN_A_TUBE = 0.3, 0.25  # without rollouts the largest residual is all there is to judge by
+_TUBE_GUESS = 1.4  # times the region: about how far a certificate's tube reaches, for a first N
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Asked:
     def envelope(self, problem: Problem, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The least N (d,) that is monotone on `region` as far as sampling shows, and the N to use."""
         needed = (largest_speeds(problem, region, generator) + self.model_error) / 2
-        needed = needed.maximum((1e-6 * region.half_width / problem.duration).to(needed))
+        needed = needed.maximum((_LEAST_SPEED * region.half_width / problem.duration).to(needed))
         return needed, _SPARE * needed if self.N is None else self.N.to(needed)
 
 
@@ -61,10 +66,11 @@ def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
             return problem.duration * uniform((count,), generator), focus.sample(count, generator)
 
     if settings.region is not None or stage.kind == "spectral":
-        return Mixture(hard=0.3 * adapts, extra=extra, source=source)
-    # In many dimensions a box is nearly all corners, which no trajectory visits.
-    region, hard = (0.2, 0.1) if problem.dim <= 3 else (0.1, 0.1) if problem.dim <= 5 else (0.0, 0.0)
-    domain, region = (0.2, region / 2) if stage.polishes else (0.1, region)
+        return Mixture(hard=_CHASED_IN_A_BOX * adapts, extra=extra, source=source)
+    region = next((share for most, share in _IN_REGION if problem.dim <= most), 0.0)
+    hard = _CHASED if region else 0.0
+    # The largest errors that polishing is for are those at the initial states.
+    domain, region = (2 * _IN_DOMAIN, region / 2) if stage.polishes else (_IN_DOMAIN, region)
     return Mixture(stage.paths, domain, region, hard * adapts, extra, source)
 
 
@@ -89,14 +95,16 @@ def cover(
         region = problem.domain if stage.kind == "spectral" else first_region(problem, generator)
     if settings.certifiable:
         if N is None:
-            N = Asked(h, N, model_error).envelope(problem, problem.around(region, 1.4), generator)[0].cpu()
+            N = Asked(h, N, model_error).envelope(problem, problem.around(region, _TUBE_GUESS), generator)[0].cpu()
             found = sufficient_envelope(
                 problem, N, lambda N: h or schedule.final_shift(region, N, problem.duration), model_error
             )
             N = N if found is None else found  # where no N suffices, the certificate says so
         h = h or schedule.final_shift(region, N, problem.duration)
         region = certifiable_region(problem, h, N)
-        mixture = Mixture(hard=0.25, extra=0.75, source=certifiable_sampler(problem, h, N))
+        mixture = Mixture(
+            hard=_CHASED_IN_A_TUBE, extra=1 - _CHASED_IN_A_TUBE, source=certifiable_sampler(problem, h, N)
+        )
     reachable = scout(problem, generator.device) if mixture.paths and problem.structure is None else None
     return Sampler.first(Starts(problem, full, generator.device, reachable), region, mixture, generator), Asked(
         h, N, model_error

@@ -16,18 +16,30 @@ from sdpi_rl.scheme.envelope import largest_speeds
 from sdpi_rl.solver.realised_costs import Visits
 from sdpi_rl.values.base import Frame, ValueModel
 
+_MARGIN = 1.1  # times the domain, so that stencils on its faces are fitted too
+_MOMENT = 0.05  # of the fastest mode's time: the motion in it gives a width to a coordinate that has none
+_MOST_WIDENINGS = 8  # the longest chain of integrators that is followed
+_AT_REST = 0.01  # of its size: the width of a coordinate that nothing moves
+_SAMPLES, _FEW_SAMPLES, _LONG = 1024, 64, 256  # for a few digits of a scale; from this many states on, sites average
+_SETTLING_SAMPLES = 32  # each takes a minimisation and a backward pass in every round of the power iteration
+_FINEST_SCALE, _THINNEST_LAYER = 0.02, 0.001  # of the duration: a network resolves nothing shorter
+_CROSSING = 0.25  # of the largest speed, as a typical one
+_DEVIATIONS = 3  # of g, to bring its feature within about [-1, 1]
+_LEAST_GATE = 1e-3  # next to the horizon V - g is too small to show the size of the learned part
+_ROUGH_GAIN, _FINE_GAIN = 3, 0.3  # of V's scale. A large one lets the output layer move freely, a small one ends finer.
+
 
 def first_region(problem: Problem, generator: torch.Generator) -> Box:
     """The domain with a margin. Where it has no width, it gets the distance the state moves in a short while."""
     domain = problem.domain
     moment = min(problem.duration, 1 / max(problem.fastest_rate, 1e-300))
-    half_width, is_flat = 1.1 * domain.half_width, domain.half_width == 0
+    half_width, is_flat = _MARGIN * domain.half_width, domain.half_width == 0
     # Several times, so that a coordinate at rest in the domain is widened by the ones that drive it.
-    for _ in range(min(8, int(is_flat.sum()))):
+    for _ in range(min(_MOST_WIDENINGS, int(is_flat.sum()))):
         box = problem.confine(domain.center - half_width, domain.center + half_width)
-        moved = 0.05 * moment * largest_speeds(problem, box, generator).cpu()
+        moved = _MOMENT * moment * largest_speeds(problem, box, generator).cpu()
         half_width = half_width.where(~is_flat, moved.maximum(half_width))
-    half_width = half_width.where(half_width > 0, 0.01 * (1 + domain.center.abs()))
+    half_width = half_width.where(half_width > 0, _AT_REST * (1 + domain.center.abs()))
     return problem.confine(domain.center - half_width, domain.center + half_width)
 
 
@@ -46,10 +58,11 @@ def _spread(values: Tensor) -> float:
 def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_site: bool) -> Frame:
     """Units from uniform samples of `region`."""
     sites = count_sites(problem) if per_site else 1
-    t, x, u = problem.probe(1024 if problem.dim < 256 else 64, region, generator)
+    t, x, u = problem.probe(_SAMPLES if problem.dim < _LONG else _FEW_SAMPLES, region, generator)
     terminal, running = problem.terminal_cost(x) / sites, problem.running_cost(t, x, u) / sites
     crossing = (largest_speeds(problem, region, generator).cpu() / region.half_width).nan_to_num(0.0, 0.0).max()
-    time_scale = max(problem.duration / 50, 1 / max(problem.fastest_rate, float(crossing) / 4, 1 / problem.duration))
+    rate = max(problem.fastest_rate, _CROSSING * float(crossing), 1 / problem.duration)
+    time_scale = max(_FINEST_SCALE * problem.duration, 1 / rate)
     minimiser = choose_minimiser(problem, region)
 
     def greedy_flow(z: Tensor) -> Tensor:
@@ -59,17 +72,17 @@ def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_s
         return problem.dynamics(end, z, minimiser(problem, end, z, slope))
 
     # Cheap controls and a heavy terminal cost make V fall within a thin layer next to the horizon.
-    end = torch.full_like(t[:32], problem.duration)
-    settling = spectral_radius(greedy_flow, x[:32], region.half_width.to(x).clamp(min=1e-30), generator)
+    end = torch.full_like(t[:_SETTLING_SAMPLES], problem.duration)
+    settling = spectral_radius(greedy_flow, x[:_SETTLING_SAMPLES], region.half_width.to(x).clamp(min=1e-30), generator)
     gain = float((running - running.min()).mean() * time_scale + terminal.std() / 2)
     return Frame(
         **_site_units(region, problem.dim // sites),
         gain=gain or 1.0,
         terminal_center=float(terminal.mean()),
-        terminal_spread=3 * _spread(terminal),
+        terminal_spread=_DEVIATIONS * _spread(terminal),
         offset=0.0 if problem.is_endless or problem.discount else float(running.min()),
         time_scale=time_scale,
-        layer=min(time_scale, max(problem.duration / 1000, 1 / max(settling, 1e-300))),
+        layer=min(time_scale, max(_THINNEST_LAYER * problem.duration, 1 / max(settling, 1e-300))),
     )
 
 
@@ -88,11 +101,10 @@ def is_linear_quadratic(problem: Problem, generator: torch.Generator) -> bool:
 
 def fitted_frame(model: ValueModel, region: Box, visits: Visits, polishes: bool) -> Frame:
     """The model's frame, moved to the states and values that rollouts show."""
-    tau, x, frame = visits.tau[:1024], visits.x[:1024], model.frame
-    g, gate = model.problem.terminal_cost(x), model.clock.read(tau)[0].clamp(min=1e-3)
+    tau, x, frame = visits.tau[:_SAMPLES], visits.x[:_SAMPLES], model.frame
+    g, gate = model.problem.terminal_cost(x), model.clock.read(tau)[0].clamp(min=_LEAST_GATE)
     learned = (model.values(tau, x) - g - frame.offset * model.sites * tau) / gate
-    # A large gain lets the output layer move freely, which a rough fit needs. A small one ends more accurate.
-    gain = max(float(learned.square().mean().sqrt()), (0.3 if polishes else 3) * visits.scale)
+    gain = max(float(learned.square().mean().sqrt()), (_FINE_GAIN if polishes else _ROUGH_GAIN) * visits.scale)
     return dataclasses.replace(
-        frame, **_site_units(region, len(frame.center)), gain=gain, terminal_spread=3 * _spread(g)
+        frame, **_site_units(region, len(frame.center)), gain=gain, terminal_spread=_DEVIATIONS * _spread(g)
     )

@@ -20,6 +20,9 @@ from sdpi_rl.values.base import Query
 
 _USABLE_RESIDUAL, _USABLE_SURVIVAL = 0.6, 0.6  # a worse model is in the wrong basin, and refining it wastes a stage
 _CLEAR_LEAD = 0.005  # of the cost: less is within the noise of the trial rollouts
+_FAR_WORSE, _LONGER_LEAD = 2, 10  # a fit with this many times the residual must lead by this many times as much
+_HIGH_NORM = 4  # near the largest residual, on which a bound rests, but steadier from sample to sample
+_MOST_HELD_OUT, _MINIMISER_CHECKS = 8192, 256  # points, so that a validation costs about as much as a step
 
 
 class Checkpoints:
@@ -60,7 +63,7 @@ class Checkpoints:
         score = self._score(state, state.solution, policy)
         # A clear difference in the trial rollouts' cost decides. It shows faults that the residual cannot.
         cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, _CLEAR_LEAD * visits.scale)
-        lead = margin * (10 if score > 2 * self.relative_residual else 1)  # a far worse fit must win by more
+        lead = margin * (_LONGER_LEAD if score > _FAR_WORSE * self.relative_residual else 1)
         if (
             self.best is None
             or cost < self.trial_cost - lead
@@ -73,12 +76,12 @@ class Checkpoints:
         """The mean weighted residual, or a high norm of it for a certificate, over the mean rate of cost."""
         assert self.held_out is not None
         errors = (self.weights * PolicyFit(solution, *self.held_out, policy, state.settings.residual).residual).abs()
-        power = 4 if state.settings.certifiable else 1
+        power = _HIGH_NORM if state.settings.certifiable else 1
         return float((errors / self.unit).pow(power).mean() ** (1 / power))
 
 
 def _held_out(state: State, batch: int) -> Points:
-    return state.sampler.draw(min(2 * batch, 8192), state.sampler.reach, held_out=True)
+    return state.sampler.draw(min(2 * batch, _MOST_HELD_OUT), state.sampler.reach, held_out=True)
 
 
 @checked_together()
@@ -86,7 +89,7 @@ def measure(state: State, policy: PolicyIteration, before: Tensor) -> dict[str, 
     """The present iterate's figures on fresh points. `before` is its parameters before the last step."""
     solution, problem, generator = state.solution, state.solution.problem, state.sampler.generator
     fit = PolicyFit(solution, *_held_out(state, state.stage.batch // 2), policy, state.settings.residual)
-    some = choose(len(fit.x), min(256, state.stage.batch), generator)
+    some = choose(len(fit.x), min(_MINIMISER_CHECKS, state.stage.batch), generator)
     tau, x, evaluated = fit.tau[some], fit.x[some], fit.controls[some]
     if policy.every_step:
         evaluated = solution.greedy(tau, x, Query(solution.model, tau, x, solution.equation.h).stencil(before).gradient)
