@@ -20,13 +20,23 @@ def states(*rows):
 
 def robertson(t, x, u):
     a, b, c = x.unbind(1)
-    return torch.stack([1e4 * b * c - 0.04 * a * u[:, 0], 0.04 * a * u[:, 0] - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b], 1)
+    return torch.stack(
+        [1e4 * b * c - 0.04 * a * u[:, 0], 0.04 * a * u[:, 0] - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b], 1
+    )
 
 
 STIFF = {
     "only away from the domain": (robertson, [1.0, 0.0, 0.0], 40.0),
-    "everywhere": (lambda t, x, u: torch.stack([1e5 * (x[:, 1].cos() - x[:, 0]), u[:, 0] * x[:, 0]], 1), [0.0, 0.0], 3.0),
-    "as the state grows": (lambda t, x, u: torch.stack([u[:, 0], x[:, 0] ** 6 * (t.sin() - x[:, 1])], 1), [0.0, 1.0], 6.0),
+    "everywhere": (
+        lambda t, x, u: torch.stack([1e5 * (x[:, 1].cos() - x[:, 0]), u[:, 0] * x[:, 0]], 1),
+        [0.0, 0.0],
+        3.0,
+    ),
+    "as the state grows": (
+        lambda t, x, u: torch.stack([u[:, 0], x[:, 0] ** 6 * (t.sin() - x[:, 1])], 1),
+        [0.0, 1.0],
+        6.0,
+    ),
 }
 
 
@@ -67,3 +77,13 @@ def test_a_discount_weighs_the_running_and_the_terminal_cost():
     problem = double_integrator(running_cost=lambda t, x, u: 1, discount=2.0)
     cost = rollout(problem, held(0.0), states([3.0, 0.0]), 0.05).costs[0]
     assert cost == pytest.approx((1 - math.exp(-3)) / 2 + 9 * math.exp(-3), rel=1e-6)
+
+
+def test_a_runaway_that_cannot_be_followed_still_costs_what_its_states_do():
+    def dynamics(t, x, u):
+        gain = (2 * x[:, 0]).cos() + 2  # so far out it swings thousands of times in a step
+        return torch.stack([x[:, 1] - x[:, 0], (x[:, 1] * (gain**2 - 1) - x[:, 0]) / 2], 1)
+
+    run = rollout(double_integrator(dynamics=dynamics, horizon=0.5), held(0.0), states([1e5, -3e5]), 0.1)
+    rates = squares(run.states[:, 0])
+    torch.testing.assert_close(run.step_costs[:, 0], 0.05 * (rates[1:] + rates[:-1]), rtol=0.05, atol=0)

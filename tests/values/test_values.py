@@ -7,8 +7,8 @@ from cases import built_in, double_integrator, seeded, squares
 
 from sdpi_rl import Box, Problem, Ring
 from sdpi_rl.problem.locality import resized
-from sdpi_rl.scheme.stencil import Differences
-from sdpi_rl.values import MODELS, ModuleValue, stencil
+from sdpi_rl.scheme.stencil import MOST_VALUES, Differences
+from sdpi_rl.values import MODELS, ModuleValue
 from sdpi_rl.values.base import Frame, Query, Shape
 from sdpi_rl.values.module import perceptron
 
@@ -54,15 +54,14 @@ def make(name, dtype="float64"):
         model = ModuleValue.of(perceptron(4, (5, 4), "silu", generator), *arguments)
     else:
         model = MODELS[kind](*arguments)
-    model.initialise(generator)
-    model.theta = model.theta + 0.2 * torch.randn(model.theta.shape, generator=generator)
+    theta = model.initialise(generator).theta
+    model = model.with_theta(theta + 0.2 * torch.randn(theta.shape, generator=generator))
     tau, x, _ = problem.probe(3, problem.domain, generator)
     return model, tau, x
 
 
 def brute_force(model, theta, tau, x, h):
-    model = model.on(model.problem)
-    model.theta = theta
+    model = model.with_theta(theta)
     value = model(tau, x)
     up, down = (torch.stack([model(tau, x + s * e) - value for e in torch.diag(h)], 1) for s in (1, -1))
     return value, (model(tau + 1e-5, x) - model(tau - 1e-5, x)) / 2e-5, up, down
@@ -105,7 +104,7 @@ def test_widening_and_new_units_keep_the_function(name):
     model, tau, x = make(name)
     before, width = model(tau, x), len(model.frame.center)
     wide = model.widened((9, 7), seeded())
-    wide.reframe(Frame((-0.4,) * width, (0.7,) * width, 0.5, 9.0, 5.0, 9.0, 9.0, 9.0))
+    wide = wide.reframed(Frame((-0.4,) * width, (0.7,) * width, 0.5, 9.0, 5.0, 9.0, 9.0, 9.0))
     assert len(wide.theta) > len(model.theta)
     torch.testing.assert_close(wide(tau, x), before)
 
@@ -118,5 +117,5 @@ def test_a_plain_network_streams_its_stencil_in_bounded_blocks():
     model = ModuleValue.of(module, problem, Shape(dtype="float64"), frame, CPU).initialise(seeded())
     tau, x, _ = problem.probe(4, problem.domain, seeded())
     found = model.stencil(tau, x, torch.full((1024,), 1e-4).double())
-    assert max(sizes) <= 1.01 * stencil.MOST_VALUES < 2049 * x.numel() / 4
+    assert max(sizes) <= 1.01 * MOST_VALUES < 2049 * x.numel() / 4
     torch.testing.assert_close(found.gradient, model.slope(tau, x), atol=1e-8, rtol=1e-6)
