@@ -14,6 +14,7 @@ from sdpi_rl.solver.normal_equations import Factor, gram
 from sdpi_rl.values import ValueModel
 
 _LEAST_DAMPING, _FIRST_DAMPING = 0.007, 30.0  # in units of the mean squared residual; with less, a step fits noise
+_CAREFUL_DAMPING = 0.02
 _RAISED, _MOST_FACTORISATIONS, _MOST_DAMPING = 4, 6, 1e12  # after a failure; a batch that defeats them all is skipped
 _MOST_REUSES = 7  # steps on one factor, after which the network has moved too far from it
 _ROUNDING = 8  # machine epsilons of the diagonal: less damping is lost in the rounding of the product
@@ -50,10 +51,14 @@ class GaussNewton:
     The damping halves on success and quadruples on failure, and stays above a share of the mean squared residual.
     That, a normal matrix blended with that of earlier batches, and shorter steps at the end all keep a step from
     fitting its batch's noise. Forming and factorising the matrix is most of the work, so a factor serves several steps.
+
+    Where it `is_careful` each step has its own factor, and more damping. That is for iterating from an untrained
+    value, which can otherwise end at another solution of the equation, with no checkpoint to go back to.
     """
 
-    def __init__(self, memory: float) -> None:
+    def __init__(self, memory: float, is_careful: bool = False) -> None:
         self.memory = memory  # the earlier batches' share of the normal matrix
+        self.least_damping, self.most_reuses = (_CAREFUL_DAMPING, 0) if is_careful else (_LEAST_DAMPING, _MOST_REUSES)
         self.damping = _FIRST_DAMPING
         self.normal: Tensor | None = None
         self.factor: Factor | None = None
@@ -73,7 +78,7 @@ class GaussNewton:
             for length, change in ((pace, 1 / _EASED), (pace / _SHORTER, _EASED)):
                 trial = theta - length * direction.double()
                 if torch.cat([fit.trial(trial) for fit in fits]).norm() < size:
-                    self.damping = max(_LEAST_DAMPING, change * self.damping)
+                    self.damping = max(self.least_damping, change * self.damping)
                     return trial
         return theta
 
@@ -81,7 +86,7 @@ class GaussNewton:
         """Directions to try, the cheapest first, then ever more damped. This batch has `share` of the matrix."""
         in_samples = jacobian.shape[1] > 2 * jacobian.shape[0]  # then the system for the rows is the smaller one
         right = residual if in_samples else residual @ jacobian
-        is_fresh = self.reuses < _MOST_REUSES and self.factored_damping <= _RAISED * self.damping
+        is_fresh = self.reuses < self.most_reuses and self.factored_damping <= _RAISED * self.damping
         if self.factor is not None and is_fresh and not in_samples:
             self.reuses += 1
             yield self.factor.solve_blended(jacobian, self.damping, share, right)
@@ -111,11 +116,13 @@ class Adam:
         return self.parameters.clone()
 
 
-def choose_optimiser(model: ValueModel, name: str, learning_rate: float, memory: float) -> Optimiser:
+def choose_optimiser(
+    model: ValueModel, name: str, learning_rate: float, memory: float, is_careful: bool = False
+) -> Optimiser:
     """The optimiser called `name`, or for "auto" the one that suits the model's size."""
     size = len(model.theta)
     if name == "adam" or (name == "auto" and size > _MOST_FOR_GAUSS_NEWTON):
         return Adam(model.theta, learning_rate, model.frame.gain * math.sqrt(model.sites) / model.problem.duration)
     remedy = 'Use optimizer="adam", or a smaller network.'
     limits.require_at_most("The number of parameters for Gauss-Newton", size, limits.MAX_PARAMETERS, remedy)
-    return GaussNewton(memory)
+    return GaussNewton(memory, is_careful)

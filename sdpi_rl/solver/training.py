@@ -119,7 +119,9 @@ class Trainer:
     def _optimiser(self) -> Optimiser:
         state, settings = self.state, self.settings
         memory = _POLISHING_MEMORY if state.stage.polishes else MEMORY
-        return choose_optimiser(state.solution.model, settings.optimizer, settings.learning_rate, memory)
+        return choose_optimiser(
+            state.solution.model, settings.optimizer, settings.learning_rate, memory, not state.is_warm
+        )
 
     def solution(self, problem: Problem) -> Solution:
         """The best checkpoint, or the latest iterate before there is one, for the full-length `problem`."""
