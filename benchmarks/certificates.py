@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import runpy
 import time
 
 import gymnasium as gym
@@ -98,9 +97,9 @@ def bump(seed):
     return {"sampled": sampled, "verified": verified, "height_over_verified": 0.05 / verified}
 
 
-def example(path, seed):
+def example(problem, seed):
     """The closed loop of a default agent on a worked example."""
-    return _closed_loop(sdpi_rl.SDPI(seed=seed).learn(runpy.run_path(str(path))["problem"]))
+    return _closed_loop(sdpi_rl.SDPI(seed=seed).learn(problem))
 
 
 CASES = {
@@ -112,7 +111,7 @@ CASES = {
     "spurious": spurious,
     "bump": bump,
     "long-chain": lambda seed: _closed_loop(_trained("ActiveBox", seed, dim=1024, certifiable=True)),
-    **{name: functools.partial(example, path) for name, path in EXAMPLES.items()},
+    **{name: functools.partial(example, problem) for name, problem in EXAMPLES.items()},
 }
 
 if __name__ == "__main__":

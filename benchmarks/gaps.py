@@ -1,4 +1,4 @@
-"""How far `SDPI(seed=s).learn(env)` ends from the best known cost, and how long it takes, on problems with costs only."""
+"""How far `SDPI(seed=s).learn(env)` ends from the best known cost, and how long it takes."""
 
 import argparse
 import math
@@ -30,7 +30,8 @@ import sys, time, warnings; sys.path[:0] = sys.argv[1:3]
 import sdpi_rl; sys.path.pop(0)
 import runpy; from benchmarks import published, unseen
 name, path = sys.argv[3], f"{sys.argv[2]}/envs/{sys.argv[3]}.py"
-problem = unseen.PROBLEMS.get(name) or (published.CASES[name].problem if name in published.CASES else runpy.run_path(path)["problem"])
+problem = published.CASES[name].problem if name in published.CASES else unseen.PROBLEMS.get(name)
+problem = problem or runpy.run_path(path)["problem"]
 warnings.simplefilter("ignore"); started = time.process_time()
 sdpi_rl.SDPI(seed=0).learn(sdpi_rl.ControlEnv(problem)); print(time.process_time() - started)
 """

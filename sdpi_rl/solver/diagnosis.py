@@ -83,7 +83,7 @@ def _gap(result: Result, run: Rollout, optimiser: Optimiser | None, seed: int) -
             seed=seed,
             optimiser=optimiser,
             accuracy=QUICK,
-            search=optimiser is None,
+            search=optimiser is None and problem.structure is None,
         )
     except NotApplicable as reason:
         return None, f"no trajectories could be optimised: {reason}"

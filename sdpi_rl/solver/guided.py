@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ from sdpi_rl.solver.trials import Trial
 
 _EVALUATION_STEPS, _MOST_EVALUATIONS = 36, 4
 _PREDICTS = 0.02  # the mean error of a fitted policy's value at which evaluation stops
+_EVALUATION_PROGRESS, _FAR_OFF = 0.8, 0.07  # it also stops when a round leaves this much of an error that is not large
 _PREDICTS_CLOSELY = 0.006  # the largest error of a greedy policy's value at which iteration stops
 _PROMISING = 3.0  # times the acting policy's gap. A greedy policy further behind is fragile, not undertrained.
 _QUICK_STAGES = 2  # states, up to which a first stage takes less time than polishing does
@@ -93,6 +95,7 @@ class GuidedIteration:
         evaluator, policy = self.evaluator, self.result.policy
         visits = visits_of(self.problem, policy, self.trial.run, evaluator.generator)
         solution = evaluator.first(self.working, visits) if self.value is None else self.value
+        before = math.inf
         for _ in range(rounds):
             pace = schedule.Pace(steps or _EVALUATION_STEPS, self.budget.deadline(EVALUATING))
             for solution, residual in evaluator.steps(solution, policy, visits, pace):  # noqa: B020
@@ -102,8 +105,9 @@ class GuidedIteration:
                     evaluator.stage.batch, pace.progress, "evaluation", _figures(solution, residual) if is_due else {}
                 )
             _log.debug("evaluation: the value is %.2g off on average", error := float(self._errors.mean()))
-            if not error > _PREDICTS:
+            if not error > _PREDICTS or _EVALUATION_PROGRESS * before < error < _FAR_OFF:
                 break
+            before = error
         self.value, self.is_evaluated = solution, True
 
     def _iterate(self, steps: int | None = None) -> Iterator[Step]:

@@ -21,7 +21,7 @@ _STEPS = 3
 
 @dataclass(frozen=True)
 class RestingPoints:
-    """The optimal steady states x (n, d), for many values of the parameters, and the controls u (n, m) that hold them."""
+    """The optimal steady states x (n, d), for many parameters, and the controls u (n, m) that hold them."""
 
     x: Tensor
     u: Tensor
