@@ -24,6 +24,7 @@ from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
 from sdpi_rl.export import export, to_casadi
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.frozen import require_unchanged, unsaveable
+from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.run import Run
@@ -41,6 +42,16 @@ class ConvergenceWarning(UserWarning):
 
 class _Stopped(Exception):
     """A callback asked to stop."""
+
+
+def _limitation(problem: Problem) -> str | None:
+    """What an agent for `problem` will not be able to do, to be said before the time is spent."""
+    if (warning := unsaveable(problem)) is not None or problem.is_constrained:
+        return warning
+    minimiser = choose_minimiser(problem.narrowed(), problem.domain)
+    if minimiser.exportable:
+        return None
+    return f"A greedy policy for this problem cannot be exported: its {minimiser.kind} minimiser iterates until it converges."
 
 
 class SDPI(Agent):
@@ -103,7 +114,7 @@ class SDPI(Agent):
                 f"learn needs a Gymnasium environment, such as gym.make(id) or ControlEnv(problem); got {env!r}."
             )
         require_plain_spaces(env, learned=self._dynamics == "learned")
-        if found is not None and self._dynamics == "known" and (warning := unsaveable(found[0])):
+        if found is not None and self._dynamics == "known" and (warning := _limitation(found[0])):
             warnings.warn(warning, stacklevel=3)
         self._env, self._monitor = env, Monitor(self, callback, progress_bar)
         self._learning_since = time.perf_counter()

@@ -24,11 +24,11 @@ from sdpi_rl.solver.trials import Trial
 _EVALUATION_STEPS, _MOST_EVALUATIONS = 36, 4
 _PREDICTS = 0.02  # the mean error of a fitted policy's value at which evaluation stops
 _EVALUATION_PROGRESS, _FAR_OFF = 0.8, 0.07  # it also stops when a round leaves this much of an error that is not large
-_PREDICTS_CLOSELY = 0.006  # the largest error of a greedy policy's value at which iteration stops
+_PREDICTS_CLOSELY = 0.003  # the largest error of a greedy policy's value at which iteration stops
 _PROMISING = 3.0  # times the acting policy's gap. A greedy policy further behind is fragile, not undertrained.
 _QUICK_STAGES = 2  # states, up to which a first stage takes less time than polishing does
 _MISLEADING = 0.1  # a value this far off is a worse start for the stages than none
-_USUAL_STAGES, _WORTH_MORE = 2, 10  # a third stage doubles the time, and pays only at this many times the target
+_USUAL_STAGES, _WORTH_MORE = 2, 10  # a third stage doubles the time, and closes no gap below this many targets
 _HOPELESS = 10  # times the greedy policy's gap: polishing does not make up so much
 _WORTH_ALL = 0.015  # a gap above which the less promising way to improve is tried as well
 _LOGGED = 8  # steps between the figures of an evaluation
@@ -123,7 +123,7 @@ class GuidedIteration:
             stages += step.progress == 1
             is_promising = step.progress < 1 or self._offer(trainer.solution(self.working))
             yield step
-            has_enough = stages >= _USUAL_STAGES and self.trial.gap < _WORTH_MORE * self.target_gap
+            has_enough = stages >= _USUAL_STAGES and 1 < self.trial.gap / self.target_gap < _WORTH_MORE
             if step.progress == 1 and (self._is_done or has_enough or not is_promising):
                 return
 

@@ -45,6 +45,7 @@ class Guides:
                 t = np.interp(np.arange((len(knots) - 1) * _PER_INTERVAL) / _PER_INTERVAL, np.arange(len(knots)), knots)
             else:
                 t = spacing * np.arange(math.ceil(knots[0] / spacing - 1e-6), knots[-1] / spacing - 1e-6)
+            t = t if len(t) else knots[:1]  # a plan that began within the last row of the tables
             x = np.hstack([row.at(t), np.tile(row.parameters, (len(t), 1))])
             gains = local_feedback(optimiser, plan, torch.tensor(t)[:, None]).gains[:, 0]
             u, progress = _smoothed(row, plan.controls[:, 0].numpy(), t, dt), np.linspace(0, 1, len(t))

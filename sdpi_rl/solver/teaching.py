@@ -30,6 +30,7 @@ _TRIALS, _CONSTRAINED_TRIALS = 128, 1000  # rollouts; a rare violation takes man
 _STEPS = 20  # on the network, in each round
 _PATH_MARGIN, _TARGET_MARGIN = 0.002, 0.3  # of a constraint's range and of the target's depth, for the policy's errors
 _PATH_WALL, _TARGET_WALL = 0.15, 0.1  # the widths of the penalty in polishing, as shares of those margins
+_FINITE_MARGINS = 0.02, 0.7  # switching between a few controls makes a ripple
 _ROUNDS, _MOST_ROUNDS = 2, 7  # the later ones only while the policy is too far off to be polished
 _POLISHABLE_GAP = 0.03
 _ROUND_PROGRESS = 0.6  # two rounds that leave more of the gap than this show that the network cannot fit the guides
@@ -62,7 +63,10 @@ class Teacher:
     ) -> None:
         self.optimiser, self.problem, self.dt = optimiser, optimiser.problem, optimiser.dt
         self.target_gap, self.generator, self.deadline = target_gap, generator, deadline
-        self.tried = self._solve(_spread_starts(self.problem, generator), search=True)
+        self.margins = _FINITE_MARGINS if isinstance(self.problem.controls, Finite) else (_PATH_MARGIN, _TARGET_MARGIN)
+        self.tried = self._solve(starts := _spread_starts(self.problem, generator), search=True)
+        if self._is_late and not self.tried.solved.any():  # however short the time, there must be one guide
+            self.tried = optimiser.solve(starts[:1], margin=self.margins, smooth=True)
         # Where the constraints can be kept from no start, the least violation is the best there is to teach.
         self._usable = "solved" if self.tried.solved.any() else "infeasible"
         if not self._rows(self.tried).any():
@@ -71,9 +75,7 @@ class Teacher:
         self.is_timeless = self.problem.is_endless or _never_hurried(self.problem, self.tried)
 
     def _solve(self, x: Tensor, t: Tensor | float = 0.0, warm: Rollout | None = None, search: bool = False) -> Plans:
-        return self.optimiser.solve(
-            x, t, warm, search=search, margin=(_PATH_MARGIN, _TARGET_MARGIN), smooth=True, deadline=self.deadline
-        )
+        return self.optimiser.solve(x, t, warm, search=search, margin=self.margins, smooth=True, deadline=self.deadline)
 
     def _rows(self, plans: Plans) -> Tensor:
         return getattr(plans, self._usable)

@@ -44,7 +44,10 @@ def test_an_unbounded_control_is_its_own_action():
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"controls": Box(0, math.inf), "running_cost": lambda t, x, u: squares(x), "control_names": ["fuel"]}, "fuel has no upper"),
+        (
+            {"controls": Box(0, math.inf), "running_cost": lambda t, x, u: squares(x), "control_names": ["fuel"]},
+            "fuel has no upper",
+        ),
         ({"stop_at_target": True}, "needs a target"),
         ({"target": Box([0, 0], [0, 1])}, "Give a tolerance"),
         ({"constraints": Box(-1, 1)}, "all 2 states"),
