@@ -51,7 +51,7 @@ def _limitation(problem: Problem) -> str | None:
     minimiser = choose_minimiser(problem.narrowed(), problem.domain)
     if minimiser.exportable:
         return None
-    return f"A greedy policy for this problem cannot be exported: its {minimiser.kind} minimiser iterates until it converges."
+    return f"A greedy policy here cannot be exported: its {minimiser.kind} minimiser iterates until it converges."
 
 
 class SDPI(Agent):

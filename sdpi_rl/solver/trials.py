@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
+from sdpi_rl.simulation.closed_loop import Policy, Rollout, follow, rollout
+from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 from sdpi_rl.simulation.tolerances import tolerance
 
 _LEAST_SAVING = 0.05  # of what is saved over arbitrary controls: where resting is optimal, nothing is saved over that
@@ -27,7 +28,14 @@ def cost_size(problem: Problem, x: Tensor, best: Tensor, dt: float, share: Tenso
     """What a gap is a share of: the size of the `best` costs (B,) from x (B, d), or what control saves if less."""
     rest = problem.controls.project(x.new_zeros(len(x), problem.controls.dim))
     held = torch.cat([rest, problem.typical_controls.sample(len(x), torch.Generator(x.device).manual_seed(0))])
-    costs = rollout(problem.lenient, lambda t, x: held, x.repeat(2, 1), dt).costs.view(2, -1)
+    times, substeps = time_grid(problem.duration, dt), stable_substeps(problem, dt)
+    # Left alone, an unstable system runs away, and following it accurately takes long and tells nothing more.
+    for checked in (False, True) if substeps == 1 else (True,):
+        costs = follow(problem.lenient, lambda *_: held, x.repeat(2, 1), times, substeps, checked=checked).costs.view(
+            2, -1
+        )
+        if costs[0].isfinite().all():
+            break
     share = torch.full_like(best, 1 / len(best)) if share is None else share
     (over_rest, over_any), cost = ((costs - best) @ share).abs().tolist(), abs(float(best @ share))
     saving = max(over_rest, _LEAST_SAVING * min(over_any, cost))
