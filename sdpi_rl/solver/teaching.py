@@ -36,6 +36,9 @@ _POLISHABLE_GAP = 0.03
 _ROUND_PROGRESS = 0.6  # two rounds that leave more of the gap than this show that the network cannot fit the guides
 _POLISHES, _MOST_POLISHES = 4, 12  # steps between trials, and trials
 _PROGRESS = 0.1  # of the gap. Polishing ends when it gains less between trials.
+_LEAST_GAIN, _LEAST_CONSTRAINED_GAIN = 0.5, 2  # or less than this many targets; using up a margin could go on for ever
+_FAR, _UNSAFE_PATIENCE = 10, 3  # one more idle trial is allowed this many targets off, and more while the policy fails
+_HURRIED = 0.97  # of the horizon: a plan that ends later may have been pressed by it
 _RARE = 0.002  # a share of failures that leaves room for the error of a sample
 
 _log = logging.getLogger(__name__)
@@ -100,12 +103,8 @@ class Teacher:
             is_near = best.trial.gap < _POLISHABLE_GAP and number >= _ROUNDS + self.optimiser.has_rivals
             gaps.append(best.trial.gap)
             is_stuck = number > _ROUNDS + 1 and min(gaps[-2:]) > _ROUND_PROGRESS * min(gaps[:-2])
-            if (
-                self._is_late
-                or is_near
-                or is_stuck
-                or (self._is_good(best.trial) and number > self.optimiser.has_rivals)
-            ):
+            is_good = self._is_good(best.trial) and number > self.optimiser.has_rivals
+            if self._is_late or is_near or is_stuck or is_good:
                 return
             guides = self._extended(self._extended(guides, fresh), self._beside(lesson.trial.run))
 
@@ -118,21 +117,15 @@ class Teacher:
         room = room.amin(0).maximum(1e-3 * room.abs().amax(0)).clamp(min=1e-100) if len(room) else room
         penalty = Penalty(_PATH_WALL * _PATH_MARGIN * best.policy.ranges, _TARGET_WALL * room)
         policies, idle = polish(best.policy, self.dt, penalty, best.yardstick.size, self.generator), 0
+        least_gain = self.target_gap * (_LEAST_CONSTRAINED_GAIN if self.problem.is_constrained else _LEAST_GAIN)
         for policy in itertools.islice(policies, _POLISHES - 1, _POLISHES * _MOST_POLISHES, _POLISHES):
             policy = self._pinned(policy, best.trial.run.states.flatten(0, 1))
             lesson = Lesson(policy, best.yardstick.trial(policy), best.yardstick)
             gained = -lesson.trial.excess_over(best.trial)
-            _log.debug(
-                "polishing: gap %.2g, failures %.2g, gained %.2g", lesson.trial.gap, lesson.trial.failures, gained
-            )
+            _log.debug("polishing: gap %.2g, failures %.2g", lesson.trial.gap, lesson.trial.failures)
             yield (best := lesson if gained > 0 else best)
-            idle = (
-                0
-                if gained
-                > max(_PROGRESS * best.trial.gap, self.target_gap * (2 if self.problem.is_constrained else 0.5))
-                else idle + 1
-            )
-            patience = 1 + (best.trial.gap > 10 * self.target_gap) + 3 * (best.trial.failures > _RARE)
+            idle = 0 if gained > max(_PROGRESS * best.trial.gap, least_gain) else idle + 1
+            patience = 1 + (best.trial.gap > _FAR * self.target_gap) + _UNSAFE_PATIENCE * (best.trial.failures > _RARE)
             if self._is_late or idle >= patience or (self._is_good(best.trial) and not self.problem.is_constrained):
                 return
 
@@ -187,7 +180,7 @@ def _spread_starts(problem: Problem, generator: torch.Generator) -> Tensor:
 
 def _never_hurried(problem: Problem, plans: Plans) -> bool:
     """Whether the clock cannot matter: nothing depends on it, and every plan stops well before the horizon."""
-    if not problem.stop_at_target or plans.times[-1].max() > 0.97 * problem.horizon:
+    if not problem.stop_at_target or plans.times[-1].max() > _HURRIED * problem.horizon:
         return False
     t, x, u = problem.probe(64, problem.domain, torch.Generator().manual_seed(0))
     return all(torch.equal(f(t, x, u), f(0 * t, x, u)) for f in problem.functions.values() if f.state_index)

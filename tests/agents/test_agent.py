@@ -1,3 +1,4 @@
+import copy
 import math
 import warnings
 
@@ -6,11 +7,12 @@ import numpy as np
 import pytest
 import torch
 from cases import TINY, built_in, double_integrator, quick_duffing, untested
-from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
+from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, EvalCallback, LogEveryNTimesteps
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import sdpi_rl
 from sdpi_rl import SDPI, ConvergenceWarning, Finite
@@ -134,3 +136,53 @@ def test_tensorboard_callbacks_and_the_progress_bar(tmp_path, capsys):
     assert -evaluate_policy(agent, env, n_eval_episodes=20)[0] == pytest.approx(curves["rollout/cost"][-1], abs=0.3)
     for name in ("best_model.zip", "rl_model_2560_steps.zip"):
         assert SDPI.load(tmp_path / name).value(1.0, POINT) == 0.125
+
+
+def test_an_agent_keeps_the_problem_it_was_trained_on(tmp_path):
+    weights = {"control": 1.0}
+    problem = double_integrator(running_cost=lambda t, x, u: (x * x).sum(1) + weights["control"] * u[:, 0] ** 2)
+    agent = untested(problem)
+    before = agent.control(0.2, [POINT, POINT])
+    weights["control"] = 0.01
+    agent.save(tmp_path / "agent")
+    for each in (agent, SDPI.load(tmp_path / "agent")):
+        np.testing.assert_allclose(each.control(0.2, [POINT, POINT]), before)
+    assert abs(untested(problem).control(0.2, POINT) - before[0]) > 0.1
+
+
+def test_inference_mode_and_a_deep_copy_change_nothing(tmp_path):
+    expected = untested(double_integrator()).predict([*POINT, 0.5])[0]
+    with torch.inference_mode():
+        untested(double_integrator(), tensorboard_log=tmp_path).save(tmp_path / "agent")
+        agent = SDPI.load(tmp_path / "agent")
+        assert agent.predict([*POINT, 0.5])[0] == pytest.approx(expected)
+    assert copy.deepcopy(agent).predict([*POINT, 0.5])[0] == pytest.approx(expected)
+
+
+def test_logs_can_be_dumped_every_so_many_steps(tmp_path):
+    class Count(BaseCallback):
+        def _on_step(self):
+            self.logger.record("calls", self.n_calls)
+            return True
+
+    agent = SDPI(seed=0, tensorboard_log=tmp_path, **TINY)
+    agent.learn(gym.make(DUFFING), [Count(), LogEveryNTimesteps(TINY["batch_size"])])
+    assert [event.value for event in EventAccumulator(str(tmp_path / "SDPI_1")).Reload().Scalars("calls")] == [
+        1,
+        2,
+        3,
+        4,
+    ]
+
+
+def test_training_takes_one_thread_and_gives_the_others_back():
+    def threads():
+        return torch.get_num_threads(), {
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        }
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        SDPI(seed=0, **TINY).learn(gym.make(DUFFING), lambda *_: seen.append(threads()) is None)
+        assert seen[-1] == (1, {1}) and max(threads()[1]) == max(before[1])

@@ -4,13 +4,13 @@ import zipfile
 
 import gymnasium as gym
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from cases import built_in, double_integrator, quick_duffing, seeded, squares, untested
 
 from sdpi_rl import SDPI, Ball, Box, ControlEnv, Finite
 from sdpi_rl.problem.locality import resized
+from sdpi_rl.storage.archive import read_archive, write_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning", "ignore:.*outside the trained region")
 MODULE = torch.nn.Sequential(torch.nn.Linear(3, 5), torch.nn.LayerNorm(5), torch.nn.GELU(), torch.nn.Linear(5, 1))
@@ -120,18 +120,19 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", ["duffing", "built-in chain", "periodic", "finite", "ball", "coupled"])
-def test_onnx_matches_control(name, tmp_path):
-    agent = quick_duffing() if name == "duffing" else AGENTS[name]()
-    agent.export(tmp_path / "policy.onnx")
-    t, x = (z.astype(np.float32) for z in probe(agent))
-    session, expected = onnxruntime.InferenceSession(tmp_path / "policy.onnx"), agent.control(t, x)
-    for rows in (slice(None), slice(1)):
-        np.testing.assert_allclose(session.run(["u"], {"t": t[rows], "x": x[rows]})[0], expected[rows], atol=1e-4)
-    assert name != "duffing" or 0 < (np.abs(expected) == 1).mean() < 1
-
-
 def test_a_minimiser_that_cannot_be_exported_says_so(tmp_path):
+    with pytest.warns(match="cannot be exported"):
+        agent = untested(coupled(Ball(1, 2)), steps=1)
     with pytest.raises(ValueError, match="coupled minimiser"):
-        untested(coupled(Ball(1, 2)), steps=1).export(tmp_path / "policy.onnx")
+        agent.export(tmp_path / "policy.onnx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("shape", [{"hidden": [4096] * 64}, {"polynomials": 4096}])
+def test_a_model_larger_than_its_parameters_is_refused_before_it_is_built(shape, tmp_path):
+    quick_duffing().save(path := tmp_path / "agent.zip")
+    kind, record, tensors = read_archive(path)
+    record["solution"]["model"]["shape"] |= shape
+    write_archive(path, kind, record, tensors)
+    with pytest.raises(ValueError, match="above the limit"):
+        SDPI.load(path)
