@@ -12,7 +12,7 @@ from sdpi_rl import SDPI, Box, Problem
 from sdpi_rl.simulation.closed_loop import rollout
 from sdpi_rl.simulation.integrator import default_dt
 
-QUICK = {"steps": 60, "hidden": [10, 10], "batch_size": 384}
+QUICK = {"steps": 60, "hidden": [10, 10], "batch_size": 384, "guides": False, "target_gap": None}
 TINY = {"steps": 4, "hidden": [4, 4], "batch_size": 32, "guides": False, "target_gap": None}
 
 
@@ -48,7 +48,9 @@ def untested(env, **settings):
 
 @functools.cache
 def quick_duffing():
-    return SDPI(h=0.02, N=2.1, seed=0, steps=80, hidden=[12, 12], batch_size=512).learn(gym.make("sdpi_rl/Duffing-v0"))
+    return SDPI(h=0.02, N=2.1, seed=0, steps=80, hidden=[12, 12], batch_size=512, target_gap=None).learn(
+        gym.make("sdpi_rl/Duffing-v0")
+    )
 
 
 def mean_cost(problem, policy, count=32):

@@ -124,7 +124,7 @@ def test_tensorboard_callbacks_and_the_progress_bar(tmp_path, capsys):
         EvalCallback(env, n_eval_episodes=1, eval_freq=20, best_model_save_path=str(tmp_path), verbose=0),
         CheckpointCallback(20, str(tmp_path)),
     ]
-    agent = SDPI(seed=0, tensorboard_log=tmp_path, steps=40, hidden=[6], batch_size=128)
+    agent = SDPI(seed=0, tensorboard_log=tmp_path, steps=40, hidden=[6], batch_size=128, guides=False)
     agent.learn(gym.make(DUFFING), callbacks, progress_bar=True)
     assert "100%" in capsys.readouterr().err
     events = EventAccumulator(str(tmp_path / "SDPI_1")).Reload()
@@ -132,6 +132,7 @@ def test_tensorboard_callbacks_and_the_progress_bar(tmp_path, capsys):
     assert curves["train/residual_rms"][-1] < curves["train/residual_max"][-1]
     assert curves["train/h"][-1] == pytest.approx(agent.h) and curves["train/h"][0] > 10 * agent.h
     assert min(curves["train/greedy_gap"]) >= 0 and min(curves["train/monotonicity_margin"]) > 0
+    assert curves["rollout/gap"] == pytest.approx([agent.gap])
     assert len(curves["eval/mean_reward"]) == 2 and events.Images("value/slice")[-1].width == 192
     assert -evaluate_policy(agent, env, n_eval_episodes=20)[0] == pytest.approx(curves["rollout/cost"][-1], abs=0.3)
     for name in ("best_model.zip", "rl_model_2560_steps.zip"):

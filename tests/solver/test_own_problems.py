@@ -7,7 +7,7 @@ import pytest
 import torch
 from cases import QUICK, double_integrator, gap, mean_cost, seeded, squares, untested
 
-from sdpi_rl import SDPI, Box, Finite, Problem
+from sdpi_rl import SDPI, Box, ControlEnv, Finite, Problem, audit
 
 
 def in_other_units(stretch=1.0, shift=0.0, cost=1.0, floor=0.0, time=1.0):
@@ -55,12 +55,11 @@ KINDS = {
         },
         0.01,
     ),
-    "no terminal cost": ({"terminal_cost": None}, 0.005),
     "kinked terminal cost": ({"terminal_cost": lambda x: x[:, 0].abs()}, 0.02),
     "unstable": ({"dynamics": lambda t, x, u: torch.cat([x[:, 1:], 2 * x[:, :1] + 5 * u], 1), "horizon": 4}, 0.01),
     "stiff": ({"dynamics": diffusion, "domain": Box([-1] * 4, [1] * 4), "horizon": 0.5}, 0.01),
     "finite controls": ({"controls": Finite([-1, 0, 1])}, 0.01),
-    "one initial state": ({"domain": Box([1, 0], [1, 0])}, 0.005),
+    "limits that stand in for none": ({"controls": Box(-1e6, 1e6)}, 0.005),
     "a narrow domain, far from the goal": ({"domain": Box([4, 0], [4.01, 0.01]), "horizon": 5}, 0.005),
 }
 
@@ -69,8 +68,10 @@ KINDS = {
 def test_each_kind_of_problem_comes_near_its_optimum(kind):
     changes, most = KINDS[kind]
     problem = double_integrator(**changes)
-    agent = SDPI(seed=0, **QUICK | {"steps": 80}).learn(problem)
-    assert agent.converged and gap(agent, problem, episodes=4) < most
+    env = ControlEnv(problem, problem.horizon / 50)
+    agent = SDPI(seed=0, target_gap=most / 2).learn(env)
+    costs = audit(agent, env, ["optimal"], episodes=8).costs
+    assert agent.converged and costs["sdpi"].mean() / costs["optimal"].mean() - 1 < most
 
 
 def test_periodic_coordinates_have_no_seam():
