@@ -14,6 +14,7 @@ from sdpi_rl.solver.guides import Guides
 
 _NEAREST, _FARTHEST = 0.02, 0.3  # spreads from a guide, for an example
 _MOST_CHANGE = 0.3  # of a control's unit; a gain says little about a larger one
+_CROWDED = 4  # states. With more, the guides lie further apart, and examples must reach further to fill the gaps.
 _OUTLIER = 2.5  # times the mean error; beyond it an error counts linearly, as two routes cannot both be followed
 _SETTLED = 5.0  # the extra weight where an endless run comes to rest, since an error there lasts for ever
 _ON_LIMIT = 0.01  # of a control's unit. IPOPT's controls stop just short of a limit.
@@ -40,10 +41,11 @@ class Examples:
             spread[:, periodic] = (
                 spread[:, periodic].hypot(spread[:, problem.dim :]) * problem.period[periodic].to(x) / (2 * math.pi)
             )
-        size = _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator)
+        reach = max(1.0, problem.dim / _CROWDED)
+        size = reach * _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator)
         dx = size * spread[:, : problem.dim] * normal(tuple(x.shape), generator) / problem.dim**0.25
         change = (gains @ dx[:, :, None])[:, :, 0]
-        shorter = (_MOST_CHANGE / (change / policy.unit).abs().amax(1, keepdim=True)).clamp(max=1)
+        shorter = (reach * _MOST_CHANGE / (change / policy.unit).abs().amax(1, keepdim=True)).clamp(max=1)
         (low, high), zone = policy.limits / policy.unit, policy.dead_zone
         wanted = (u + shorter * change).clamp(*policy.limits) / policy.unit
         output, is_zero = wanted + zone * wanted.sign(), (wanted.abs() < _ON_LIMIT) & (zone > 0)

@@ -27,12 +27,12 @@ from sdpi_rl.trajectories.plans import Plans
 _FIRST, _FRESH, _RESTARTS, _WORST = 20, 12, 12, 8  # guides: to begin with, and of each kind in a round
 _STRETCH = 1.5  # half of the first starts are moved out this far, since a policy errs most in the domain's corners
 _TRIALS, _CONSTRAINED_TRIALS = 128, 1000  # rollouts; a rare violation takes many to find
-_STEPS = 20  # on the network, in each round
+_STEPS, _SIMPLE = 20, 6  # on the network in a round; later rounds take more above this many states times controls
 _PATH_MARGIN, _TARGET_MARGIN = 0.002, 0.3  # of a constraint's range and of the target's depth, for the policy's errors
 _PATH_WALL, _TARGET_WALL = 0.15, 0.1  # the widths of the penalty in polishing, as shares of those margins
 _FINITE_MARGINS = 0.02, 0.7  # switching between a few controls makes a ripple
 _ROUNDS, _MOST_ROUNDS = 2, 7  # the later ones only while the policy is too far off to be polished
-_POLISHABLE_GAP = 0.03
+_CLOSE_GAP, _POLISHABLE_GAP = 0.005, 0.03  # between these, rounds go on for as long as each halves the gap
 _ROUND_PROGRESS = 0.6  # two rounds that leave more of the gap than this show that the network cannot fit the guides
 _POLISHES, _MOST_POLISHES = 4, 12  # steps between trials, and trials
 _PROGRESS = 0.1  # of the gap. Polishing ends when it gains less between trials.
@@ -96,12 +96,14 @@ class Teacher:
             guides = self._extended(guides, self._beside(run))
             policy = first_policy(problem, guides, self.dt, self.is_timeless, generator)
         for number in range(1, _MOST_ROUNDS + 1):
-            policy = self._pinned(imitate(policy, guides, _STEPS, generator), guides.x)
+            steps = round(_STEPS * max(1.0, (number > 1) * problem.dim * problem.controls.dim / _SIMPLE) ** 0.7)
+            policy = self._pinned(imitate(policy, guides, steps, generator), guides.x)
             fresh, lesson = self._examined(policy, None if best is None else best.yardstick.size)
             _log.debug("imitation: gap %.2g, failures %.2g", lesson.trial.gap, lesson.trial.failures)
             yield (best := lesson if best is None else lesson.or_else(best.policy))
-            is_near = best.trial.gap < _POLISHABLE_GAP and number >= _ROUNDS + self.optimiser.has_rivals
-            gaps.append(best.trial.gap)
+            gaps.append(gap := best.trial.gap)
+            is_near = gap < _POLISHABLE_GAP and number >= _ROUNDS + self.optimiser.has_rivals
+            is_near = is_near and not _CLOSE_GAP < gap < gaps[-2] / 2
             is_stuck = number > _ROUNDS + 1 and min(gaps[-2:]) > _ROUND_PROGRESS * min(gaps[:-2])
             is_good = self._is_good(best.trial) and number > self.optimiser.has_rivals
             if self._is_late or is_near or is_stuck or is_good:
