@@ -21,7 +21,7 @@ from sdpi_rl.dynamics.transitions import Transitions
 # In half-widths of the data, from their centre.
 _REACH = 5.0  # beyond it the model stops changing
 _CURVE_FIT_REACH = 1.25  # a curve fit soon goes wild, so beyond this it goes on along its linear trend
-_AFFINE_REACH = 1e6  # for controls in which the model is affine or quadratic, so that it stays so
+_FREE = np.array([[-np.inf], [np.inf]])  # not merely huge: an optimiser that rounds a huge limit loses every digit
 
 
 def _limits(data: Transitions, layout: Layout, form: Form, reach: float) -> Tensor:
@@ -32,8 +32,10 @@ def _limits(data: Transitions, layout: Layout, form: Form, reach: float) -> Tens
         return (low + high) / 2 + reach * np.outer([-1, 1], (high - low) / 2)
 
     states = around(np.vstack([data.states, data.next_states]), layout.width, reach)
-    states[:, np.array(layout.periods) > 0] = [[-1e30], [1e30]]
-    controls = around(data.controls, layout.control_width, _AFFINE_REACH if form.control_degree else reach)
+    states[:, np.array(layout.periods) > 0] = _FREE
+    controls = around(data.controls, layout.control_width, reach)
+    if form.control_degree:  # a model that is affine or quadratic in the controls must stay so
+        controls[:] = _FREE
     times = around(np.append(data.times, data.times + data.dt), 1, 1.2)
     limits = np.hstack([np.tile(states, len(layout.offsets)), np.tile(controls, len(layout.offsets)), times])
     if layout.structure is not None:  # flags, and the zeros that stand in for absent neighbours
@@ -53,13 +55,14 @@ class Model:
     Attributes:
         report: held-out errors, and where there were data.
         affine: whether it is exactly affine in u.
+        sparse: whether it is a sum of terms, and not a network.
     """
 
     report: ModelReport
 
     def __init__(self, fit: Candidate, layout: Layout, data: Transitions) -> None:
         self._regressor, self._layout = fit.regressor, layout
-        self.affine = fit.form.control_degree == 1
+        self.affine, self.sparse = fit.form.control_degree == 1, isinstance(fit.regressor, SparseSum)
         self._outer, self._inner = (_limits(data, layout, fit.form, reach) for reach in (_REACH, _CURVE_FIT_REACH))
         self._trend: Tensor | None = None
         seen = Source(data, layout).limited(4_000).samples(None).middle
