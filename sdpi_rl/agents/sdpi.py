@@ -33,6 +33,7 @@ from sdpi_rl.solver.training import Step
 from sdpi_rl.storage import agents as storage
 
 _FOREIGN_EFFORT = 2.5  # an env with no Problem gives no domain, so every state seen is a start: a harder fit
+_EXPLORING_GAP, _EXPLORING_STEPS = 0.5, 3  # a fitted policy that only gathers data may be rough, and needs no value
 _MOST_UNSEEN = 0.1  # of the time, spent where a learned model had no data
 
 
@@ -148,9 +149,11 @@ class SDPI(Agent):
 
         def train(problem: Problem, dt: float, effort: float, adapter: Adapter | None = None, spent: int = 0) -> Policy:
             self.env_steps, settings = steps_before + spent, self._settings
-            if is_foreign or (effort < 1 and not problem.features()):
-                settings = dataclasses.replace(settings, guides=False)
-            if is_foreign or effort < 1:
+            if (is_foreign or effort < 1) and not problem.features():
+                settings = dataclasses.replace(settings, guides=False, target_gap=None)
+            elif effort < 1 and is_foreign and not settings.against_guides():
+                settings = dataclasses.replace(settings, target_gap=_EXPLORING_GAP, steps=_EXPLORING_STEPS)
+            elif effort < 1:
                 settings = dataclasses.replace(settings, target_gap=None)
             effort = _FOREIGN_EFFORT if effort == 1 and is_foreign else effort
             # Each model has its own domain and units, so none goes on from the last.

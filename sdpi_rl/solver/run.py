@@ -72,7 +72,7 @@ class Run:
     def _without_guides(self, reason: str) -> None:
         """Prepare to run the paper's algorithm alone."""
         if needs := [name for name in self.problem.features() if name not in ("a discount", "parameters")]:
-            raise ValueError(
+            raise NotApplicable(
                 f"A problem with {' and '.join(needs)} is solved from optimised trajectories, but {reason}."
             )
         start = None if self.previous is None else self.previous.solution

@@ -1,5 +1,6 @@
 """Known systems, simulated with NumPy alone, for the tests to compare with."""
 
+import gymnasium as gym
 import numpy as np
 
 
@@ -33,3 +34,20 @@ def largest_error(model, f, dim=2, control_dim=1, spread=1.0, horizon=1.0):
     t, x = random.uniform(0, horizon, 500), spread * random.uniform(-1, 1, (500, dim))
     u = random.uniform(-1, 1, (500, control_dim))
     return np.abs(model(t, x, u) - f(t, x, u)).max()
+
+
+class _Corridor(gym.Env):
+    observation_space, action_space = gym.spaces.Box(-9.0, 9.0, (1,)), gym.spaces.Box(-1.0, 1.0, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        self.place = np.zeros(1, dtype=np.float32)
+        return self.place, {}
+
+    def step(self, action):
+        self.place = self.place + 0.1 * action
+        return self.place, -1.0, bool(self.place[0] > 1), False, {}
+
+
+def corridor():
+    """An env with no Problem, in which each step costs 1 until the place passes 1."""
+    return gym.wrappers.TimeLimit(_Corridor(), 50)

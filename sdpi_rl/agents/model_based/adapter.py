@@ -95,7 +95,7 @@ def _held_control(
 
 @dataclass(frozen=True)
 class Adapter:
-    """Acts in a foreign env: by its clock if the observation has one, and otherwise by receding horizon."""
+    """Acts in a foreign env: by its clock if the observation has one, and otherwise as if time stood still."""
 
     observation_space: gym.spaces.Box
     action_space: gym.Space
@@ -126,7 +126,10 @@ class Adapter:
         if not np.isfinite(observed).all():
             raise ValueError(f"An observation must be finite, got {observed}.")
         t, x = self.locate(observed.reshape(-1, *shape), device)
-        u = policy(t, x) if problem is None or value is None else _held_control(problem, policy, value, t, x, self.dt)
+        if problem is None or value is None or problem.is_constrained:  # a value knows nothing of a violation
+            u = policy(t, x)
+        else:
+            u = _held_control(problem, policy, value, t, x, self.dt)
         actions = to_actions(self.action_space, u)
         return actions[0] if observed.ndim == 1 else actions
 
@@ -136,7 +139,7 @@ class Adapter:
 
         t = 0 looks furthest ahead, but it lies on the edge of what was fitted, where a network is least accurate.
         """
-        if self.encoding.clock is not None:
+        if self.encoding.clock is not None or problem.is_endless:
             return self
         starts = self.horizon * torch.tensor(_STARTS, dtype=torch.float64)
         x = problem.sample_starts(_TRIALS, torch.Generator().manual_seed(0)).repeat(len(starts), 1)

@@ -8,21 +8,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sdpi_rl.agents.model_based.adapter import Adapter, check_spaces, control_set, to_actions
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.agents.model_based.own_env import clear_of
-from sdpi_rl.agents.model_based.rewards import Cost, failure_well, fit_cost, goal_well, with_effort_priced
+from sdpi_rl.agents.model_based.receding import receding, with_effort_priced
+from sdpi_rl.agents.model_based.rewards import infer_task
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.dynamics.identification import NO_EFFECT
-from sdpi_rl.dynamics.screening import UnidentifiableError, least_transitions
 from sdpi_rl.envs.unwrapping import find_base_env
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
-_FEWEST_STEPS_AHEAD, _TIME_CONSTANTS_AHEAD = 50, 12  # enough for a swing-up; a longer horizon is harder to fit
+_SLOW, _SPARE = 0.9, 1.25  # a plan may take this quantile of the lengths of the episodes that ended well, times this
+_ROOM = 0.25  # of the range of the states seen: how far past them a plan without a constraint may go
 _ASSUMED_LIMIT = 1_000  # steps, for an env that states none and never ended
 
 
@@ -41,6 +43,8 @@ class ForeignSystem:
     """Time is in the env's own unit if it has a `dt` or `tau`, and otherwise in steps."""
 
     adapter: Adapter
+    has_guides = True
+    """Whether the solver can start from optimised trajectories, as a target or a constraint needs."""
 
     def __init__(self, stepper: Stepper) -> None:
         self.observation_space, self.action_space = stepper.observation_space, stepper.action_space
@@ -60,6 +64,7 @@ class ForeignSystem:
         return policy(*self.adapter.locate(observations)).cpu()
 
     def model(self, experience: Experience, seed: int) -> Problem:
+        """Early ends become a target or a constraint where trajectories can be optimised, and else costs."""
         if not np.isfinite(experience.rewards).all():
             raise ValueError("The environment returned a reward that is NaN or infinite.")
         encoding, dt = Encoding.of(experience), self.dt
@@ -69,37 +74,51 @@ class ForeignSystem:
         steps = Transitions.from_arrays(before, experience.controls, after, dt, times)
         steps = replace(steps, state_names=encoding.names)
         early = experience.terminated & (experience.index + 1 != limit)
-        costs, notes, can_fail = self._costs(steps, experience, early, angles, limit or _ASSUMED_LIMIT, seed)
+        limit = limit or _ASSUMED_LIMIT
+        task = infer_task(steps, experience, early, angles, limit, seed)
 
-        seen = np.vstack([before, after[~early]])
-        low, high = seen.min(0), seen.max(0)
-        walls = self._walls(encoding, np.minimum(low, after.min(0)), np.maximum(high, after.max(0)))
+        low, high = np.minimum(before.min(0), after.min(0)), np.maximum(before.max(0), after.max(0))
+        walls = self._walls(encoding, low, high)
         dynamics = identify(steps.take(clear_of(walls, after)), periodic=range(angles), seed=seed)
-        if can_fail:  # what follows a failure never happens, so the plan need not go there
-            margin = np.where(np.arange(len(low)) < angles, np.inf, (high - low) / 4)
-            walls = Box(np.maximum(walls.low.numpy(), low - margin), np.minimum(walls.high.numpy(), high + margin))
         low[:angles], high[:angles] = -math.pi, math.pi
         problem = Problem(
             dynamics,
-            lambda t, x, u: sum(cost(t, x, u).reshape(-1) for cost in costs),
+            task.cost,
             controls=self.controls,
-            # A receding horizon starts afresh at every step, so from anywhere.
             domain=Box(low, high),
-            horizon=dt * (limit or _ASSUMED_LIMIT),
+            horizon=dt * limit,
             periodic=range(angles),
             state_limits=walls if (walls.low.isfinite() | walls.high.isfinite()).any() else None,
         )
-        if encoding.clock is None:
-            ahead = max(_FEWEST_STEPS_AHEAD, _TIME_CONSTANTS_AHEAD / max(dt * problem.fastest_rate, 1e-9))
-            problem = problem.replace(horizon=min(problem.horizon, dt * round(ahead)))
-        problem, more = with_effort_priced(problem, dt)
+        notes: list[str] = []
+        if task.endings and self.has_guides and dynamics.sparse:  # on a network, a trajectory takes many seconds
+            first = before[experience.index == 0]
+            starts = Box(first.min(0), first.max(0))
+            problem = problem.replace(
+                **task.endings, starts=lambda count, _, generator: starts.sample(count, generator)
+            )
+            if encoding.clock is None:  # the time limit cannot be seen coming, so it acts as a discount
+                problem = problem.replace(horizon=math.inf, discount=1 / problem.horizon)
+                slow = _SPARE * np.quantile(experience.index[early] + 1, _SLOW) if problem.stop_at_target else limit
+                problem = problem.lasting(dt * min(limit, round(slow)))
+        else:
+            if "constraints" in task.endings:  # what follows a failure never happens, so the plan need not go there
+                room = np.where(np.arange(len(low)) < angles, np.inf, _ROOM * (high - low))
+                problem = problem.replace(
+                    state_limits=Box(*walls.project(torch.tensor(np.stack([low - room, high + room]))))
+                )
+            problem = problem.replace(
+                running_cost=lambda t, x, u: task.cost(t, x, u) + sum(cost(x) for cost in task.stand_ins)
+            )
+            problem, notes = with_effort_priced(problem if encoding.clock else receding(problem, dt), dt)
+            notes += ["No trajectories were optimised, so costs stand in for the early ends."] * bool(task.endings)
         report = dynamics.report
         faults = [fault for fault in report.faults if NO_EFFECT not in fault]
         if len(report.faults) - len(faults) == self.controls.dim:  # some actions of an env may well do the same
             faults.append(f"the action {NO_EFFECT}")
-        description = "\n".join([report.description, *notes, *more])
+        description = "\n".join([report.description, *task.notes, *notes])
         dynamics.report = replace(report, description=description, faults=tuple(faults))
-        self.adapter = Adapter(self.observation_space, self.action_space, encoding, dt, problem.horizon)
+        self.adapter = Adapter(self.observation_space, self.action_space, encoding, dt, problem.duration)
         return problem
 
     def _time_limit(self, experience: Experience) -> int | None:
@@ -116,34 +135,3 @@ class ForeignSystem:
             bound = np.append(np.full(angles, np.inf), sign * bounds[encoding.plain].astype(np.float64))
             ends.append(sign * np.where((bound < 1e20) & (sign * reached <= bound) & (high > low), bound, np.inf))
         return Box(*ends)
-
-    def _costs(
-        self, steps: Transitions, experience: Experience, early: np.ndarray, angles: int, limit: int, seed: int
-    ) -> tuple[list[Cost], list[str], bool]:
-        """The terms of the running cost, a note on each, and whether episodes can end badly."""
-        costs: list[Cost] = []
-        going_on = ~experience.terminated
-        rewards, notes, informative = experience.rewards[going_on], [], False
-        if len(rewards) < least_transitions(steps.states.shape[1], self.controls.dim):
-            raise UnidentifiableError(f"Only {len(rewards)} steps did not end their episode: too few to learn from.")
-        if np.ptp(rewards):
-            cost, note, informative = fit_cost(steps.take(going_on), rewards, angles, seed)
-            costs, notes = [cost], [note]
-        # What an early end gains, per unit of time, over going on for half an episode.
-        gain = (experience.rewards / (limit / 2) - rewards.mean()) / self.dt
-        failed, reached = early & (gain < 0), early & (gain > 0)
-        if failed.any():
-            alone = not informative and not reached.any()
-            costs.append(failure_well(steps.states, steps.next_states[failed], angles, -gain[failed].mean(), alone))
-            notes.append(f"Episodes that ended badly: {failed.sum()}. L penalises nearing the edge of the states seen.")
-        if reached.any():
-            costs.append(goal_well(steps.states, steps.next_states[reached], angles, gain[reached].mean()))
-            notes.append(f"Episodes that ended well: {reached.sum()}. L penalises the distance to where they did.")
-        if not (informative or failed.any() or reached.any()):
-            how = "varied only with the action" if np.ptp(rewards) else f"was always {rewards[0]:g}"
-            raise UnidentifiableError(
-                f"In {len(steps):,} steps of exploration the reward {how} and no early end gained or lost anything, "
-                "so nothing says which states are better. Allow more transitions, give a reward that varies with "
-                "the state, or write the cost yourself in a Problem."
-            )
-        return costs, notes, bool(failed.any())

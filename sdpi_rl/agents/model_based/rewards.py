@@ -4,24 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.agents.model_based.endings import boundary, bowl
+from sdpi_rl.agents.model_based.stepping import Experience
 from sdpi_rl.dynamics.choice import compare_models
 from sdpi_rl.dynamics.identification import make_layout
 from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.model import Model
 from sdpi_rl.dynamics.samples import split, stretches
+from sdpi_rl.dynamics.screening import UnidentifiableError, least_transitions
 from sdpi_rl.dynamics.sparse_fit import fit_sparse
 from sdpi_rl.dynamics.transitions import Transitions
-from sdpi_rl.problem import Box, Problem
 
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_OVERSHOOT = 1.5  # how far a goal's well lies, as a multiple of the way to the goal
-_FASTEST_LOOP = 2.5  # its time constant, in steps
+_OVERSHOOT = 1 / 3  # the share of the way to a stand-in's bottom that lies inside the target
+_STEEPNESS = 4  # the power of a constraint's stand-in, which must leave the middle of the safe states nearly free
 
 
 @torch.no_grad()
@@ -46,76 +49,60 @@ def fit_cost(steps: Transitions, rewards: np.ndarray, angles: int, seed: int) ->
     return model, note, bool(np.abs(here - there).max() > 1e-6 * np.abs(here).max())
 
 
-def _embedded(x: Tensor, angles: int) -> Tensor:
-    return torch.cat([x[:, :angles].cos(), x[:, :angles].sin(), x[:, angles:]], dim=1)
-
-
 @dataclass(frozen=True)
-class Well:
-    """The cost `sum(weights * ((z - centre) / scale) ** power)`, where z is x with angles as cosine and sine.
+class Task:
+    """What the rewards ask for."""
 
-    An early end is a jump in the value, which gives a smooth solver nothing to follow. A well stands in for it.
-    """
-
-    angles: int
-    centre: Tensor
-    scale: Tensor
-    weights: Tensor
-    power: int
-
-    def __call__(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        distance = (_embedded(x, self.angles) - self.centre.to(x)) / self.scale.to(x)
-        return distance**self.power @ self.weights.to(x)
+    cost: Cost
+    notes: list[str]
+    endings: dict[str, Any]
+    """The arguments of a `Problem` for the target and the constraint. Empty if no episode ended early."""
+    stand_ins: list[Callable[[Tensor], Tensor]]
+    """Rates of cost that take their place where no trajectory can be optimised."""
 
 
-def failure_well(alive: np.ndarray, failed: np.ndarray, angles: int, stake: float, alone: bool) -> Well:
-    """Costs `stake` per unit of time at the edge of the states in which episodes went on.
-
-    When it is `alone` as a cost it is a bowl. Otherwise it is flat inside, and rises only at edges that were crossed.
-    """
-    inside, outside = (_embedded(torch.tensor(x), angles) for x in (alive, failed))
-    low, high = inside.amin(0), inside.amax(0)
-    crossed = ((outside < low) | (outside > high)).double().mean(0) > 0.05
-    walls = (high > low) & (crossed | alone | ~crossed.any())
-    return Well(
-        angles, (low + high) / 2, ((high - low) / 2).where(walls, 1.0), stake * walls.double(), 2 if alone else 8
+def infer_task(
+    steps: Transitions, experience: Experience, early: np.ndarray, angles: int, limit: int, seed: int
+) -> Task:
+    """`early` marks the steps that ended their episode before the time limit of `limit` steps."""
+    going_on, dt = ~experience.terminated, float(steps.dt[0])
+    rewards, alive = experience.rewards[going_on], np.vstack([steps.states, steps.next_states[going_on]])
+    if len(rewards) < least_transitions(steps.states.shape[1], steps.controls.shape[1]):
+        raise UnidentifiableError(f"Only {len(rewards)} steps did not end their episode: too few to learn from.")
+    fitted: Cost = lambda t, x, u: torch.full_like(t, -rewards[0] / dt)  # noqa: E731
+    notes, informative = [], False
+    if np.ptp(rewards):
+        fitted, note, informative = fit_cost(steps.take(going_on), rewards, angles, seed)
+        notes = [note]
+    # What an early end gains, per unit of time, over going on for half an episode.
+    gain = (experience.rewards / (limit / 2) - rewards.mean()) / dt
+    failed, reached = early & (gain < 0), early & (gain > 0)
+    if not (informative or failed.any() or reached.any()):
+        how = "varied only with the action" if np.ptp(rewards) else f"was always {rewards[0]:g}"
+        raise UnidentifiableError(
+            f"In {len(steps):,} steps of exploration the reward {how} and no early end gained or lost anything, "
+            "so nothing says which states are better. Allow more transitions, give a reward that varies with "
+            "the state, or write the cost yourself in a Problem."
+        )
+    endings: dict[str, Any] = {}
+    stand_ins, centring = [], None
+    if reached.any():
+        goal, prize = boundary(alive, steps.next_states[reached], angles), experience.rewards[reached].mean()
+        endings |= {"target": goal, "stop_at_target": True, "terminal_cost": lambda x: torch.full_like(x[:, 0], -prize)}
+        # A bowl is flat at its bottom, so that lies past the target's edge, or a policy would stop just short.
+        stand_ins.append(lambda x: gain[reached].mean() * torch.lerp(goal(x), x.new_ones(()), _OVERSHOOT).relu() ** 2)
+        notes.append(f"Episodes that ended well: {reached.sum()}. The target is fitted to where they did.")
+    if failed.any():
+        safety, stake = boundary(alive, steps.next_states[failed], angles), -gain[failed].mean()
+        endings["constraints"] = lambda t, x, u: -safety(x)
+        notes.append(f"Episodes that ended badly: {failed.sum()}. The constraint is fitted to where they did.")
+        if informative or reached.any():
+            stand_ins.append(lambda x: stake * (1 - safety(x)).relu() ** _STEEPNESS)
+        else:
+            centring = bowl(alive, angles, stake)
+            notes.append(
+                "The reward prefers no safe state to another, so L draws the state to the middle of those seen."
+            )
+    return Task(
+        lambda t, x, u: fitted(t, x, u).reshape(-1) + (centring(x) if centring else 0), notes, endings, stand_ins
     )
-
-
-def goal_well(alive: np.ndarray, reached: np.ndarray, angles: int, stake: float) -> Well:
-    """Costs `stake` at a typical state and little where episodes ended well, in the coordinates that differ most.
-
-    Its bottom lies past those places. A bowl is flat at its bottom, so a policy would stop just short of it.
-    """
-    inside, goals = (_embedded(torch.tensor(x), angles) for x in (alive, reached))
-    scale, way = inside.std(0).clamp(min=1e-12), _OVERSHOOT * (goals.mean(0) - inside.mean(0))
-    apart = (way / scale).square()
-    weights = apart.where(apart >= apart.max() / 2, 0.0)
-    return Well(angles, inside.mean(0) + way, scale, stake * weights / (weights @ (1 + apart)).clamp(min=1e-12), 2)
-
-
-def with_effort_priced(problem: Problem, dt: float) -> tuple[Problem, list[str]]:
-    """The problem with a quadratic cost added on controls that are nearly free, and a note if there are any.
-
-    A nearly free control asks for a feedback faster than a held action can follow. So each must cost at least
-    as much as the displacement that it causes in a few steps, which limits the loop to that speed.
-    """
-    controls, cost = problem.controls, problem.running_cost.function
-    if not isinstance(controls, Box):
-        return problem, []
-    t, x, _ = problem.probe(256, problem.domain, torch.Generator().manual_seed(0))
-    u, shortfalls = controls.center.expand(len(x), -1), []
-    for push in controls.half_width.diag():
-        shift = _FASTEST_LOOP * dt * (problem.dynamics(t, x, u + push) - problem.dynamics(t, x, u - push)) / 2
-        moving = problem.running_cost(t, x + shift, u) + problem.running_cost(t, x - shift, u)
-        pushing = problem.running_cost(t, x, u + push) + problem.running_cost(t, x, u - push)
-        shortfalls.append((moving - pushing).median().clamp(min=0) / 2)
-    prices = torch.stack(shortfalls) / controls.half_width.square().clamp(min=1e-300)
-    if not prices.any():
-        return problem, []
-
-    def priced(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return cost(t, x, u) + (u - controls.center.to(u)).square() @ prices.to(u)
-
-    amounts = ", ".join(f"{price:.3g}" for price in prices.tolist())
-    return problem.replace(running_cost=priced), [f"Added to L, to suit held actions: ({amounts}) times u^2."]

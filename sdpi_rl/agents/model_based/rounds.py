@@ -16,6 +16,7 @@ from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.checks import whole_number
 from sdpi_rl.dynamics.screening import UnidentifiableError
 from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
@@ -50,6 +51,18 @@ def learn_from_steps(
     generator = torch.Generator().manual_seed(seed)
     parts: list[Experience] = []
     policy, solved = None, None
+
+    def solve(problem: Problem, effort: float) -> tuple[Policy, Problem]:
+        try:
+            return train(problem, system.dt, effort, system.adapter, stepper.spent), problem
+        except NotApplicable:
+            if not (isinstance(system, ForeignSystem) and problem.is_constrained):
+                raise
+            system.has_guides = False
+        with warnings.catch_warnings(action="ignore"):  # they were given for the same data
+            problem = system.model(Experience.joined(parts), seed)
+        return solve(problem, effort)
+
     for share in _SHARES:
         parts.append(collect(stepper, system, policy, int(share * transitions) - stepper.spent, generator))
         if share == 1:
@@ -60,7 +73,6 @@ def learn_from_steps(
         except UnidentifiableError:
             continue  # explore further
         if solved is None or not _agree(solved, problem):
-            policy, solved = train(problem, system.dt, _QUICK, system.adapter, stepper.spent), problem
-    problem = system.model(Experience.joined(parts), seed)
-    policy = train(problem, system.dt, 1.0, system.adapter, stepper.spent)
+            policy, solved = solve(problem, _QUICK)
+    policy, problem = solve(system.model(Experience.joined(parts), seed), 1.0)
     return system.adapter and system.adapter.tuned(policy, problem), stepper.spent

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from dynamics.systems import corridor
 from release.problems import Turntable
 from stable_baselines3.common.callbacks import BaseCallback
 
@@ -59,6 +60,17 @@ def test_a_foreign_env_is_controlled_after_saving_and_loading(tmp_path):
             assert action in env.action_space
             observation, reward, *_ = env.step(action)
         assert reward > np.cos(0.25)
+
+
+@pytest.mark.parametrize(("settings", "features"), [({"steps": 3}, 3), ({"steps": 30, "guides": False}, 0)])
+def test_a_foreign_goal_is_reached_at_full_speed(settings, features, tmp_path):
+    SDPI(transitions=600, seed=0, **settings).learn(env := corridor()).save(tmp_path / "agent")
+    agent, (observation, _), ended, steps = SDPI.load(tmp_path / "agent"), env.reset(), [False], 0
+    while not any(ended):
+        observation, _, *ended, _ = env.step(agent.predict(observation)[0])
+        steps += 1
+    assert len(agent.problem.features()) == features
+    assert steps <= 13  # it takes 10 at the limit
 
 
 def test_a_foreign_env_is_acted_in_during_learning_and_after_a_stop(tmp_path):

@@ -7,23 +7,28 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from dynamics.systems import duffing, largest_error
+from dynamics.systems import corridor, duffing, largest_error
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sdpi_rl import Box, ControlEnv, Problem
 from sdpi_rl.agents.model_based import Adapter, learn_from_steps
+from sdpi_rl.agents.model_based.endings import boundary
 from sdpi_rl.dynamics.report import report_of
 from sdpi_rl.envs.duffing import duffing as duffing_problem
+from sdpi_rl.errors import NotApplicable
 from sdpi_rl.graphs.graph import trace
 from sdpi_rl.simulation.integrator import step
+from sdpi_rl.trajectories.optimiser import Optimiser
 
 
-def learn(env, transitions):
+def learn(env, transitions, has_guides=True):
     """The last problem given to the solver, the adapter, and the steps spent."""
     calls = []
 
     def train(problem, dt, effort, adapter, spent):
+        if problem.is_constrained and not has_guides:
+            raise NotApplicable
         calls.append((problem, effort))
         return lambda t, x: problem.controls.project(-x[:, problem.moving - 1, None])
 
@@ -157,6 +162,13 @@ def test_the_model_of_pendulum_predicts_its_steps_and_rewards(pendulum):
     torch.testing.assert_close(trace(problem.running_cost.function, point)(*point), problem.running_cost(*point))
 
 
+def test_a_trajectory_can_be_optimised_on_a_model_with_an_angle(pendulum):
+    problem, _, _ = pendulum
+    plans = Optimiser(problem.replace(horizon=1.0), 0.05).solve(torch.tensor([[0.2, 0.0]], dtype=torch.float64))
+    assert plans.solved.all()
+    assert abs(plans.states[-1, 0, 0]) < 0.1  # left alone, it would have fallen
+
+
 def test_the_adapter_survives_json_and_looks_ahead(pendulum):
     problem, adapter, _ = pendulum
     adapter = Adapter.from_record(json.loads(json.dumps(adapter.to_record(), allow_nan=False)))
@@ -200,29 +212,46 @@ def test_a_clock_in_the_observation_gives_the_time():
     assert adapter.locate(np.array([[1.0, 0, 0, 30]]))[0].item() == pytest.approx(1.5)
 
 
-def test_early_failure_becomes_a_cost():
+def test_early_failure_becomes_a_constraint():
     problem, adapter, _ = learn(gym.make("CartPole-v1"), 400)
+    # The env ends an episode at a tilt of 0.2095.
+    x = torch.tensor([[0, 0, tilt, 0] for tilt in (0, 0.19, -0.19, 0.23, -0.23)], dtype=torch.float64)
+    assert (problem.constraints(x[:, 0], x, x[:, :1])[:, 0] > 0).tolist() == [False] * 3 + [True] * 2
+    assert (problem.horizon, problem.duration, problem.discount) == (math.inf, 10, 0.1)
+    assert problem.sample_starts(99, torch.Generator().manual_seed(0)).abs().max() <= 0.05
+    assert adapter.predict(lambda t, x: (x[:, 2:3] > 0).double(), x[:3].numpy()).tolist() == [0, 1, 0]
+
+
+def test_without_guides_early_failure_becomes_a_cost():
+    problem, adapter, _ = learn(gym.make("CartPole-v1"), 400, has_guides=False)
     x = torch.tensor([[0, 0, tilt, 0] for tilt in (0, 0.1, -0.2)], dtype=torch.float64)
     upright, leaning, falling = problem.running_cost(x[:, 0], x, x[:, :1])
     assert upright < leaning < falling
-    assert adapter.predict(lambda t, x: (x[:, 2:3] > 0).double(), x.numpy()).tolist() == [0, 1, 0]
+    assert (problem.features(), adapter.horizon) == ([], problem.horizon)
 
 
-def test_reaching_a_goal_becomes_a_cost_that_still_falls_at_the_goal():
-    class Corridor(gym.Env):
-        observation_space, action_space = gym.spaces.Box(-9.0, 9.0, (1,)), gym.spaces.Box(-1.0, 1.0, (1,))
+def test_reaching_a_goal_becomes_a_target():
+    problem, _, _ = learn(corridor(), 1000)
+    x = torch.tensor([[-3], [0], [0.95], [1.05], [2]], dtype=torch.float64)
+    assert (problem.target(x)[:, 0] < 0).tolist() == [False] * 3 + [True] * 2
+    assert (problem.stop_at_target, problem.horizon) == (True, math.inf)
 
-        def reset(self, *, seed=None, options=None):
-            self.place = np.zeros(1, dtype=np.float32)
-            return self.place, {}
 
-        def step(self, action):
-            self.place = self.place + 0.1 * action
-            return self.place, -1.0, bool(self.place[0] > 1), False, {}
-
-    problem, _, _ = learn(gym.wrappers.TimeLimit(Corridor(), 50), 1000)
+def test_without_guides_a_goal_becomes_a_cost_that_still_falls_at_the_goal():
+    problem, _, _ = learn(corridor(), 1000, has_guides=False)
     x = torch.linspace(-1, 1.2, 12, dtype=torch.float64)[:, None]
     assert (problem.running_cost(0 * x[:, 0], x, 0 * x).diff() < 0).all()
+    assert "costs stand in" in report_of(problem).description
+
+
+def test_the_edge_of_a_goal_in_two_angles_is_found():
+    def height(x):  # of the tip of a double pendulum
+        return -np.cos(x[:, 0]) - np.cos(x[:, 0] + x[:, 1])
+
+    seen, fresh = np.random.default_rng(0).uniform(-math.pi, math.pi, (2, 1000, 3))
+    goal = boundary(seen[height(seen) < 1], seen[height(seen) > 1], 2)
+    fresh = fresh[np.abs(height(fresh) - 1) > 0.1]
+    assert ((goal(torch.tensor(fresh)) < 0).numpy() == (height(fresh) > 1)).all()
 
 
 def spaces(observations=None, actions=None):
