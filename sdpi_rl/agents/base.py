@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdpi_rl.problem import Finite, Problem
+from sdpi_rl.envs.spaces import action_dtype
+from sdpi_rl.problem import Problem
 
 
 class Agent(ABC):
@@ -49,7 +50,7 @@ class Agent(ABC):
         return self._as_action(self._query(lambda t, x: problem.controls.to_action(self.act(t, x)), t, x, p)), None
 
     def _as_action(self, action: np.ndarray) -> np.ndarray:
-        return action.astype(np.int64 if isinstance(self.problem.controls, Finite) else np.float32)
+        return action.astype(action_dtype(self.problem))
 
     def _trained_problem(self) -> Problem:
         if not hasattr(self, "problem"):

@@ -8,8 +8,9 @@ import os
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import gymnasium as gym
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,6 +32,10 @@ from sdpi_rl.solver.run import Run
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.training import Step
 from sdpi_rl.storage import agents as storage
+
+if TYPE_CHECKING:  # Stable-Baselines3 is slow to import
+    from stable_baselines3.common.logger import Logger
+    from stable_baselines3.common.vec_env import VecEnv
 
 _FOREIGN_EFFORT = 2.5  # an env with no Problem gives no domain, so every state seen is a start: a harder fit
 _EXPLORING_GAP, _EXPLORING_STEPS = 0.5, 3  # a fitted policy that only gathers data may be rough, and needs no value
@@ -98,8 +103,8 @@ class SDPI(Agent):
         self._result: Result | None = None
         self._run: Run | None = None
         self._adapter: Adapter | None = None
-        self._env: Any = None
-        self._logger: Any = None
+        self._env: gym.Env | gym.vector.VectorEnv | VecEnv | Problem | None = None
+        self._logger: Logger | None = None
         self._warned_of_region = False
 
     @torch.inference_mode(False)
@@ -131,7 +136,7 @@ class SDPI(Agent):
             self.training_seconds += time.perf_counter() - self._learning_since
             self._monitor.close()
             del self._monitor
-            if self.tensorboard_log is not None:
+            if self._logger is not None:
                 self._logger.close()
                 self._logger = None
         if self.result.unseen_share > _MOST_UNSEEN:

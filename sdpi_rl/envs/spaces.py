@@ -30,13 +30,25 @@ def observations(problem: Problem, t: np.ndarray, x: np.ndarray, dtype: Any) -> 
     return (x if problem.is_endless else np.column_stack([x, 1 - t / problem.horizon])).astype(dtype)
 
 
+def action_dtype(problem: Problem) -> type[np.number]:
+    """float32, unless one limit is so loose that the controls worth using are a sliver at one end of [-1, 1]."""
+    if isinstance(problem.controls, Finite):
+        return np.int64
+    if problem.typical_controls is problem.controls:
+        return np.float32
+    limits, typical = problem.controls.bounds, problem.typical_controls.bounds
+    is_far = (limits.center - typical.center).abs() > _FAR * typical.half_width
+    return np.float64 if (is_far & limits.half_width.isfinite()).any() else np.float32
+
+
 def action_space(problem: Problem) -> gym.Space:
     """[-1, 1] for a control with two limits. Stable-Baselines3 needs finite ends, so others get their typical range."""
     if isinstance(problem.controls, Finite):
         return gym.spaces.Discrete(len(problem.controls.points))
     has_limits, typical = problem.controls.bounds.half_width.isfinite(), problem.typical_controls.bounds
     low, high = typical.low.where(~has_limits, -1.0), typical.high.where(~has_limits, 1.0)
-    return gym.spaces.Box(low.float().numpy(), high.float().numpy())
+    dtype: Any = action_dtype(problem)
+    return gym.spaces.Box(low.numpy().astype(dtype), high.numpy().astype(dtype), dtype=dtype)
 
 
 def controls_of(problem: Problem, actions: np.ndarray) -> Tensor:

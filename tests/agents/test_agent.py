@@ -187,3 +187,11 @@ def test_training_takes_one_thread_and_gives_the_others_back():
         before = threads()
         SDPI(seed=0, **TINY).learn(gym.make(DUFFING), lambda *_: seen.append(threads()) is None)
         assert seen[-1] == (1, {1}) and max(threads()[1]) == max(before[1])
+
+
+def test_a_limit_far_out_on_one_side_does_not_blur_the_action():
+    env = sdpi_rl.ControlEnv(double_integrator(controls=sdpi_rl.Box(-1, 1e9)))
+    agent = untested(env)
+    action = agent.predict([-0.3, -0.4, 0.5])[0]
+    assert env.action_space.contains(action)
+    assert (action + 1) / 2 * (1e9 + 1) - 1 == pytest.approx(agent.control(0.75, [-0.3, -0.4]), abs=1e-5)
