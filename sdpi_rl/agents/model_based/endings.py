@@ -13,7 +13,7 @@ from torch import Tensor
 from sdpi_rl.devices import beside
 
 _MOST_PAIRED = 12  # coordinates; with more, only their squares are offered, since the pairs outnumber the ends
-_PRODUCT_PRICE = 2.0  # of a product's weight, beside a coordinate's: a plane is preferred where it will do
+_PRODUCT_PRICE = 4.0  # times a coordinate's. At 2 a square ties with a plane, and adds a false edge on the far side.
 _MISTAKE_PRICE = 100.0  # of a state on the wrong side, so that one odd end does not bend the whole surface
 
 
