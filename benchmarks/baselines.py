@@ -1,7 +1,7 @@
 """SDPI against the optimum, IPOPT, a direct policy and Stable-Baselines3.
 
 `race` trains each contender on Duffing and writes its curve to runs/race/. `race-sdpi` redoes SDPI's alone. Both
-then compare the curves that are there, and draw docs/images/cost-gap.png for seed 0. With one thread, times are
+then compare the curves that are there, which pictures.py can draw. With one thread, times are
 CPU seconds, which other work on the machine hardly changes. With more threads they are wall time.
 """
 
@@ -25,7 +25,7 @@ from sdpi_rl.simulation.closed_loop import rollout
 from sdpi_rl.trajectories.search import optimise
 
 ROOT = Path(__file__).parents[1]
-CURVES, PICTURE = ROOT / "runs" / "race", ROOT / "docs" / "images" / "cost-gap.png"
+CURVES = ROOT / "runs" / "race"
 SB3, GOAL = ("ppo", "sac", "td3"), 5e-3
 ONE_THREAD = torch.get_num_threads() == 1
 clock = time.process_time if ONE_THREAD else time.perf_counter
@@ -74,21 +74,6 @@ def _curve(name: str, seed: int) -> list[tuple[float, float]]:
     ]
 
 
-def _draw(curves: dict[str, list[list[float]]]) -> None:
-    from matplotlib.figure import Figure
-
-    axes = Figure(figsize=(6.4, 3.8), layout="constrained").subplots()
-    for name, curve in curves.items():
-        seconds, gaps = np.array(curve).T
-        axes.loglog(seconds, 100 * np.minimum.accumulate(gaps), marker="" if name in SB3 else "o", label=name)
-    axes.axhline(100 * GOAL, color="0.6", linestyle=":")
-    axes.set_xlabel("training time (CPU seconds, one thread)" if ONE_THREAD else "training time (seconds)")
-    axes.set(ylabel="least cost so far above optimal (%)", title="Duffing, 64 initial states")
-    axes.legend(frameon=False)
-    PICTURE.parent.mkdir(parents=True, exist_ok=True)
-    axes.figure.savefig(PICTURE, dpi=100)
-
-
 def race(seed: int, names: tuple[str, ...] = ("sdpi", "direct", *SB3)) -> dict[str, float]:
     """The time to a 0.5% gap. Infinity means never, within the default budget."""
     CURVES.mkdir(parents=True, exist_ok=True)
@@ -96,8 +81,6 @@ def race(seed: int, names: tuple[str, ...] = ("sdpi", "direct", *SB3)) -> dict[s
     for name in names:
         files[name].write_text(json.dumps(_curve(name, seed)))
     curves = {name: json.loads(path.read_text()) for name, path in files.items() if path.exists()}
-    if seed == 0:
-        _draw(curves)
     figures = {}
     for name, curve in curves.items():
         figures[f"{name} s"] = min((seconds for seconds, gap in curve if gap <= GOAL), default=math.inf)

@@ -105,7 +105,7 @@ def test_without_limits_the_nan_is_reported():
         untested(tank())
 
 
-GUIDED = ("crane", "landing", "reactor")  # these take long to train, so their shipped agents are tested instead
+GUIDED = ("crane", "landing", "reactor")  # these take long to train: see test_shipped_agents.py
 EXAMPLES = [path for path in sorted(Path("envs").glob("*.py")) if path.stem not in GUIDED]
 
 

@@ -1,0 +1,166 @@
+"""Draw the manual's pictures into docs/images: all of them, or those named on the command line.
+
+Most come from the agents in agents/, and `landing` trains its own. Two need records that the repository does not keep,
+and are otherwise left as they are: `curves` needs agents/crane/tensorboard, which training writes, and `cost-gap` the
+case `race` of baselines.py.
+"""
+
+import base64
+import json
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import sdpi_rl
+from benchmarks.baselines import CURVES, GOAL, SB3
+from sdpi_rl.run_files import RunSpec
+from sdpi_rl.runs import open_run
+from sdpi_rl.simulation.closed_loop import Rollout, rollout
+
+ROOT = Path(__file__).parents[1]
+STYLE = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
+LIMIT = {"color": "tab:red", "linestyle": "--", "linewidth": 1}
+
+
+def _episodes(agent: sdpi_rl.SDPI) -> Rollout:
+    starts = agent.problem.sample_starts(12, torch.Generator().manual_seed(0))
+    return rollout(agent.problem, agent.act, starts, agent.dt)
+
+
+def _figure(layout: list[list[str]], height: float, **options):
+    figure = Figure(figsize=(9, height), layout="constrained")
+    return figure, figure.subplot_mosaic(layout, **options)
+
+
+def crane() -> Figure:
+    """One move seen from the side, and the speeds of several."""
+    run = _episodes(agent := sdpi_rl.SDPI.load(ROOT / "agents" / "crane"))
+    figure, axes = _figure([["side", "speed"], ["side", "hoist"], ["side", "swing"]], 4.2, width_ratios=[1.15, 1])
+    position, _, rope, _, swing, _ = run.states[:, run.states[0, :, 0].argmin()].T.numpy()
+    load = np.stack([position + rope * np.sin(swing), -rope * np.cos(swing)])
+    axes["side"].axhline(0, color="0.3", linewidth=3)
+    axes["side"].plot(*load, color="0.7", linewidth=1)
+    for second in range(round(agent.problem.horizon) + 1):
+        k, color = round(second / agent.dt), mpl.colormaps["Blues"](0.35 + 0.65 * second / agent.problem.horizon)
+        axes["side"].plot([position[k], load[0, k]], [0, load[1, k]], "s-", color=color, markersize=8, linewidth=1)
+    axes["side"].set(title="The crane, once a second", xlabel="position (m)", ylabel="height (m)", aspect="equal")
+    panels = {"speed": (1, "trolley (m/s)", 1.0), "hoist": (3, "hoist (m/s)", 0.4), "swing": (4, "swing (rad)", None)}
+    for name, (i, label, limit) in panels.items():
+        axes[name].plot(run.times, run.states[:, :, i], color="C0", linewidth=0.8, alpha=0.7)
+        axes[name].set(ylabel=label)
+        if limit is not None:
+            axes[name].axhline(limit, label="limit", **LIMIT)
+            axes[name].legend(loc="center right")
+    axes["speed"].set_title(f"From {len(run.costs)} starts")
+    axes["swing"].set_xlabel("time (s)")
+    return figure
+
+
+def landing() -> Figure:
+    """Paths to the pad, and the controls along them."""
+    run = _episodes(agent := sdpi_rl.SDPI(seed=0).learn(RunSpec(str(ROOT / "envs" / "landing.py")).make_env()))
+    print(f"landing: gap {agent.gap}, converged {agent.converged}")
+    figure, axes = _figure([["side", "climb"], ["side", "thrust"], ["side", "tilt"]], 4.2, width_ratios=[1, 1.6])
+    for row, end in enumerate(run.ends):
+        n, style = int((run.times < end).sum()), {"color": "C0", "linewidth": 0.8, "alpha": 0.7}
+        axes["side"].plot(*run.states[: n + 1, row, :2].T, **style)
+        axes["climb"].plot(run.times[: n + 1].clamp(max=end), run.states[: n + 1, row, 3], **style)
+        for j, name in enumerate(("thrust", "tilt")):
+            axes[name].step(run.times[:n], run.controls[:n, row, j], where="post", **style)
+    pad = agent.problem.target_box
+    axes["side"].axhline(0, color="0.3", linewidth=1)
+    axes["side"].plot([pad.low[0], pad.high[0]], [0, 0], color="tab:green", linewidth=5, label="pad")
+    axes["side"].set(title=f"From {len(run.costs)} starts", xlabel="range (m)", ylabel="height (m)")
+    axes["side"].legend()
+    axes["climb"].set(ylabel="climb rate (m/s)")
+    axes["thrust"].set(ylabel="thrust (m/s²)")
+    axes["tilt"].set(ylabel="tilt (rad)", xlabel="time (s)")
+    return figure
+
+
+def reactor() -> Figure:
+    """One long run, in which the set-point steps."""
+    agent, hold = sdpi_rl.SDPI.load(ROOT / "agents" / "reactor"), 30.0
+    env, state, rows = sdpi_rl.ControlEnv(agent.problem, agent.dt, episode_time=hold), [0.5, 350.0, 330.0], []
+    figure, axes = _figure([["temperature"], ["coolant"], ["rate"]], 4.6, sharex=True, height_ratios=[2, 1, 1])
+    for number, set_point in enumerate((355.0, 342.0, 358.0, 348.0)):
+        observation, _ = env.reset(options={"state": state, "parameters": [set_point]})
+        for step in range(round(hold / agent.dt)):
+            rate = agent.control(0.0, observation[:3], [set_point])[0]
+            rows.append((number * hold + step * agent.dt, set_point, *observation[1:3], rate))
+            observation = env.step(agent.predict(observation)[0])[0]
+        state = observation[:3]
+        axes["temperature"].text(rows[-1][0] - 1, set_point + 0.6, f"offset {state[1] - set_point:+.3f} K", ha="right")
+    t, asked, temperature, coolant, rate = np.array(rows).T
+    axes["temperature"].plot(t, asked, "k--", linewidth=1, label="set-point")
+    axes["temperature"].plot(t, temperature)
+    axes["temperature"].set(ylabel="reactor (K)", ymargin=0.12)
+    axes["temperature"].legend(loc="lower left")
+    axes["coolant"].plot(t, coolant)
+    axes["coolant"].set(ylabel="coolant (K)")
+    axes["rate"].step(t, rate, where="post")
+    for limit in (agent.problem.controls.low, agent.problem.controls.high):
+        axes["rate"].axhline(float(limit), **LIMIT)
+    axes["rate"].set(ylabel="its rate (K/min)", xlabel="time (min)")
+    return figure
+
+
+def audit() -> bytes:
+    """The episode that the crane's audit page shows."""
+    agent, env = open_run(ROOT / "agents" / "crane")
+    with tempfile.TemporaryDirectory() as folder:
+        sdpi_rl.audit(agent, env, ["lqr", "optimal"], episodes=8).save(folder)
+        page = Path(folder, "index.html").read_text(encoding="utf-8")
+    return base64.b64decode(re.search(r"Trajectories and controls.*?base64,([^\"]+)", page, re.DOTALL)[1])
+
+
+def curves() -> Figure | None:
+    """Three of the crane's TensorBoard curves, against time."""
+    if not (folder := ROOT / "agents" / "crane" / "tensorboard" / "SDPI_1").exists():
+        return None
+    events = EventAccumulator(str(folder)).Reload()
+    figure, axes = _figure([["rollout/violation", "rollout/cost", "rollout/gap"]], 2.4, sharex=True)
+    for tag, panel in axes.items():
+        seconds, values = np.array([(point.wall_time, point.value) for point in events.Scalars(tag)]).T
+        panel.plot(seconds - events.FirstEventTimestamp(), values, ".-")
+        panel.set(title=tag, xlabel="seconds")
+    axes["rollout/gap"].set_ylim(bottom=0)
+    return figure
+
+
+def cost_gap() -> Figure | None:
+    """SDPI against the trained baselines, on seed 0."""
+    files = {name: CURVES / f"{name}-0.json" for name in ("sdpi", "direct", *SB3)}
+    if not all(path.exists() for path in files.values()):
+        return None
+    axes = Figure(figsize=(6.4, 3.8), layout="constrained").subplots()
+    for name, path in files.items():
+        seconds, gaps = np.array(json.loads(path.read_text())).T
+        axes.loglog(seconds, 100 * np.minimum.accumulate(gaps), marker="" if name in SB3 else "o", label=name)
+    axes.axhline(100 * GOAL, color="0.6", linestyle=":")
+    axes.set(
+        xlabel="training time (s)", ylabel="least cost so far above optimal (%)", title="Duffing, 64 initial states"
+    )
+    axes.legend()
+    return axes.figure
+
+
+if __name__ == "__main__":
+    pictures = {draw.__name__.replace("_", "-"): draw for draw in (crane, landing, reactor, audit, curves, cost_gap)}
+    if unknown := set(sys.argv[1:]) - set(pictures):
+        sys.exit(f"No picture is called {', '.join(sorted(unknown))}. There are: {', '.join(pictures)}.")
+    for name in sys.argv[1:] or pictures:
+        path = ROOT / "docs" / "images" / f"{name}.png"
+        with mpl.rc_context(STYLE):
+            if isinstance(picture := pictures[name](), Figure):
+                picture.savefig(path, dpi=110)
+            elif picture is not None:
+                path.write_bytes(picture)
+        print(f"{name}: {'left as it is, for want of its records' if picture is None else 'drawn'}")
