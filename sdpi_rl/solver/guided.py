@@ -30,7 +30,7 @@ _QUICK_STAGES = 2  # states, up to which a first stage takes less time than poli
 _MISLEADING = 0.1  # a value this far off is a worse start for the stages than none
 _USUAL_STAGES, _WORTH_MORE = 2, 10  # a third stage doubles the time, and closes no gap below this many targets
 _HOPELESS = 10  # times the greedy policy's gap: polishing does not make up so much
-_WORTH_ALL = 0.015  # a gap above which the less promising way to improve is tried as well
+_WORTH_ALL = 0.02  # a gap above which the less promising way to improve is tried as well
 _LOGGED = 8  # steps between the figures of an evaluation
 
 _log = logging.getLogger(__name__)
