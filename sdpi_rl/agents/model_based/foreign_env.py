@@ -8,13 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from sdpi_rl.agents.model_based.adapter import Adapter, check_spaces, control_set, to_actions
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.agents.model_based.own_env import clear_of
-from sdpi_rl.agents.model_based.receding import receding, with_effort_priced
+from sdpi_rl.agents.model_based.posing import with_costs_alone, with_endings
 from sdpi_rl.agents.model_based.rewards import infer_task
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
@@ -23,8 +22,6 @@ from sdpi_rl.envs.unwrapping import find_base_env
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
-_SLOW, _SPARE = 0.9, 1.25  # a plan may take this quantile of the lengths of the episodes that ended well, times this
-_ROOM = 0.25  # of the range of the states seen: how far past them a plan without a constraint may go
 _ASSUMED_LIMIT = 1_000  # steps, for an env that states none and never ended
 
 
@@ -90,28 +87,13 @@ class ForeignSystem:
             periodic=range(angles),
             state_limits=walls if (walls.low.isfinite() | walls.high.isfinite()).any() else None,
         )
-        notes: list[str] = []
+        notes, has_clock = list[str](), encoding.clock is not None
         if task.endings and self.has_guides and dynamics.sparse:  # on a network, a trajectory takes many seconds
-            first = before[experience.index == 0]
-            starts = Box(first.min(0), first.max(0))
-            problem = problem.replace(
-                **task.endings, starts=lambda count, _, generator: starts.sample(count, generator)
+            problem = with_endings(
+                problem, task, before[experience.index == 0], experience.index[early] + 1, dt, has_clock
             )
-            if encoding.clock is None:  # the time limit cannot be seen coming, so it acts as a discount
-                problem = problem.replace(horizon=math.inf, discount=1 / problem.horizon)
-                slow = _SPARE * np.quantile(experience.index[early] + 1, _SLOW) if problem.stop_at_target else limit
-                problem = problem.lasting(dt * min(limit, round(slow)))
         else:
-            if "constraints" in task.endings:  # what follows a failure never happens, so the plan need not go there
-                room = np.where(np.arange(len(low)) < angles, np.inf, _ROOM * (high - low))
-                problem = problem.replace(
-                    state_limits=Box(*walls.project(torch.tensor(np.stack([low - room, high + room]))))
-                )
-            problem = problem.replace(
-                running_cost=lambda t, x, u: task.cost(t, x, u) + sum(cost(x) for cost in task.stand_ins)
-            )
-            problem, notes = with_effort_priced(problem if encoding.clock else receding(problem, dt), dt)
-            notes += ["No trajectories were optimised, so costs stand in for the early ends."] * bool(task.endings)
+            problem, notes = with_costs_alone(problem, task, dt, has_clock)
         report = dynamics.report
         faults = [fault for fault in report.faults if NO_EFFECT not in fault]
         if len(report.faults) - len(faults) == self.controls.dim:  # some actions of an env may well do the same
