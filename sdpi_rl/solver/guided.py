@@ -150,7 +150,9 @@ class GuidedIteration:
         if self.trial.gap > self.target_gap or self.trial.failures:
             return False
         _log.debug("the value is at most %.2g off", error := float(self._errors.max()))
-        return self.result.policy.kind != "greedy" or error <= _PREDICTS_CLOSELY
+        # From one initial state there is no wider region that further stages would make the value right in.
+        wanted = _PREDICTS_CLOSELY if len(self.trial.failed) > 1 else _PREDICTS
+        return self.result.policy.kind != "greedy" or error <= wanted
 
 
 def _figures(solution: Solution, residual: Tensor) -> dict[str, float]:
