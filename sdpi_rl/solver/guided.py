@@ -24,7 +24,7 @@ from sdpi_rl.solver.trials import Trial
 _EVALUATION_STEPS, _MOST_EVALUATIONS = 36, 4
 _PREDICTS = 0.02  # the mean error of a fitted policy's value at which evaluation stops
 _EVALUATION_PROGRESS, _FAR_OFF = 0.8, 0.07  # it also stops when a round leaves this much of an error that is not large
-_PREDICTS_CLOSELY = 0.003  # the largest error of a greedy policy's value at which iteration stops
+_PREDICTS_CLOSELY = 3  # times the target gap: the largest error of a greedy policy's value at which iteration stops
 _PROMISING = 3.0  # times the acting policy's gap. A greedy policy further behind is fragile, not undertrained.
 _QUICK_STAGES = 2  # states, up to which a first stage takes less time than polishing does
 _MISLEADING = 0.1  # a value this far off is a worse start for the stages than none
@@ -151,7 +151,7 @@ class GuidedIteration:
             return False
         _log.debug("the value is at most %.2g off", error := float(self._errors.max()))
         # From one initial state there is no wider region that further stages would make the value right in.
-        wanted = _PREDICTS_CLOSELY if len(self.trial.failed) > 1 else _PREDICTS
+        wanted = _PREDICTS_CLOSELY * self.target_gap if len(self.trial.failed) > 1 else _PREDICTS
         return self.result.policy.kind != "greedy" or error <= wanted
 
 
