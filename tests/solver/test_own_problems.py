@@ -69,7 +69,7 @@ def test_each_kind_of_problem_comes_near_its_optimum(kind):
     changes, most = KINDS[kind]
     problem = double_integrator(**changes)
     env = ControlEnv(problem, problem.horizon / 50)
-    agent = SDPI(seed=0, steps=60, hidden=[10, 10], batch_size=384).learn(env)
+    agent = SDPI(seed=0, target_gap=most / 2).learn(env)
     costs = audit(agent, env, ["optimal"], episodes=8).costs
     assert agent.converged and costs["sdpi"].mean() / costs["optimal"].mean() - 1 < most
 
