@@ -3,6 +3,7 @@
 import functools
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -52,22 +53,23 @@ def allen_cahn(seed):
 
 
 def _foreign(env_id, transitions, episodes, seed):
-    """Minus the mean return over reset seeds 0, 1, ..., so that less is better."""
+    """Minus the mean return in the real env, so that less is better, and how many warnings training gave."""
     started = time.process_time()
-    agent = SDPI(transitions=transitions, seed=seed).learn(gym.make(env_id))
-    seconds = {"seconds": agent.training_seconds, "CPU seconds": time.process_time() - started}
+    with warnings.catch_warnings(record=True, action="always") as given:
+        agent = SDPI(transitions=transitions, seed=seed).learn(gym.make(env_id))
+    training = {"seconds": agent.training_seconds, "CPU seconds": time.process_time() - started, "warnings": len(given)}
     totals = returns(env_id, lambda step, observations: agent.predict(observations)[0], episodes)
-    return {"minus return": -float(totals.mean())} | seconds
+    return {"minus return": -float(totals.mean())} | training
 
 
 @functools.cache
 def _pendulum_optimum():
-    return -float(optimal_returns(200).mean())
+    return -float(optimal_returns(1000).mean())
 
 
 def pendulum(seed):
-    """From 2,000 steps, against dynamic programming on the true equations."""
-    figures, best = _foreign("Pendulum-v1", 2000, 200, seed), _pendulum_optimum()
+    """From 1,000 steps, against dynamic programming on the true equations."""
+    figures, best = _foreign("Pendulum-v1", 1000, 1000, seed), _pendulum_optimum()
     return figures | {"dynamic programming": best, "% above it": 100 * (figures["minus return"] / best - 1)}
 
 
@@ -97,10 +99,10 @@ CASES = {
     "duffing": duffing,
     "allen-cahn": allen_cahn,
     "pendulum": pendulum,
-    "cartpole": functools.partial(_foreign, "CartPole-v1", 2000, 50),
-    "mountain-car-continuous": functools.partial(_foreign, "MountainCarContinuous-v0", 10000, 50),
-    "mountain-car": functools.partial(_foreign, "MountainCar-v0", 10000, 50),
-    "acrobot": functools.partial(_foreign, "Acrobot-v1", 10000, 50),
+    "cartpole": functools.partial(_foreign, "CartPole-v1", 2000, 100),
+    "mountain-car-continuous": functools.partial(_foreign, "MountainCarContinuous-v0", 10000, 100),
+    "mountain-car": functools.partial(_foreign, "MountainCar-v0", 10000, 200),
+    "acrobot": functools.partial(_foreign, "Acrobot-v1", 10000, 200),
 }
 
 if __name__ == "__main__":

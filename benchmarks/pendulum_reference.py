@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 
 STEPS = 200
 ANGLES, SPEEDS = 400, 321
+FIRST_SEED = 1_000_000  # of the resets. No setting was chosen on these.
 
 
 def _options(angle: np.ndarray, speed: np.ndarray, torques: np.ndarray) -> tuple[np.ndarray, csr_matrix]:
@@ -26,9 +27,9 @@ def _options(angle: np.ndarray, speed: np.ndarray, torques: np.ndarray) -> tuple
 
 
 def returns(env_id: str, act: Callable[[int, np.ndarray], np.ndarray], episodes: int) -> np.ndarray:
-    """The return of `act(step, observations)` from each of the reset seeds 0, 1, ..., stepping the real env."""
+    """The return of `act(step, observations)` from each of the reset seeds from `FIRST_SEED` on, stepping the real env."""
     envs = [gym.make(env_id) for _ in range(episodes)]
-    observations = np.stack([env.reset(seed=seed)[0] for seed, env in enumerate(envs)])
+    observations = np.stack([env.reset(seed=seed)[0] for seed, env in enumerate(envs, FIRST_SEED)])
     totals, running, step = np.zeros(episodes), np.ones(episodes, dtype=bool), 0
     while running.any():
         for k, action in zip(np.flatnonzero(running), act(step, observations[running])):

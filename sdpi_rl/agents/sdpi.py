@@ -17,7 +17,7 @@ from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.agents.hardware import choose_device, training_threads
-from sdpi_rl.agents.model_based import Adapter, learn_from_steps
+from sdpi_rl.agents.model_based import Adapter, ForeignSystem, System, learn_from_steps
 from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_folder
 from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.dynamics.report import ModelReport
@@ -27,6 +27,7 @@ from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.frozen import require_unchanged, unsaveable
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.solver.held_run import HeldRun
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.run import Run
 from sdpi_rl.solver.settings import Settings
@@ -37,8 +38,6 @@ if TYPE_CHECKING:  # Stable-Baselines3 is slow to import
     from stable_baselines3.common.logger import Logger
     from stable_baselines3.common.vec_env import VecEnv
 
-_FOREIGN_EFFORT = 2.5  # an env with no Problem gives no domain, so every state seen is a start: a harder fit
-_EXPLORING_GAP, _EXPLORING_STEPS = 0.5, 3  # a fitted policy that only gathers data may be rough, and needs no value
 _MOST_UNSEEN = 0.1  # of the time, spent where a learned model had no data
 
 
@@ -101,7 +100,7 @@ class SDPI(Agent):
         self.num_timesteps = 0
         """Collocation points seen: the x-axis of TensorBoard's curves."""
         self._result: Result | None = None
-        self._run: Run | None = None
+        self._run: Run | HeldRun | None = None
         self._adapter: Adapter | None = None
         self._env: gym.Env | gym.vector.VectorEnv | VecEnv | Problem | None = None
         self._logger: Logger | None = None
@@ -131,7 +130,8 @@ class SDPI(Agent):
                 if found is None or self._dynamics == "learned":
                     self._learn_from_steps(env)
                 else:
-                    self._train(*found, self._settings, 1.0, self._result, None)
+                    with torch.no_grad():
+                        self._train(Run(*found, self._time_shared(1.0), self._generator(), self._result, 1.0), None)
         finally:
             self.training_seconds += time.perf_counter() - self._learning_since
             self._monitor.close()
@@ -150,39 +150,36 @@ class SDPI(Agent):
         return self
 
     def _learn_from_steps(self, env: Any) -> None:
-        steps_before, is_foreign = self.env_steps, find_problem(env) is None
+        steps_before = self.env_steps
 
-        def train(problem: Problem, dt: float, effort: float, adapter: Adapter | None = None, spent: int = 0) -> Policy:
-            self.env_steps, settings = steps_before + spent, self._settings
-            if (is_foreign or effort < 1) and not problem.features():
-                settings = dataclasses.replace(settings, guides=False, target_gap=None)
-            elif effort < 1 and is_foreign and not settings.against_guides():
-                settings = dataclasses.replace(settings, target_gap=_EXPLORING_GAP, steps=_EXPLORING_STEPS)
-            elif effort < 1:
-                settings = dataclasses.replace(settings, target_gap=None)
-            effort = _FOREIGN_EFFORT if effort == 1 and is_foreign else effort
+        @torch.no_grad()
+        def train(problem: Problem, system: System, effort: float, spent: int) -> Policy:
+            self.env_steps, settings, generator = steps_before + spent, self._time_shared(effort), self._generator()
             # Each model has its own domain and units, so none goes on from the last.
-            policy = self._train(problem, dt, settings, effort, None, adapter).policy
+            if isinstance(system, ForeignSystem):
+                run: Run | HeldRun = HeldRun(problem, system.dt, settings, generator, effort, system.is_formula)
+            else:
+                if effort < 1:  # a policy that only gathers data may be rough, and needs guides only if it must
+                    guides = settings.guides and bool(problem.features())
+                    settings = dataclasses.replace(settings, target_gap=None, guides=guides)
+                run = Run(problem, system.dt, settings, generator, None, effort)
+            policy = self._train(run, system.adapter).policy
             return lambda t, x: policy(t.to(self.device), x.to(self.device)).to(x.device)
 
-        self._adapter, spent = learn_from_steps(env, self._transitions, self.seed, train)
-        self.env_steps = steps_before + spent
+        self.env_steps = steps_before + learn_from_steps(env, self._transitions, self.seed, train)
 
-    @torch.no_grad()
-    def _train(
-        self,
-        problem: Problem,
-        dt: float,
-        settings: Settings,
-        effort: float,
-        previous: Result | None,
-        adapter: Adapter | None,
-    ) -> Result:
-        if settings.max_seconds is not None:
-            left = settings.max_seconds - (time.perf_counter() - self._learning_since)
-            settings = dataclasses.replace(settings, max_seconds=min(1, effort) * max(left, 0.1 * settings.max_seconds))
-        generator = torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
-        self._run = run = Run(problem, dt, settings, generator, previous, effort)
+    def _time_shared(self, effort: float) -> Settings:
+        """The settings, with this share of what is left of `max_seconds`."""
+        if (seconds := self._settings.max_seconds) is None:
+            return self._settings
+        left = seconds - (time.perf_counter() - self._learning_since)
+        return dataclasses.replace(self._settings, max_seconds=effort * max(left, 0.1 * seconds))
+
+    def _generator(self) -> torch.Generator:
+        return torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
+
+    def _train(self, run: Run | HeldRun, adapter: Adapter | None) -> Result:
+        self._run = run
         self._adapter, self._warned_of_region = adapter, True  # a callback's rollouts go where they like
         try:
             self._monitor.start()
@@ -249,7 +246,7 @@ class SDPI(Agent):
 
     @property
     def policy_kind(self) -> str:
-        """What acts: the policy that is "greedy" for the value, or the one "fitted" to optimised trajectories."""
+        """What acts: "greedy" for the value, "fitted" to optimised trajectories, or "lookahead" by a whole step."""
         return self.result.policy.kind
 
     @property
@@ -286,9 +283,8 @@ class SDPI(Agent):
     ) -> tuple[np.ndarray, None]:
         """The action for one observation or a batch, in the spaces of the env it learned on."""
         if self._adapter is not None:
-            return self._adapter.predict(
-                self.act, observation, self.result.problem, self.cost_to_go, device=self.device
-            ), None
+            value = None if self.policy_kind == "lookahead" else self.cost_to_go
+            return self._adapter.predict(self.act, observation, self.result.problem, value, self.device), None
         result, observed = self.result, np.array(observation, dtype=np.float64)
         problem = result.problem
         if observed.shape != (problem.dim + (not problem.is_endless),) or not np.isfinite(observed).all():

@@ -21,6 +21,7 @@ from sdpi_rl.dynamics.transitions import Transitions
 # In half-widths of the data, from their centre.
 _REACH = 5.0  # beyond it the model stops changing
 _CURVE_FIT_REACH = 1.25  # a curve fit soon goes wild, so beyond this it goes on along its linear trend
+_CLOSE = 0.02  # a held-out error above which the terms only mimic the dynamics
 _FREE = np.array([[-np.inf], [np.inf]])  # not merely huge: an optimiser that rounds a huge limit loses every digit
 
 
@@ -56,6 +57,7 @@ class Model:
         report: held-out errors, and where there were data.
         affine: whether it is exactly affine in u.
         sparse: whether it is a sum of terms, and not a network.
+        is_formula: whether it is such a sum, with a held-out error below 2%.
     """
 
     report: ModelReport
@@ -63,6 +65,7 @@ class Model:
     def __init__(self, fit: Candidate, layout: Layout, data: Transitions) -> None:
         self._regressor, self._layout = fit.regressor, layout
         self.affine, self.sparse = fit.form.control_degree == 1, isinstance(fit.regressor, SparseSum)
+        self.is_formula = self.sparse and bool(fit.errors.max() < _CLOSE)
         self._outer, self._inner = (_limits(data, layout, fit.form, reach) for reach in (_REACH, _CURVE_FIT_REACH))
         self._trend: Tensor | None = None
         seen = Source(data, layout).limited(4_000).samples(None).middle

@@ -75,6 +75,8 @@ def _gap(result: Result, run: Rollout, optimiser: Optimiser | None, seed: int) -
     if problem.dim > _MOST_MEASURED:
         return None, f"trajectories of over {_MOST_MEASURED:,} states take too long to optimise; run an audit"
     try:
+        if optimiser is not None and (lasting := optimiser.problem.duration) < problem.duration:
+            run = rollout(problem := problem.lasting(lasting), result.policy, run.states[0], result.dt)
         best = optimise(
             problem,
             run.states[0],

@@ -100,6 +100,13 @@ class PolicyFit(Fit):
         return (self.equation.cost - floor).abs() + (self.stencil.rate - floor).abs()
 
 
+def level_fit(solution: Solution, tau: Tensor, x: Tensor, wanted: Tensor) -> Fit:
+    """V = `wanted` (B,), at tau (B,) and x (B, d)."""
+    query, nothing = Query(solution.model, tau, x, solution.equation.h), torch.zeros_like(x)
+    coefficients = Differences(torch.ones_like(wanted), torch.zeros_like(wanted), nothing, nothing)
+    return Fit(query, query.stencil(), FrozenEquation(coefficients, wanted))
+
+
 def anchor_fit(
     fit: PolicyFit, visits: Visits, generator: torch.Generator, weight: float = _ANCHOR, power: float = 1
 ) -> Fit:
@@ -111,10 +118,7 @@ def anchor_fit(
     solution, index = fit.solution, choose(len(visits.x), len(fit.x) // _ANCHORED, generator)
     on_policy = index[visits.tau[index] <= visits.trained]
     index = on_policy if len(on_policy) else index
-    query = Query(solution.model, visits.tau[index], visits.x[index], solution.equation.h)
-    target, nothing = visits.cost_to_go[index], torch.zeros_like(visits.x[index])
-    coefficients = Differences(torch.ones_like(target), torch.zeros_like(target), nothing, nothing)
-    anchors = Fit(query, query.stencil(), FrozenEquation(coefficients, target))
+    anchors = level_fit(solution, visits.tau[index], visits.x[index], visits.cost_to_go[index])
     anchors.weigh_by_value(visits)
     anchors.weights = (
         anchors.weights**power * weight / (solution.model.frame.time_scale * solution.problem.duration) ** 0.5

@@ -13,9 +13,12 @@ from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.policies.greedy import GreedyPolicy
 from sdpi_rl.policies.latency import CompiledPolicy
+from sdpi_rl.policies.lookahead import LookaheadPolicy
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.solver.solution import Solution
+
+AnyPolicy = GreedyPolicy | FittedPolicy | LookaheadPolicy
 
 
 def own_copy(problem: Problem, report: ModelReport | None) -> Problem:
@@ -33,7 +36,7 @@ class Result:
     problem: Problem
     solution: Solution
     """The value of `policy`. Its own problem has narrower limits on the control, if those given were loose."""
-    policy: GreedyPolicy | FittedPolicy
+    policy: AnyPolicy
     dt: float
     model_report: ModelReport | None = None
     diagnosis: str = "training was stopped before its schedule ended"

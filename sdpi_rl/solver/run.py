@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from sdpi_rl.dynamics.report import report_of
+from sdpi_rl.dynamics.report import ModelReport, report_of
 from sdpi_rl.errors import NotApplicable
+from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.problem import Problem
 from sdpi_rl.solver.budget import TEACHING, Budget
 from sdpi_rl.solver.chain_lengths import at_length
@@ -44,16 +46,12 @@ class Run:
         if previous is not None:
             require_same_layout(previous.problem, problem)
         self.dt, self.settings, self.generator, self.previous, self.effort = dt, settings, generator, previous, effort
-        self.error = (
-            None
-            if self.report is None
-            else torch.tensor(self.report.componentwise_error, device=generator.device).double()
-        )
+        self.error = model_error(self.report, generator.device)
         self.seed, self.faults = generator.initial_seed() % 2**31, ["training was stopped before its schedule ended"]
         self.optimiser: Optimiser | None = None
         self.trainer: Trainer | None = None
         self._result: Result | None = None
-        if obstacles := _against_guides(problem, settings):
+        if obstacles := against_guides(problem, settings):
             self._without_guides(f"{' and '.join(obstacles)} rules them out")
             return
         self.evaluator = Evaluator(
@@ -62,8 +60,8 @@ class Run:
         self._result = self._greedy(self.evaluator.first(problem.narrowed()))
         if previous is not None:
             solution = at_length(previous.solution, problem.narrowed(previous.solution.problem.controls))
-            is_greedy = previous.policy.kind == "greedy"
-            policy = solution.policy if is_greedy else replace(previous.policy, problem=problem)
+            earlier = previous.policy
+            policy = replace(earlier, problem=problem) if isinstance(earlier, FittedPolicy) else solution.policy
             self._result = replace(self._result, solution=solution, policy=policy)
 
     def _greedy(self, solution: Solution) -> Result:
@@ -116,7 +114,12 @@ class Run:
         self._result = judged(result, self.faults, measured, self.optimiser, self.seed)
 
 
-def _against_guides(problem: Problem, settings: Settings) -> list[str]:
+def model_error(report: ModelReport | None, device: torch.device) -> Tensor | None:
+    """The held-out error of each coordinate of learned dynamics, (d,)."""
+    return None if report is None else torch.tensor(report.componentwise_error, device=device).double()
+
+
+def against_guides(problem: Problem, settings: Settings) -> list[str]:
     """Whatever keeps a run from starting with optimised trajectories."""
     found = {"Problem(h=)": problem.h is not None, "a chain": problem.structure is not None}
     found[f"having over {MOST_DENSE} states"] = problem.dim > MOST_DENSE

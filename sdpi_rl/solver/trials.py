@@ -52,6 +52,11 @@ class Trial:
     gap: float
     size: float
 
+    @staticmethod
+    def of(problem: Problem, run: Rollout) -> Trial:
+        """With no best trajectories to measure a gap against."""
+        return Trial(run, run.diverged | (run.violations > tolerance(problem)), math.nan, 1.0)
+
     @property
     def failures(self) -> float:
         """The share of the starts that failed."""
@@ -82,7 +87,7 @@ class Yardstick:
 
     def read(self, run: Rollout) -> Trial:
         """The trial of a rollout from the starts."""
-        failed = run.diverged | (run.violations > tolerance(self.problem))
+        failed = Trial.of(self.problem, run).failed
         excess = run.costs[self.rows] - self.best
         # A rollout that breaks a constraint may cost less than the best, which is no merit.
         excess = excess.abs().where(failed[self.rows], excess.clamp(min=0))

@@ -71,7 +71,7 @@ def load(path: str | os.PathLike[str], given: Problem | None, device: torch.devi
             problem = problem_from_record(saved, tensors)
         problem = own_copy(problem, report := report and ModelReport.from_record(report))
         solution = solution_from_record(record["solution"], tensors, problem, device)
-        policy = policy_from_record(record.get("policy", "greedy"), tensors, problem, solution)
+        policy = policy_from_record(record.get("policy", "greedy"), tensors, problem, solution, record["dt"])
         gap = record.get("gap"), record.get("gap_note", "it was saved by a version that did not measure one")
         result = Result(problem, solution, policy, record["dt"], report, record["diagnosis"], *gap)
         return SavedAgent(result, record["arguments"], {name: record[name] for name in COUNTERS}, record["adapter"])

@@ -12,9 +12,11 @@ from sdpi_rl import limits
 from sdpi_rl.checks import require_known
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.policies.greedy import GreedyPolicy
+from sdpi_rl.policies.lookahead import LookaheadPolicy
 from sdpi_rl.problem import Ball, Box, Problem
 from sdpi_rl.problem.minimisers import MINIMISERS
 from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.solver.result import AnyPolicy
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.storage.problems import box_tensor
 from sdpi_rl.values import MODELS
@@ -69,22 +71,25 @@ def solution_from_record(
     return Solution(equation, model, Box(*tensors["region"]), MINIMISERS[record["minimiser"]](problem))
 
 
-def policy_tensors(policy: GreedyPolicy | FittedPolicy) -> dict[str, Tensor]:
+def policy_tensors(policy: AnyPolicy) -> dict[str, Tensor]:
     """What a policy holds besides the solution."""
-    return (
-        {f"policy.{name}": value for name, value in policy.tensors().items()}
-        if isinstance(policy, FittedPolicy)
-        else {}
-    )
+    if isinstance(policy, LookaheadPolicy):
+        return {"policy.failure": torch.tensor(policy.failure, dtype=torch.float64)}
+    own = policy.tensors() if isinstance(policy, FittedPolicy) else {}
+    return {f"policy.{name}": value for name, value in own.items()}
 
 
 def policy_from_record(
-    kind: str, tensors: dict[str, Tensor], problem: Problem, solution: Solution
-) -> GreedyPolicy | FittedPolicy:
+    kind: str, tensors: dict[str, Tensor], problem: Problem, solution: Solution, dt: float
+) -> AnyPolicy:
     """The inverse of `policy_tensors`."""
-    require_known("policy", [kind], (GreedyPolicy.kind, FittedPolicy.kind))
+    require_known("policy", [kind], (GreedyPolicy.kind, FittedPolicy.kind, LookaheadPolicy.kind))
     if kind == GreedyPolicy.kind:
         return solution.policy
+    if kind == LookaheadPolicy.kind:
+        if not tensors["policy.failure"].isfinite():
+            raise ValueError("its policy is damaged")
+        return LookaheadPolicy(solution.policy, dt, float(tensors["policy.failure"]))
     device = solution.model.device
     own = {
         name.removeprefix("policy."): z.to(device, torch.float64)

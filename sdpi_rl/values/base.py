@@ -6,7 +6,7 @@ import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 from sdpi_rl.problem import Problem
 from sdpi_rl.scheme.stencil import MOST_VALUES, Differences, Stencil, TerminalDifferences
 from sdpi_rl.values.clock import Clock, StillClock, Times
+from sdpi_rl.values.correction import Correction, Raised, raised
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Frame:
     offset: float  # the running cost's floor
     time_scale: float  # over which the state changes
     layer: float  # over which V can change, next to the horizon
+    floor: float | None = None  # if given, gain F is replaced by floor + gain (exp(F) - 1)
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,6 @@ class Shape:
     radius: int = 1
     terminal_feature: bool = True
     dtype: str = "float32"
-
-
-class Correction(Protocol):
-    """A model's learned part F, on one batch of stencils."""
-
-    def differences(self, theta: Tensor) -> Differences:
-        """F on the stencils, in float64."""
-
-    def jacobian(self, theta: Tensor, seeds: Differences) -> list[Tensor]:
-        """Column blocks (B, .) of the derivative of `seeds . differences`, at the last theta evaluated."""
 
 
 class ValueModel(ABC):
@@ -127,6 +119,12 @@ class ValueModel(ABC):
         other.theta = theta
         return other
 
+    def in_frame(self, frame: Frame) -> Self:
+        """The same parameters in a frame with another gain, offset or floor, which is another function."""
+        other = copy.copy(self)
+        other.frame = frame
+        return other
+
     def reframed(self, frame: Frame) -> Self:
         """The same function in better units. The time scale and the offset stay."""
         kept = {name: getattr(self.frame, name) for name in ("offset", "time_scale", "layer", "terminal_center")}
@@ -155,7 +153,8 @@ class ValueModel(ABC):
         """V less its offset, for S states at each of B times: (B,), (S, B, d) -> (S, B)."""
         gate, features, basis = self.clock.read(tau)
         g = self.problem.terminal_cost(x.flatten(0, 1)).view(x.shape[:2])
-        learned = self.frame.gain * self._correction(tau, x, g, features, basis)
+        learned, gain, floor = self._correction(tau, x, g, features, basis), self.frame.gain, self.frame.floor
+        learned = gain * (learned if floor is None else raised(learned, floor / gain))
         if self.multiples:
             centred = g - self.frame.terminal_center * self.sites
             learned = torch.addcmul(learned, basis @ self.theta[: self.multiples], centred)
@@ -195,6 +194,8 @@ class Query:
         self.times, self.g = model.clock(tau), model.terminal(x, h)
         self.centred = self.g.value - model.frame.terminal_center * model.sites
         self.correction = model.on_stencils(tau, x, h, self.times, self.g)
+        if model.frame.floor is not None:
+            self.correction = Raised(self.correction, model.frame.floor / model.frame.gain)
 
     def stencil(self, theta: Tensor | None = None) -> Stencil:
         """V on the stencils, at the model's parameters or at `theta`."""

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.scheme.stencil import Differences
-from sdpi_rl.values.base import Correction, Frame, ValueModel
+from sdpi_rl.values.base import Frame, ValueModel
 from sdpi_rl.values.clock import Times
+from sdpi_rl.values.correction import Correction
 from sdpi_rl.values.encoding import Encoding
 from sdpi_rl.values.network import Inputs, Network
 

@@ -16,8 +16,9 @@ from sdpi_rl.graphs.graph import Graph, trace
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
 from sdpi_rl.scheme.stencil import Differences, shifted_blocks
-from sdpi_rl.values.base import Correction, Frame, Shape, ValueModel
+from sdpi_rl.values.base import Frame, Shape, ValueModel
 from sdpi_rl.values.clock import Times
+from sdpi_rl.values.correction import Correction
 from sdpi_rl.values.encoding import Encoding
 
 ACTIVATIONS = {"tanh": nn.Tanh, "silu": nn.SiLU}

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.scheme.stencil import Differences
-from sdpi_rl.values.base import Correction, ValueModel
+from sdpi_rl.values.base import ValueModel
 from sdpi_rl.values.clock import Times
+from sdpi_rl.values.correction import Correction
 
 
 class SpectralValue(ValueModel):

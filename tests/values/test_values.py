@@ -34,6 +34,7 @@ def oscillators():
 
 CASES = {
     "dense": ("dense", lambda: double_integrator(periodic=[0])),
+    "exponential": ("dense", lambda: double_integrator(periodic=[0])),
     "module": ("module", lambda: double_integrator(periodic=[1])),
     "pairs": ("pairs", lambda: built_in("ActiveBox", dim=17)),
     "pairs on a periodic ring": ("pairs", rotors),
@@ -48,7 +49,9 @@ def make(name, dtype="float64"):
     kind, build = CASES[name]
     problem, generator = build(), seeded()
     width = problem.dim if problem.structure is None else problem.structure.states_per_site
-    frame = Frame((0.1,) * width, (1.5, 2.0)[:width], 3.0, 1.0, 2.0, 0.3, 0.5, 0.2)
+    frame = Frame(
+        (0.1,) * width, (1.5, 2.0)[:width], 3.0, 1.0, 2.0, 0.3, 0.5, 0.2, -0.7 if name == "exponential" else None
+    )
     arguments = problem, Shape((5, 4), 4, 2, dtype=dtype), frame, CPU
     if kind == "module":
         model = ModuleValue.of(perceptron(4, (5, 4), "silu", generator), *arguments)

@@ -1,6 +1,8 @@
-"""Control of an environment whose dynamics are seen only through `env.step`."""
+"""Learning the dynamics from an environment's steps."""
 
 from sdpi_rl.agents.model_based.adapter import Adapter
+from sdpi_rl.agents.model_based.exploration import System
+from sdpi_rl.agents.model_based.foreign_env import ForeignSystem
 from sdpi_rl.agents.model_based.rounds import learn_from_steps
 
-__all__ = ["Adapter", "learn_from_steps"]
+__all__ = ["Adapter", "ForeignSystem", "System", "learn_from_steps"]

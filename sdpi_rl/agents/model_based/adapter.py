@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -14,14 +14,11 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.dynamics.coverage import as_array
 from sdpi_rl.problem import Box, ControlSet, Finite, Problem
-from sdpi_rl.simulation.closed_loop import Policy, follow
+from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
 _MOST_ACTIONS = 64  # each is one more control to identify
 _BLENDS = 9  # controls tried in looking ahead: each costs one more row in every predict
-_STARTS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)  # as shares of the horizon
-_TRIALS = 256  # episodes for each start, enough to rank them
-_LONGEST_TRIAL = 500  # steps, which bounds the time that the trials take
 
 
 def check_spaces(observations: gym.Space, actions: gym.Space) -> None:
@@ -103,7 +100,7 @@ class Adapter:
     dt: float
     horizon: float
     start: float = 0.0
-    """The time at which a receding horizon asks the policy."""
+    """The time at which the policy is asked. It is not 0 only in agents of format 1, whose horizon recedes."""
 
     def locate(self, observations: np.ndarray, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor]:
         """Observations (B, k) -> the policy's time (B,) and state (B, d)."""
@@ -132,21 +129,6 @@ class Adapter:
             u = _held_control(problem, policy, value, t, x, self.dt)
         actions = to_actions(self.action_space, u)
         return actions[0] if observed.ndim == 1 else actions
-
-    @torch.no_grad()
-    def tuned(self, policy: Policy, problem: Problem) -> Adapter:
-        """With the `start` whose receding horizon costs least on the model.
-
-        t = 0 looks furthest ahead, but it lies on the edge of what was fitted, where a network is least accurate.
-        """
-        if self.encoding.clock is not None or problem.is_endless:
-            return self
-        starts = self.horizon * torch.tensor(_STARTS, dtype=torch.float64)
-        x = problem.sample_starts(_TRIALS, torch.Generator().manual_seed(0)).repeat(len(starts), 1)
-        t, substeps = starts.repeat_interleave(_TRIALS), stable_substeps(problem, self.dt)
-        times = self.dt * torch.arange(min(_LONGEST_TRIAL, round(3 * self.horizon / self.dt)) + 1.0).double()
-        costs = follow(problem, lambda k, now, x: policy(t, x), x, times, substeps).costs
-        return replace(self, start=float(starts[costs.view(len(starts), -1).mean(1).argmin()]))
 
     def to_record(self) -> dict[str, Any]:
         """The adapter as JSON data."""

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sdpi_rl.agents.model_based.adapter import Adapter, check_spaces, control_set, to_actions
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.agents.model_based.own_env import clear_of
-from sdpi_rl.agents.model_based.posing import with_costs_alone, with_endings
 from sdpi_rl.agents.model_based.rewards import infer_task
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
@@ -36,12 +37,20 @@ def _stated_limit(env: Any) -> int | None:
     return None
 
 
+def _starts(first: np.ndarray, domain: Box) -> Callable[[int, int, torch.Generator], Tensor]:
+    """Draws from the box around the states `first` (n, d), widened by what so few are likely to have missed."""
+    low, high = first.min(0), first.max(0)
+    missed = (high - low) / max(1, len(first) - 1)
+    box = Box(*domain.project(torch.tensor(np.stack([low - missed, high + missed])))) if len(first) > 1 else domain
+    return lambda count, _, generator: box.sample(count, generator)
+
+
 class ForeignSystem:
     """Time is in the env's own unit if it has a `dt` or `tau`, and otherwise in steps."""
 
     adapter: Adapter
-    has_guides = True
-    """Whether the solver can start from optimised trajectories, as a target or a constraint needs."""
+    is_formula: bool
+    """Whether the latest model is a formula that fits closely, and not a rough one or a network."""
 
     def __init__(self, stepper: Stepper) -> None:
         self.observation_space, self.action_space = stepper.observation_space, stepper.action_space
@@ -61,7 +70,7 @@ class ForeignSystem:
         return policy(*self.adapter.locate(observations)).cpu()
 
     def model(self, experience: Experience, seed: int) -> Problem:
-        """Early ends become a target or a constraint where trajectories can be optimised, and else costs."""
+        """Early ends become a target or a constraint."""
         if not np.isfinite(experience.rewards).all():
             raise ValueError("The environment returned a reward that is NaN or infinite.")
         encoding, dt = Encoding.of(experience), self.dt
@@ -87,18 +96,16 @@ class ForeignSystem:
             periodic=range(angles),
             state_limits=walls if (walls.low.isfinite() | walls.high.isfinite()).any() else None,
         )
-        notes, has_clock = list[str](), encoding.clock is not None
-        if task.endings and self.has_guides and dynamics.sparse:  # on a network, a trajectory takes many seconds
-            problem = with_endings(
-                problem, task, before[experience.index == 0], experience.index[early] + 1, dt, has_clock
-            )
-        else:
-            problem, notes = with_costs_alone(problem, task, dt, has_clock)
+        first = before[experience.index == 0]
+        problem = problem.replace(**task.endings, starts=_starts(first, problem.domain))
+        if encoding.clock is None:  # the time limit cannot be seen coming, so it acts as a discount
+            problem = problem.replace(horizon=math.inf, discount=1 / problem.horizon).lasting(problem.horizon)
+        self.is_formula = dynamics.is_formula
         report = dynamics.report
         faults = [fault for fault in report.faults if NO_EFFECT not in fault]
         if len(report.faults) - len(faults) == self.controls.dim:  # some actions of an env may well do the same
             faults.append(f"the action {NO_EFFECT}")
-        description = "\n".join([report.description, *task.notes, *notes])
+        description = "\n".join([report.description, *task.notes])
         dynamics.report = replace(report, description=description, faults=tuple(faults))
         self.adapter = Adapter(self.observation_space, self.action_space, encoding, dt, problem.duration)
         return problem

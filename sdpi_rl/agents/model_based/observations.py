@@ -45,7 +45,7 @@ class Encoding:
         return np.column_stack([*((a + math.pi) % math.tau - math.pi for a in turned), observations[:, self.plain]])
 
     def steps_taken(self, observations: np.ndarray) -> np.ndarray:
-        """What the clock shows (n,). With no clock it is always the start, which makes the horizon recede."""
+        """What the clock shows (n,). With no clock it is always the start."""
         if self.clock is None:
             return np.zeros(len(observations))
         entry, start, change = self.clock

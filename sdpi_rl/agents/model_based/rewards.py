@@ -23,9 +23,6 @@ from sdpi_rl.dynamics.transitions import Transitions
 
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_OVERSHOOT = 1 / 3  # the share of the way to a stand-in's bottom that lies inside the target
-_STEEPNESS = 4  # the power of a constraint's stand-in, which must leave the middle of the safe states nearly free
-
 
 @torch.no_grad()
 def fit_cost(steps: Transitions, rewards: np.ndarray, angles: int, seed: int) -> tuple[Model, str, bool]:
@@ -57,8 +54,6 @@ class Task:
     notes: list[str]
     endings: dict[str, Any]
     """The arguments of a `Problem` for the target and the constraint. Empty if no episode ended early."""
-    stand_ins: list[Callable[[Tensor], Tensor]]
-    """Rates of cost that take their place where no trajectory can be optimised."""
 
 
 def infer_task(
@@ -85,24 +80,18 @@ def infer_task(
             "the state, or write the cost yourself in a Problem."
         )
     endings: dict[str, Any] = {}
-    stand_ins, centring = [], None
+    centring = None
     if reached.any():
         goal, prize = boundary(alive, steps.next_states[reached], angles), experience.rewards[reached].mean()
         endings |= {"target": goal, "stop_at_target": True, "terminal_cost": lambda x: torch.full_like(x[:, 0], -prize)}
-        # A bowl is flat at its bottom, so that lies past the target's edge, or a policy would stop just short.
-        stand_ins.append(lambda x: gain[reached].mean() * torch.lerp(goal(x), x.new_ones(()), _OVERSHOOT).relu() ** 2)
         notes.append(f"Episodes that ended well: {reached.sum()}. The target is fitted to where they did.")
     if failed.any():
         safety, stake = boundary(alive, steps.next_states[failed], angles), -gain[failed].mean()
         endings["constraints"] = lambda t, x, u: -safety(x)
         notes.append(f"Episodes that ended badly: {failed.sum()}. The constraint is fitted to where they did.")
-        if informative or reached.any():
-            stand_ins.append(lambda x: stake * (1 - safety(x)).relu() ** _STEEPNESS)
-        else:
+        if not (informative or reached.any()):
             centring = bowl(alive, angles, stake)
             notes.append(
                 "The reward prefers no safe state to another, so L draws the state to the middle of those seen."
             )
-    return Task(
-        lambda t, x, u: fitted(t, x, u).reshape(-1) + (centring(x) if centring else 0), notes, endings, stand_ins
-    )
+    return Task(lambda t, x, u: fitted(t, x, u).reshape(-1) + (centring(x) if centring else 0), notes, endings)

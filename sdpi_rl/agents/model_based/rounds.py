@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 
-from sdpi_rl.agents.model_based.adapter import Adapter
 from sdpi_rl.agents.model_based.exploration import System, collect
 from sdpi_rl.agents.model_based.foreign_env import ForeignSystem
 from sdpi_rl.agents.model_based.own_env import OwnSystem
@@ -16,7 +15,6 @@ from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.checks import whole_number
 from sdpi_rl.dynamics.screening import UnidentifiableError
 from sdpi_rl.envs.unwrapping import find_problem
-from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
@@ -35,13 +33,12 @@ def _agree(old: Problem, new: Problem) -> bool:
 
 
 def learn_from_steps(
-    env: Any, transitions: int, seed: int, train: Callable[[Problem, float, float, Adapter | None, int], Policy]
-) -> tuple[Adapter | None, int]:
-    """Learn a model from at most `transitions` steps of `env`, and have `train` solve it.
+    env: Any, transitions: int, seed: int, train: Callable[[Problem, System, float, int], Policy]
+) -> int:
+    """Learn a model from at most `transitions` steps of `env`, and have `train` solve it. Returns the steps spent.
 
-    Each model goes to `train(problem, dt, effort, adapter, spent)`, the last with effort 1. The adapter reads that
-    model's observations, and is None for an env with a `Problem`. `spent` counts the steps so far, of every copy in a
-    vector env. Returns the last adapter, tuned for the last policy, and the steps spent.
+    Each model goes to `train(problem, system, effort, spent)`, the last with effort 1. `spent` counts the steps so
+    far, of every copy in a vector env.
     """
     if isinstance(env, Problem):
         raise TypeError("Learned dynamics need an environment to step: pass sdpi_rl.ControlEnv(problem).")
@@ -51,18 +48,6 @@ def learn_from_steps(
     generator = torch.Generator().manual_seed(seed)
     parts: list[Experience] = []
     policy, solved = None, None
-
-    def solve(problem: Problem, effort: float) -> tuple[Policy, Problem]:
-        try:
-            return train(problem, system.dt, effort, system.adapter, stepper.spent), problem
-        except NotApplicable:
-            if not (isinstance(system, ForeignSystem) and problem.is_constrained):
-                raise
-            system.has_guides = False
-        with warnings.catch_warnings(action="ignore"):  # they were given for the same data
-            problem = system.model(Experience.joined(parts), seed)
-        return solve(problem, effort)
-
     for share in _SHARES:
         parts.append(collect(stepper, system, policy, int(share * transitions) - stepper.spent, generator))
         if share == 1:
@@ -73,6 +58,6 @@ def learn_from_steps(
         except UnidentifiableError:
             continue  # explore further
         if solved is None or not _agree(solved, problem):
-            policy, solved = solve(problem, _QUICK)
-    policy, problem = solve(system.model(Experience.joined(parts), seed), 1.0)
-    return system.adapter and system.adapter.tuned(policy, problem), stepper.spent
+            policy, solved = train(problem, system, _QUICK, stepper.spent), problem
+    train(system.model(Experience.joined(parts), seed), system, 1.0, stepper.spent)
+    return stepper.spent

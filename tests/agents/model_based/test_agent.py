@@ -12,6 +12,7 @@ from sdpi_rl import SDPI, Box, ControlEnv, Problem, Transitions, identify
 from sdpi_rl.simulation.closed_loop import rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning")
+QUICK = {"steps": 60, "hidden": [12, 12], "batch_size": 512, "target_gap": None}
 
 
 def test_an_agent_that_sees_only_steps_finds_the_known_optimum(tmp_path):
@@ -51,7 +52,7 @@ def test_an_agent_that_sees_only_steps_finds_the_known_optimum(tmp_path):
 
 def test_a_foreign_env_is_controlled_after_saving_and_loading(tmp_path):
     env = gym.wrappers.TimeLimit(Turntable(), 40)
-    SDPI(transitions=400, seed=0, steps=90).learn(env).save(tmp_path / "agent")
+    SDPI(transitions=400, seed=0, **QUICK).learn(env).save(tmp_path / "agent")
     agent = SDPI.load(tmp_path / "agent")
     for seed in range(3):
         observation, _ = env.reset(seed=seed)
@@ -62,15 +63,54 @@ def test_a_foreign_env_is_controlled_after_saving_and_loading(tmp_path):
         assert reward > np.cos(0.25)
 
 
-@pytest.mark.parametrize(("settings", "features"), [({"steps": 3}, 3), ({"steps": 30, "guides": False}, 0)])
-def test_a_foreign_goal_is_reached_at_full_speed(settings, features, tmp_path):
-    SDPI(transitions=600, seed=0, **settings).learn(env := corridor()).save(tmp_path / "agent")
+@pytest.mark.parametrize("clock", [False, True])
+def test_a_foreign_goal_is_reached_at_full_speed(clock, tmp_path):
+    env = gym.wrappers.TimeAwareObservation(corridor()) if clock else corridor()
+    SDPI(transitions=600, seed=0, **QUICK).learn(env).save(tmp_path / "agent")
     agent, (observation, _), ended, steps = SDPI.load(tmp_path / "agent"), env.reset(), [False], 0
     while not any(ended):
         observation, _, *ended, _ = env.step(agent.predict(observation)[0])
         steps += 1
-    assert len(agent.problem.features()) == features
-    assert steps <= 13  # it takes 10 at the limit
+    assert (agent.policy_kind, agent.problem.stop_at_target, agent.problem.is_endless) == ("lookahead", True, not clock)
+    assert steps <= 12  # it takes 10 at the limit
+
+
+class Coasting(gym.Env):
+    """Two carts, x' = u, each paid for staying at 0.5 with little effort. One step moves them a long way."""
+
+    observation_space = gym.spaces.Box(-3.0, 3.0, (2,), np.float64)
+    action_space, dt = gym.spaces.Box(-2.0, 2.0, (2,), np.float64), 0.5
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = self.np_random.uniform(-1, 1, 2)
+        return self.place, {}
+
+    def step(self, action):
+        reward = 3 - self.dt * ((self.place - 0.5) ** 2 + action**2).sum()
+        self.place = (self.place + self.dt * action).clip(-3, 3)
+        return self.place, reward, False, False, {}
+
+
+def test_held_steps_find_the_regulator_of_the_sampled_system():
+    agent = SDPI(transitions=300, seed=0, **QUICK | {"steps": 120}).learn(gym.wrappers.TimeLimit(Coasting(), 20))
+    # The model integrates the cost over a step, and discounts by one over the time limit, which is 10.
+    s = np.linspace(0, 0.5, 2001)
+    moments = [np.trapezoid(s**power * np.exp(-0.1 * s), s) for power in range(3)]
+    value, fading = 0.0, np.exp(-0.05)
+    for _ in range(200):
+        cross, effort = moments[1] + 0.5 * fading * value, moments[0] + moments[2] + 0.25 * fading * value
+        value = moments[0] + fading * value - cross**2 / effort
+    x = np.array([[0.5, 0.5], [-0.5, 1.0], [0.9, -0.2]])
+    assert agent.predict(x)[0] == pytest.approx(-cross / effort * (x - 0.5), abs=0.08)
+    assert agent.value(0.0, x) == pytest.approx(-60 + value * ((x - 0.5) ** 2).sum(1), abs=0.15)
+
+
+def test_guides_take_over_where_held_steps_fall_short(monkeypatch):
+    monkeypatch.setattr("sdpi_rl.solver.held_run._STEPS", 1)
+    agent = SDPI(transitions=300, seed=0, target_gap=0.01).learn(gym.wrappers.TimeLimit(Coasting(), 20))
+    assert agent.policy_kind != "lookahead"
+    assert agent.gap < 0.02
 
 
 def test_a_foreign_env_is_acted_in_during_learning_and_after_a_stop(tmp_path):

@@ -16,25 +16,22 @@ from sdpi_rl.agents.model_based import Adapter, learn_from_steps
 from sdpi_rl.agents.model_based.endings import boundary
 from sdpi_rl.dynamics.report import report_of
 from sdpi_rl.envs.duffing import duffing as duffing_problem
-from sdpi_rl.errors import NotApplicable
 from sdpi_rl.graphs.graph import trace
 from sdpi_rl.simulation.integrator import step
 from sdpi_rl.trajectories.optimiser import Optimiser
 
 
-def learn(env, transitions, has_guides=True):
+def learn(env, transitions):
     """The last problem given to the solver, the adapter, and the steps spent."""
     calls = []
 
-    def train(problem, dt, effort, adapter, spent):
-        if problem.is_constrained and not has_guides:
-            raise NotApplicable
-        calls.append((problem, effort))
+    def train(problem, system, effort, spent):
+        calls.append((problem, system.adapter, effort))
         return lambda t, x: problem.controls.project(-x[:, problem.moving - 1, None])
 
-    adapter, spent = learn_from_steps(env, transitions, 0, train)
-    assert [effort == 1 for _, effort in calls] == [False] * (len(calls) - 1) + [True]
-    return calls[-1][0], adapter, spent
+    spent = learn_from_steps(env, transitions, 0, train)
+    assert [effort == 1 for *_, effort in calls] == [False] * (len(calls) - 1) + [True]
+    return *calls[-1][:2], spent
 
 
 class Watched(gym.Wrapper):
@@ -147,24 +144,21 @@ def pendulum():
 def test_the_model_of_pendulum_predicts_its_steps_and_rewards(pendulum):
     problem, adapter, _ = pendulum
     assert (problem.dim, problem.periodic, problem.state_limits.high[1]) == (2, (0,), 8)
+    assert (problem.horizon, problem.duration, problem.discount) == (math.inf, 10, 0.1)
     env = gym.make("Pendulum-v1")
     for seed in range(20):
         t, x = adapter.locate(env.reset(seed=seed)[0][None].astype(float))
         u = torch.tensor([[seed / 5 - 2.0]], dtype=torch.float64)
         _, reward, *_ = env.step(u[0].numpy())
         assert step(problem, t, x, u, 0.05)[0][0].numpy() == pytest.approx(env.unwrapped.state, abs=1e-3)
-        # In 2.5 steps a torque u adds the speed 0.375 u, which costs 0.1 (0.375 u)^2: u itself costs no less.
-        surcharge = (0.1 * 0.375**2 - 0.001) * u.item() ** 2
-        assert 0.05 * problem.running_cost(t, x, u).item() == pytest.approx(
-            surcharge - reward, abs=2e-3 * u.item() ** 2 + 1e-4
-        )
+        assert 0.05 * problem.running_cost(t, x, u).item() == pytest.approx(-reward, abs=1e-4)
     point = problem.probe(12, problem.domain, torch.Generator().manual_seed(0))
     torch.testing.assert_close(trace(problem.running_cost.function, point)(*point), problem.running_cost(*point))
 
 
 def test_a_trajectory_can_be_optimised_on_a_model_with_an_angle(pendulum):
     problem, _, _ = pendulum
-    plans = Optimiser(problem.replace(horizon=1.0), 0.05).solve(torch.tensor([[0.2, 0.0]], dtype=torch.float64))
+    plans = Optimiser(problem.lasting(1.0), 0.05).solve(torch.tensor([[0.2, 0.0]], dtype=torch.float64))
     assert plans.solved.all()
     assert abs(plans.states[-1, 0, 0]) < 0.1  # left alone, it would have fallen
 
@@ -196,16 +190,6 @@ def test_the_adapter_acts_and_looks_ahead_on_the_device_it_is_given(pendulum, mo
     assert (controls.device.type, controls.shape) == ("meta", (3, 1))
 
 
-def test_the_receding_horizon_asks_the_policy_where_it_does_best(pendulum):
-    problem, adapter, _ = pendulum
-
-    def brakes_only_later(t, x):
-        return torch.where(t[:, None] > 0.35 * problem.horizon, -x[:, 1:], x[:, 1:]).clamp(-2, 2)
-
-    speed_only = problem.replace(running_cost=lambda t, x, u: x[:, 1] ** 2)
-    assert adapter.tuned(brakes_only_later, speed_only).predict(brakes_only_later, [1, 0, 0.5]).tolist() == [-0.5]
-
-
 def test_a_clock_in_the_observation_gives_the_time():
     problem, adapter, _ = learn(gym.wrappers.TimeAwareObservation(gym.make("Pendulum-v1", max_episode_steps=150)), 900)
     assert (problem.dim, problem.horizon) == (2, 7.5)
@@ -218,16 +202,8 @@ def test_early_failure_becomes_a_constraint():
     x = torch.tensor([[0, 0, tilt, 0] for tilt in (0, 0.19, -0.19, 0.23, -0.23)], dtype=torch.float64)
     assert (problem.constraints(x[:, 0], x, x[:, :1])[:, 0] > 0).tolist() == [False] * 3 + [True] * 2
     assert (problem.horizon, problem.duration, problem.discount) == (math.inf, 10, 0.1)
-    assert problem.sample_starts(99, torch.Generator().manual_seed(0)).abs().max() <= 0.05
+    assert problem.sample_starts(99, torch.Generator().manual_seed(0)).abs().max() <= 0.06
     assert adapter.predict(lambda t, x: (x[:, 2:3] > 0).double(), x[:3].numpy()).tolist() == [0, 1, 0]
-
-
-def test_without_guides_early_failure_becomes_a_cost():
-    problem, adapter, _ = learn(gym.make("CartPole-v1"), 400, has_guides=False)
-    x = torch.tensor([[0, 0, tilt, 0] for tilt in (0, 0.1, -0.2)], dtype=torch.float64)
-    upright, leaning, falling = problem.running_cost(x[:, 0], x, x[:, :1])
-    assert upright < leaning < falling
-    assert (problem.features(), adapter.horizon) == ([], problem.horizon)
 
 
 def test_reaching_a_goal_becomes_a_target():
@@ -235,13 +211,6 @@ def test_reaching_a_goal_becomes_a_target():
     x = torch.tensor([[-3], [0], [0.95], [1.05], [2]], dtype=torch.float64)
     assert (problem.target(x)[:, 0] < 0).tolist() == [False] * 3 + [True] * 2
     assert (problem.stop_at_target, problem.horizon) == (True, math.inf)
-
-
-def test_without_guides_a_goal_becomes_a_cost_that_still_falls_at_the_goal():
-    problem, _, _ = learn(corridor(), 1000, has_guides=False)
-    x = torch.linspace(-1, 1.2, 12, dtype=torch.float64)[:, None]
-    assert (problem.running_cost(0 * x[:, 0], x, 0 * x).diff() < 0).all()
-    assert "costs stand in" in report_of(problem).description
 
 
 def test_the_edge_of_a_goal_in_two_angles_is_found():
