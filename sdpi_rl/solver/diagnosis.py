@@ -106,7 +106,7 @@ def judged(result: Result, faults: list[str], measured: int, optimiser: Optimise
         predicted = float(result.value(0 * run.costs, run.states[0]).mean())
         faults.append(
             f"the predicted cost (mean {predicted:.4g}) is {mismatch:.0%} away from the realised one "
-            f"(mean {float(run.costs.mean()):.4g})"
+            f"(mean {float(costs_to_go(problem, run)[0].mean()):.4g})"
         )
     if broke.double().mean() > _MOST_FAILURES:
         worst = int(run.violations.where(broke, 0.0).argmax())

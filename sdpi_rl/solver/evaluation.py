@@ -28,6 +28,7 @@ from sdpi_rl.solver.units import first_frame, first_region
 
 _RESTARTS = 512  # more rollouts: from fresh starts, and from beside the policy's own paths
 _KICK, _LEAST_KICK = 0.5, 0.02  # of the states' spread at that time, and of their whole range
+_ENDING = 0.1  # of an endless run. Its mean cost stands for the rest, since a policy that switches never comes to rest.
 _MOST_VISITS = 40_000
 _MARGIN = 0.05  # of the region, beyond the visited states
 _ANCHOR, _FLATTER = 2.5, 0.4  # milder weights than a stage's, since the cost from costly starts must be predicted too
@@ -56,7 +57,8 @@ def costs_to_go(problem: Problem, run: Rollout) -> Tensor:
     times = run.times.view(len(run.times), -1)
     rest = final_cost(problem, run.ends, run.states[-1])
     if problem.is_endless and problem.discount and not problem.stop_at_target:  # it goes on as it ended
-        rest = run.step_costs[-1] / (problem.discount * (times[-1] - times[-2])).expm1()
+        last = max(1, round(_ENDING * len(run.step_costs)))
+        rest = run.step_costs[-last:].sum(0) / (problem.discount * (times[-1] - times[-1 - last])).expm1()
     return (run.step_costs.flip(0).cumsum(0).flip(0) + rest) * (problem.discount * times[:-1]).exp()
 
 
