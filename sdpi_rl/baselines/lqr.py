@@ -20,15 +20,7 @@ _MAX_GAINS = 50_000_000
 _WIDTH = 1e-2  # of the differences that give the cost's curvature, so that a kink has one
 _TARGET_WIDTH = 0.5  # the same for a target's penalty, which is flat inside it
 _FREE = 1e-3  # of the states' price: what a control pays that is free of charge, so that the gains are finite
-_MOST_EPISODES, _STEADY = (
-    50,
-    1e-10,
-)  # the Riccati equation of an infinite horizon runs until its gains change this little
-
-
-def _is_autonomous(problem: Problem) -> bool:
-    t, x, u = problem.probe(64, problem.domain, torch.Generator().manual_seed(0))
-    return all(torch.equal(f(t, x, u), f(0 * t, x, u)) for f in (problem.dynamics, problem.running_cost))
+_MOST_EPISODES, _STEADY = 50, 1e-10  # an infinite horizon's Riccati equation runs until its gains change this little
 
 
 def _quadratic(slope: Tensor, curvature: Tensor) -> Tensor:
@@ -79,7 +71,7 @@ def _design(posed: Problem, dt: float) -> tuple[Tensor, Tensor, Tensor]:
     )
     final = _convex(problem, hessian(problem.terminal_cost, *stencil)[0])
     value = _quadratic(gradient(problem.terminal_cost, x[None])[0] * x_scale, final)
-    gains, autonomous = x.new_zeros(count, m, 1 + d), _is_autonomous(posed)
+    gains, autonomous = x.new_zeros(count, m, 1 + d), not posed.depends_on_time()
     for k, (now, then) in reversed(list(enumerate(steps))):
         if k >= len(steps) - 2 or not autonomous:  # the last step may be shorter
             linear, cost = _stage(posed, now, then, rest, scale)

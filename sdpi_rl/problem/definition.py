@@ -19,6 +19,7 @@ from sdpi_rl.problem.structure import Chain
 from sdpi_rl.randomness import choose, normal, uniform
 
 FUNCTIONS = ("dynamics", "running_cost", "terminal_cost", "constraints", "target")
+_TIME_PROBES = 4096  # points times states
 
 
 def spectral_radius(field: Callable[[Tensor], Tensor], x: Tensor, scale: Tensor, generator: torch.Generator) -> float:
@@ -130,6 +131,11 @@ class Definition:
         """Uniform (t, x, u) with x in `region`."""
         t = self.duration * uniform((count,), generator)
         return t, region.sample(count, generator), self.typical_controls.sample(count, generator)
+
+    def depends_on_time(self, region: Box | None = None) -> bool:
+        """Whether any function was seen to change with t, at random points of `region` or else of the domain."""
+        t, x, u = self.probe(max(4, _TIME_PROBES // self.dim), region or self.domain, torch.Generator().manual_seed(0))
+        return not all(torch.equal(f(t, x, u), f(0 * t, x, u)) for f in self.functions.values() if f.state_index)
 
     def sample_starts(self, count: int, generator: torch.Generator) -> Tensor:
         """Initial states, (count, d), on the generator's device."""

@@ -54,10 +54,8 @@ class GridScheme:
         problem, minimiser, x = self.problem, self.minimiser, self.nodes
         if type(minimiser) is not Separable or not minimiser.parabolas.probed or problem.state_limits is not None:
             return None
-        t, states, u = problem.probe(4096, region, torch.Generator().manual_seed(0))
-        for function in (problem.dynamics, problem.running_cost):
-            if not torch.equal(function(t, states, u), function(0 * t, states, u)):
-                return None
+        if problem.depends_on_time(region):
+            return None
         probes = [(0 * x[:, 0], x, u.expand(len(x), -1)) for u in minimiser.parabolas.probes]
         return (
             torch.stack([self._drift(*probe).T for probe in probes]),

@@ -182,7 +182,5 @@ def _spread_starts(problem: Problem, generator: torch.Generator) -> Tensor:
 
 def _never_hurried(problem: Problem, plans: Plans) -> bool:
     """Whether the clock cannot matter: nothing depends on it, and every plan stops well before the horizon."""
-    if not problem.stop_at_target or plans.times[-1].max() > _HURRIED * problem.horizon:
-        return False
-    t, x, u = problem.probe(64, problem.domain, torch.Generator().manual_seed(0))
-    return all(torch.equal(f(t, x, u), f(0 * t, x, u)) for f in problem.functions.values() if f.state_index)
+    is_early = problem.stop_at_target and bool(plans.times[-1].max() <= _HURRIED * problem.horizon)
+    return is_early and not problem.depends_on_time()
