@@ -74,18 +74,11 @@ def eikonal(seed: int) -> dict[str, float]:
     return {"error": float(error), "seconds": agent.training_seconds}
 
 
-def grid_bias(seed: int) -> dict[str, float]:
-    """The grid's distance from the h = 0.0025 grid. No seed is used."""
-    fine = references.duffing_grid(0.0025)
-    return {f"h={h}": float(np.abs(references.duffing_grid(h) - fine).max()) for h in (0.02, 0.01, 0.005)}
-
-
 if __name__ == "__main__":
     cases = {
         "duffing": functools.partial(semi_discrete, "Duffing"),
         "bang-bang": functools.partial(semi_discrete, "BangBangDuffing"),
         "continuous": continuous,
         "eikonal": eikonal,
-        "grid-bias": grid_bias,
     }
     harness.main(cases, __doc__)

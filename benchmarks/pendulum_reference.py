@@ -27,7 +27,7 @@ def _options(angle: np.ndarray, speed: np.ndarray, torques: np.ndarray) -> tuple
 
 
 def returns(env_id: str, act: Callable[[int, np.ndarray], np.ndarray], episodes: int) -> np.ndarray:
-    """The return of `act(step, observations)` from each of the reset seeds from `FIRST_SEED` on, stepping the real env."""
+    """The return of `act(step, observations)` in the real env, for each reset seed from `FIRST_SEED` on."""
     envs = [gym.make(env_id) for _ in range(episodes)]
     observations = np.stack([env.reset(seed=seed)[0] for seed, env in enumerate(envs, FIRST_SEED)])
     totals, running, step = np.zeros(episodes), np.ones(episodes, dtype=bool), 0

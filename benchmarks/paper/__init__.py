@@ -1,1 +1,1 @@
-"""The experiments of the paper. Each takes `full` and a Matplotlib axes, and returns rows of the table."""
+"""The experiments of the paper. Each takes a `Bench` and a Matplotlib axes, and returns rows of a table."""

@@ -1,77 +1,94 @@
-"""Run the paper's experiments, and write a figure for each and one table. Finished experiments are not run again."""
+"""Run the paper's experiments, and write a figure for each and the tables. An interrupted run resumes."""
 
 import argparse
 import dataclasses
 import json
 import sys
-import time
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.paper import chains, grids, networks
+from benchmarks.paper import chains, duffing, grids, line, own_solver, scaling
+from benchmarks.paper.bench import Bench
+from benchmarks.paper.rows import Row
 
-EXPERIMENTS = {
-    function.__name__.replace("_", "-"): function
-    for function in (
+Experiment = Callable[..., list[Row]]
+
+
+def _named(*experiments: Experiment) -> dict[str, Experiment]:
+    return {experiment.__name__.replace("_", "-"): experiment for experiment in experiments}
+
+
+_RECIPE = _named(
+    *(line.estimator, line.calibration, line.spurious_solution, line.continuation),
+    *(duffing.duffing, duffing.bang_bang, duffing.learned_values),
+    *(chains.lqr, chains.active_box, chains.pair_term, chains.allen_cahn),
+)
+TABLES = {
+    "With no training": _named(
         *(grids.consistency, grids.policy_iteration, grids.poisson_tail, grids.localisation, grids.monotonicity),
-        *(networks.estimator, networks.calibration, networks.refinement, networks.against_direct),
-        *(networks.spurious_solution, networks.data_budget),
-        *(chains.lqr, chains.active_box, chains.allen_cahn, chains.scaling),
-    )
+        *(duffing.grid_bias, duffing.data_budget, chains.lqr_bias, scaling.scaling),
+    ),
+    "The paper's recipe": _RECIPE,
+    "The library's own solver": _named(own_solver.gauss_newton),
 }
+EXPERIMENTS = {name: experiment for table in TABLES.values() for name, experiment in table.items()}
 
 
-def run(name: str, size: str, folder: Path) -> None:
+def run(name: str, bench: Bench, result: Path) -> None:
     """Run one experiment. Its result is written last, so an interrupted one runs again."""
-    figure, started = Figure(figsize=(6.4, 4.4), layout="constrained"), time.perf_counter()
-    axes = figure.add_subplot(title=f"{name} ({size})")
-    rows = [dataclasses.asdict(row) for row in EXPERIMENTS[name](size == "full", axes)]
+    axes = Figure(figsize=(6.4, 4.4), layout="constrained").add_subplot(title=name)
+    rows = EXPERIMENTS[name](bench, axes)
+    if name in _RECIPE:
+        rows = list(map(Row.beside, rows, EXPERIMENTS[name](Bench(None, bench.is_full), Figure().add_subplot())))
     axes.legend(fontsize="small")
-    figure.savefig(folder / f"{name}-{size}.png")
-    partial = folder / f"{name}-{size}.partial"
-    partial.write_text(json.dumps({"rows": rows, "seconds": time.perf_counter() - started}))
-    partial.replace(folder / f"{name}-{size}.json")
+    axes.figure.savefig(result.with_suffix(".png"))
+    (partial := result.with_suffix(".partial")).write_text(json.dumps([dataclasses.asdict(row) for row in rows]))
+    partial.replace(result)
 
 
-def table(folder: Path) -> str:
-    """Every experiment, at the largest size that has been run."""
-    lines = ["| Experiment | Size | Quantity | Paper | Ours | Verdict |", "|---|---|---|---|---|---|"]
-    for name in EXPERIMENTS:
-        size = next((size for size in ("full", "reduced") if (folder / f"{name}-{size}.json").exists()), None)
-        if size is None:
-            lines.append(f"| {name} | not run | | | | |")
-            continue
-        for row in json.loads((folder / f"{name}-{size}.json").read_text())["rows"]:
-            lines.append(
-                f"| {name} | {size} | {row['quantity']} | {row['paper']} | {row['ours']:.3g} | {row['verdict']} |"
-            )
-    return "\n".join(lines) + "\n"
+def tables(folder: Path, suffix: str) -> str:
+    """In Markdown. A column that no row of a table has is left out."""
+    lines = []
+    for title, names in TABLES.items():
+        cells = [("Experiment", "Quantity", "Paper", "Ours", "Untrained", "Verdict")]
+        for name in names:
+            path = folder / f"{name}{suffix}"
+            for row in (Row(**row) for row in json.loads(path.read_text())) if path.exists() else ():
+                ours, untrained = (
+                    "" if z is None else f"{z:.{4 if 0.9 < z < 1.1 else 3}g}" for z in (row.ours, row.untrained)
+                )
+                cells.append((name, row.quantity, row.paper, ours, untrained, row.verdict))
+            cells += [(name, "not run", "", "", "", "")] * (not path.exists())
+        head, *body = zip(*(column for column in zip(*cells) if any(column[1:])))
+        lines += [f"## {title}", "", *(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *body)), ""]
+    return "\n".join(lines)
 
 
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(EXPERIMENTS)}")
-    parser.add_argument("--full", action="store_true", help="the paper's sizes, which take days on a CPU")
-    parser.add_argument("--again", action="store_true", help="run finished experiments too")
+    parser.add_argument("--full", action="store_true", help="the paper's seeds and largest runs, which take a day")
+    parser.add_argument("--again", action="store_true", help="score finished experiments too; their networks are kept")
     parser.add_argument("--out", type=Path, default=Path("results") / "paper")
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.names) - set(EXPERIMENTS):
         parser.error(f"no experiment is called {', '.join(sorted(unknown))}")
-    folder, size, failed = arguments.out, "full" if arguments.full else "reduced", []
+    folder, suffix, failed = arguments.out, "-full.json" if arguments.full else ".json", []
     folder.mkdir(parents=True, exist_ok=True)
     for name in arguments.names or EXPERIMENTS:
-        if arguments.again or not (folder / f"{name}-{size}.json").exists():
-            print(f"Running {name} ({size})", flush=True)
-            (folder / f"{name}-{size}.json").unlink(missing_ok=True)
+        if not (result := folder / f"{name}{suffix}").exists() or arguments.again:
+            print(f"Running {name}", flush=True)
+            result.unlink(missing_ok=True)
             try:
-                run(name, size, folder)
+                run(name, Bench(folder / "runs", arguments.full), result)
             except Exception:
                 traceback.print_exc()
                 failed.append(name)
-    (folder / "table.md").write_text(text := table(folder), encoding="utf-8")
-    print(f"{text}\nThe table and the figures are in {folder}.")
+    (folder / "table.md").write_text(text := tables(folder, suffix), encoding="utf-8")
+    print(f"{text}\nThe tables and the figures are in {folder}.")
     if failed:
         print(f"These experiments failed: {', '.join(failed)}.", file=sys.stderr)
     return int(bool(failed))

@@ -1,10 +1,13 @@
 """The experiments on grids and on the jump chain."""
 
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import torch
 
-from benchmarks.paper.rows import Row, error, near, within
+from benchmarks.paper.bench import Bench
+from benchmarks.paper.rows import Row, near, within
 from sdpi_rl import Box, GridSolver, Problem, theory
 
 
@@ -13,10 +16,10 @@ def _nodes(half_width: float, h: float, dim: int = 1) -> np.ndarray:
     return np.stack(np.meshgrid(*[line] * dim), axis=-1).reshape(-1, dim)
 
 
-def consistency(full: bool, axes) -> list[Row]:
+def consistency(bench: Bench, axes) -> list[Row]:
     rows = []
     for dim, box, target, rates in ((1, 3, 1, (None, 0.545, 0.534, 0.525)), (2, 2, 0.75, (0.616, 0.618, 0.603))):
-        shifts = 0.04 / 2 ** np.arange(len(rates) + 1 if full or dim == 1 else 2)
+        shifts = 0.04 / 2 ** np.arange(len(rates) + 1 if bench.is_full or dim == 1 else 2)
         env, errors = gym.make("sdpi_rl/Eikonal-v0", dim=dim), []
         for h in shifts:
             solver = GridSolver(h, 0.5, region=Box([-box] * dim, [box] * dim), courant=0.05625, slices=1).learn(env)
@@ -29,7 +32,7 @@ def consistency(full: bool, axes) -> list[Row]:
     return rows
 
 
-def policy_iteration(full: bool, axes) -> list[Row]:
+def policy_iteration(bench: Bench, axes) -> list[Row]:
     env, times, peaks, ratios, steepest = gym.make("sdpi_rl/Saturating-v0"), np.linspace(0, 1, 101), [], [], []
     for h in (0.02, 0.01, 0.005, 0.0025):
         x, solver = _nodes(1 + h, h), GridSolver(h, 0.5, region=Box(-3, 3), slices=100)
@@ -54,7 +57,7 @@ def policy_iteration(full: bool, axes) -> list[Row]:
     ]
 
 
-def poisson_tail(full: bool, axes) -> list[Row]:
+def poisson_tail(bench: Bench, axes) -> list[Row]:
     margins, exceeded, batches = np.arange(0.705, 1.4, 0.01), 0, 20
     for seed in range(batches):
         start = torch.zeros(100_000, 1, dtype=torch.float64)
@@ -64,10 +67,13 @@ def poisson_tail(full: bool, axes) -> list[Row]:
     axes.semilogy(margins, tail, label="Poisson tail")
     axes.semilogy(margins, exceeded, ".", label="two million paths")
     axes.set(xlabel="displacement", ylabel="probability")
-    return [error("largest distance from the tail, two million paths", np.abs(exceeded - tail).max(), 4e-4)]
+    # An exact sampler stays this near in 999 draws of 1,000, by the Dvoretzky-Kiefer-Wolfowitz inequality.
+    allowed = round(np.sqrt(np.log(2 / 0.001) / (2 * 100_000 * batches)), 4)
+    row = within("largest distance from the tail, two million paths", np.abs(exceeded - tail).max(), 0, allowed)
+    return [replace(row, paper=f"0.0004; chance allows {allowed}")]
 
 
-def localisation(full: bool, axes) -> list[Row]:
+def localisation(bench: Bench, axes) -> list[Row]:
     problem, x, margins = (
         gym.make("sdpi_rl/Saturating-v0").unwrapped.problem,
         _nodes(1, 0.01),
@@ -93,7 +99,7 @@ def localisation(full: bool, axes) -> list[Row]:
     ]
 
 
-def monotonicity(full: bool, axes) -> list[Row]:
+def monotonicity(bench: Bench, axes) -> list[Row]:
     """The paper does not give its transport problem. Here x' = 1 and g = |x|."""
     sets = {"controls": Box(0, 0), "domain": Box(-1, 1), "horizon": 0.5}
     problem = Problem(lambda t, x, u: torch.ones_like(x), lambda t, x, u: 0, lambda x: x[:, 0].abs(), **sets)
