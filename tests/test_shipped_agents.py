@@ -1,4 +1,4 @@
-"""The agents in agents/ must load, and act as they did, in every release. Four of them are in format 1."""
+"""The agents in agents/, and those that release 0.1.0 shipped in format 1, load and act well."""
 
 import runpy
 from pathlib import Path
@@ -11,11 +11,13 @@ import sdpi_rl
 from sdpi_rl.runs import open_run
 
 AGENTS = Path(__file__).parents[1] / "agents"
+RELEASED = Path(__file__).with_name("release") / "saved" / "shipped"
 
 
 @pytest.mark.parametrize("name", ["duffing", "eikonal", "active_box", "allen_cahn"])
-def test_a_shipped_agent_is_near_its_optimum(name):
-    agent, env = open_run(AGENTS / name)
+@pytest.mark.parametrize("folder", [AGENTS, RELEASED], ids=["today", "released"])
+def test_a_shipped_agent_is_near_its_optimum(folder, name):
+    agent, env = open_run(folder / name)
     starts = agent.problem.sample_starts(4, torch.Generator().manual_seed(1)).numpy()
     costs = sdpi_rl.audit(agent, env, ["zero", "optimal"], episodes=4, starts=starts).costs
     ours, zero, best = (costs[key].mean() for key in ("sdpi", "zero", "optimal"))

@@ -8,7 +8,7 @@ from dynamics.systems import corridor
 from release.problems import Turntable
 from stable_baselines3.common.callbacks import BaseCallback
 
-from sdpi_rl import SDPI, Box, ControlEnv, Problem, Transitions, identify
+from sdpi_rl import SDPI, Box, ControlEnv, Problem, Transitions, audit, certify, identify
 from sdpi_rl.simulation.closed_loop import rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning")
@@ -142,3 +142,21 @@ def test_an_agent_whose_control_does_nothing_in_its_model_has_not_converged():
         horizon=1,
     )
     assert "the control 'u' has no effect" in SDPI(seed=0, steps=5).learn(ControlEnv(problem, dt=0.1)).diagnosis
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"h": 0.01, "guides": False, "certifiable": True, "region": Box([-1, -1], [1, 1])},
+        {"activation": "silu", "optimizer": "adam", "hidden": [8], "max_seconds": 5},
+    ],
+)
+def test_a_foreign_env_takes_the_other_settings_and_can_be_logged_audited_and_certified(settings, tmp_path):
+    env = gym.wrappers.TimeLimit(Coasting(), 20)
+    agent = SDPI(transitions=100, seed=0, steps=4, batch_size=64, target_gap=None, tensorboard_log=tmp_path, **settings)
+    agent.learn(env).save(tmp_path / "agent")
+    loaded, x = SDPI.load(tmp_path / "agent"), np.array([[0.3, -0.8], [1.0, 0.2]])
+    assert loaded.predict(x)[0] == pytest.approx(agent.predict(x)[0], abs=1e-6)
+    assert loaded.predict(x[0])[0] == pytest.approx(agent.predict(x)[0][0], abs=1e-6)
+    assert np.isfinite(audit(loaded, env, ["zero"], episodes=2).costs["sdpi"]).all()
+    assert certify(loaded, coverage=0.9, gap=False).closed_loop.on_model
