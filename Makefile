@@ -12,8 +12,11 @@ BIN := .venv/bin
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev,onnx]"
 	touch $@
 
+DEMO := runs/duffing-$(shell date +%Y%m%d-%H%M%S)
+
 demo: .venv/.user
-	$(BIN)/sdpi train sdpi_rl/Duffing-v0 --out runs/duffing-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/sdpi train sdpi_rl/Duffing-v0 --out $(DEMO)
+	$(BIN)/sdpi audit $(DEMO)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -24,6 +27,6 @@ lint: .venv/.dev
 test: lint
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
-# make reproduce ARGS="lqr --full" runs one experiment, at the paper's size.
+# make reproduce ARGS="lqr --full" runs one experiment, with all of the paper's seeds.
 reproduce: .venv/.user
 	$(BIN)/python -m benchmarks.paper $(ARGS)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sdpi_rl.auditing import audit
+from sdpi_rl.auditing.tables import percent
 from sdpi_rl.baselines import NAMES
 from sdpi_rl.cli.saved import add_run_arguments, open_given_run
 from sdpi_rl.runs import open_run
@@ -43,5 +44,10 @@ def run(arguments: argparse.Namespace) -> int:
         run_folder / "audit" if run_folder.is_dir() else run_folder.with_name(f"{run_folder.stem}-audit")
     )
     report.save(out)
+    if (gap := next(iter(report.to_dict()["policies"].values())).get("gap")) is not None:
+        print(
+            f"\nGap to optimal: {percent(float(gap))}, against the best trajectories found from the same starts.",
+            end="",
+        )
     print(f"\nSaved {out / 'index.html'}, audit.json and costs.csv.")
     return 0
