@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import time
+from pathlib import Path
 
 import gymnasium as gym
 import torch
@@ -102,6 +103,16 @@ def example(problem, seed):
     return _closed_loop(sdpi_rl.SDPI(seed=seed).learn(problem))
 
 
+def shipped(name, seed):
+    """The closed loop of an agent in agents/, and its gap if there is time."""
+    certificate, seconds = _timed(
+        sdpi_rl.SDPI.load(Path(__file__).parents[1] / "agents" / name), coverage=0.99, seed=seed
+    )
+    claim = certificate.closed_loop
+    gap = {"gap": claim.gap.excess, "gap_coverage": claim.gap.coverage} if claim.gap else {}
+    return {"excess": claim.excess, "mean_cost": claim.mean_cost, "seconds": seconds} | gap
+
+
 CASES = {
     "calibration": calibrated,
     "saturating": saturating,
@@ -111,6 +122,10 @@ CASES = {
     "spurious": spurious,
     "bump": bump,
     "long-chain": lambda seed: _closed_loop(_trained("ActiveBox", seed, dim=1024, certifiable=True)),
+    **{
+        f"agents/{name}": functools.partial(shipped, name)
+        for name in ("eikonal", "duffing", "allen_cahn", "active_box")
+    },
     **{name: functools.partial(example, problem) for name, problem in EXAMPLES.items()},
 }
 

@@ -1,11 +1,12 @@
 """Draw the manual's pictures into docs/images: all of them, or those named on the command line.
 
-Most come from the agents in agents/, and `landing` trains its own. Two need records that the repository does not keep,
-and are otherwise left as they are: `curves` needs agents/crane/tensorboard, which training writes, and `cost-gap` the
-case `race` of baselines.py.
+They come from the agents in agents/, and from those of the gallery, which are trained once. Three need records that the
+repository does not keep, and are otherwise left as they are: `curves` needs agents/crane/tensorboard, which training
+writes, `cost-gap` the case `race` of baselines.py, and `paper` the figures of `make reproduce`.
 """
 
 import base64
+import functools
 import json
 import re
 import sys
@@ -14,24 +15,18 @@ from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
-import torch
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sdpi_rl
 from benchmarks.baselines import CURVES, GOAL, SB3
-from sdpi_rl.run_files import RunSpec
+from benchmarks.gallery import PANELS, against_time, car, episodes, oscillators, trained
 from sdpi_rl.runs import open_run
-from sdpi_rl.simulation.closed_loop import Rollout, rollout
 
 ROOT = Path(__file__).parents[1]
 STYLE = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
 LIMIT = {"color": "tab:red", "linestyle": "--", "linewidth": 1}
-
-
-def _episodes(agent: sdpi_rl.SDPI) -> Rollout:
-    starts = agent.problem.sample_starts(12, torch.Generator().manual_seed(0))
-    return rollout(agent.problem, agent.act, starts, agent.dt)
 
 
 def _figure(layout: list[list[str]], height: float, **options):
@@ -41,7 +36,7 @@ def _figure(layout: list[list[str]], height: float, **options):
 
 def crane() -> Figure:
     """One move seen from the side, and the speeds of several."""
-    run = _episodes(agent := sdpi_rl.SDPI.load(ROOT / "agents" / "crane"))
+    run = episodes(agent := sdpi_rl.SDPI.load(ROOT / "agents" / "crane"))
     figure, axes = _figure([["side", "speed"], ["side", "hoist"], ["side", "swing"]], 4.2, width_ratios=[1.15, 1])
     position, _, rope, _, swing, _ = run.states[:, run.states[0, :, 0].argmin()].T.numpy()
     load = np.stack([position + rope * np.sin(swing), -rope * np.cos(swing)])
@@ -65,8 +60,7 @@ def crane() -> Figure:
 
 def landing() -> Figure:
     """Paths to the pad, and the controls along them."""
-    run = _episodes(agent := sdpi_rl.SDPI(seed=0).learn(RunSpec(str(ROOT / "envs" / "landing.py")).make_env()))
-    print(f"landing: gap {agent.gap}, converged {agent.converged}")
+    run = episodes(agent := trained("landing"))
     figure, axes = _figure([["side", "climb"], ["side", "thrust"], ["side", "tilt"]], 4.2, width_ratios=[1, 1.6])
     for row, end in enumerate(run.ends):
         n, style = int((run.times < end).sum()), {"color": "C0", "linewidth": 0.8, "alpha": 0.7}
@@ -152,8 +146,26 @@ def cost_gap() -> Figure | None:
     return axes.figure
 
 
+def paper() -> Figure | None:
+    """The main figures of the reproduction, side by side."""
+    names = "consistency", "spurious-solution", "duffing", "learned-values", "active-box", "allen-cahn"
+    files = [ROOT / "results" / "paper" / f"{name}.png" for name in names]
+    if not all(path.exists() for path in files):
+        return None
+    figure = Figure(figsize=(10.4, 10.8))
+    for panel, path in zip(figure.subplots(3, 2).flat, files):
+        panel.imshow(imread(path))
+        panel.set_axis_off()
+    figure.subplots_adjust(0, 0, 1, 1, 0, 0)
+    return figure
+
+
 if __name__ == "__main__":
-    pictures = {draw.__name__.replace("_", "-"): draw for draw in (crane, landing, reactor, audit, curves, cost_gap)}
+    drawers = {
+        draw.__name__: draw for draw in (crane, landing, reactor, car, oscillators, audit, curves, cost_gap, paper)
+    }
+    drawers |= {name: functools.partial(against_time, name) for name in PANELS}
+    pictures = {name.replace("_", "-"): draw for name, draw in drawers.items()}
     if unknown := set(sys.argv[1:]) - set(pictures):
         sys.exit(f"No picture is called {', '.join(sorted(unknown))}. There are: {', '.join(pictures)}.")
     for name in sys.argv[1:] or pictures:

@@ -1,6 +1,7 @@
 """The paper's neural experiments in many dimensions."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -133,10 +134,15 @@ def allen_cahn(bench: Bench, axes) -> list[Row]:
         run.value.load_state_dict(short.value.state_dict())
         ours = long.ratio(Iterate(run))
     env = sdpi_rl.ControlEnv(long.problem, 0.005)
-    direct = long.ratio(sdpi_rl.make_baseline("direct", env, iterations=400 if bench.folder else 1))
+    direct = sdpi_rl.make_baseline("direct", env, iterations=400 if bench.folder else 1)
+    faster = replace(recipes[1], name=f"{recipes[1].name}-faster", learning_rate=0.01)
+    smaller, long_smaller = AllenCahn(256, episodes, 0.6), AllenCahn(1024, episodes, 0.6)
     return [
         *rows,
         near("d = 1024, radius 4", ours, 0.9499, 0.01),
-        near("d = 1024, a policy trained directly", direct, 0.9437, 0.01),
-        near("SDPI's cost over that one's", ours / direct, 1.0065, 0.005),
+        near("d = 1024, a policy trained directly", long.ratio(direct), 0.9437, 0.01),
+        near("SDPI's cost over that one's", ours / long.ratio(direct), 1.0065, 0.005),
+        near("radius 0, initial states times 0.6", bench.mean(smaller.ratio, recipes[0]), paper[0], 0.01),
+        near("the direct policy, initial states times 0.6", long_smaller.ratio(direct), 0.9437, 0.01),
+        near("radius 1, ten times the learning rate", bench.mean(chain.ratio, faster), paper[1], 0.01),
     ]

@@ -51,7 +51,7 @@ def policy_iteration(bench: Bench, axes) -> list[Row]:
     axes.set(xlabel="iteration", ylabel="policy error on K")
     third, paper = np.array(peaks)[:, 2], ((1.99, 2.00), (2.87, 2.94), (4.28, 4.43), (7.57, 9.10))
     return [
-        near("error after two iterations: largest over smallest across h", third.max() / third.min(), 1, 0.25),
+        near("error after two iterations: largest over smallest across h", third.max() / third.min(), 1, 0.25).derived,
         within("largest restricted slice-gradient ratio", max(steepest), 2, 15, 0.5),
         *(within(f"integrated ratio, n = {n}, mean over h", np.mean(ratios, 0)[n], *paper[n], 0.05) for n in range(4)),
     ]

@@ -38,9 +38,9 @@ def near(quantity: str, ours: float, paper: float, slack: float) -> Row:
 
 
 def error(quantity: str, ours: float, low: float, high: float | None = None) -> Row:
-    """An error agrees within a factor of 1.5 of the paper's figure, or of its range over seeds. Less is better."""
+    """An error agrees within the paper's range over seeds, or a factor of 1.5 of its least. Less is better."""
     high = low if high is None else high
-    verdict = "better" if ours < low / 1.5 else "agrees" if ours <= 1.5 * high else "differs"
+    verdict = "better" if ours < low / 1.5 else "agrees" if ours <= max(1.5 * low, high) else "differs"
     return Row(quantity, _span(low, high), float(ours), verdict)
 
 

@@ -58,7 +58,7 @@ def scaling(bench: Bench, axes) -> list[Row]:
     axes.set(xlabel="d", ylabel="seconds")
     local_time, full_time, memory = np.polyfit(np.log(dims), np.log([quick, slow, allocated]).T, 1)[0]
     return [
-        within("largest difference of the two gradients: rounding", differences.max(), 0, 1e-10),
+        within("largest difference of the two gradients: rounding", differences.max(), 0, 1e-10).derived,
         near("exponent in d of the local stencil's memory", memory, 0.968, 0.1),
         near("exponent in d of the time for all queries", full_time, 2.02, 0.2).derived,
         near("speed-up of the local stencil at d = 1024", slow[-1] / quick[-1], 61.7, 30),
