@@ -135,7 +135,7 @@ def allen_cahn(bench: Bench, axes) -> list[Row]:
         ours = long.ratio(Iterate(run))
     env = sdpi_rl.ControlEnv(long.problem, 0.005)
     direct = sdpi_rl.make_baseline("direct", env, iterations=400 if bench.folder else 1)
-    faster = replace(recipes[1], name=f"{recipes[1].name}-faster", learning_rate=0.01)
+    faster = {r: replace(recipes[r], name=f"{recipes[r].name}-faster", learning_rate=0.01) for r in (1, 4)}
     smaller, long_smaller = AllenCahn(256, episodes, 0.6), AllenCahn(1024, episodes, 0.6)
     return [
         *rows,
@@ -144,5 +144,8 @@ def allen_cahn(bench: Bench, axes) -> list[Row]:
         near("SDPI's cost over that one's", ours / long.ratio(direct), 1.0065, 0.005),
         near("radius 0, initial states times 0.6", bench.mean(smaller.ratio, recipes[0]), paper[0], 0.01),
         near("the direct policy, initial states times 0.6", long_smaller.ratio(direct), 0.9437, 0.01),
-        near("radius 1, ten times the learning rate", bench.mean(chain.ratio, faster), paper[1], 0.01),
+        *(
+            near(f"radius {r}, ten times the learning rate", bench.mean(chain.ratio, faster[r]), paper[r], 0.01)
+            for r in faster
+        ),
     ]

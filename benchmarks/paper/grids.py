@@ -29,6 +29,8 @@ def consistency(bench: Bench, axes) -> list[Row]:
         found = zip(shifts[1:], -np.diff(np.log2(errors)), rates)
         rows += [near(f"rate in {dim}-D, to h = {h:g}", ours, rate, 0.01) for h, ours, rate in found if rate]
     axes.set(xlabel="h", ylabel="error at the final time")
+    axes.set_xticks([0.0025, 0.005, 0.01, 0.02, 0.04], ["0.0025", "0.005", "0.01", "0.02", "0.04"])
+    axes.set_xticks([], minor=True)
     return rows
 
 
