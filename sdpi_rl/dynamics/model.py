@@ -56,16 +56,15 @@ class Model:
     Attributes:
         report: held-out errors, and where there were data.
         affine: whether it is exactly affine in u.
-        sparse: whether it is a sum of terms, and not a network.
-        is_formula: whether it is such a sum, with a held-out error below 2%.
+        is_formula: whether it is a sum of terms, and not a network, with a held-out error below 2%.
     """
 
     report: ModelReport
 
     def __init__(self, fit: Candidate, layout: Layout, data: Transitions) -> None:
         self._regressor, self._layout = fit.regressor, layout
-        self.affine, self.sparse = fit.form.control_degree == 1, isinstance(fit.regressor, SparseSum)
-        self.is_formula = self.sparse and bool(fit.errors.max() < _CLOSE)
+        self.affine = fit.form.control_degree == 1
+        self.is_formula = isinstance(fit.regressor, SparseSum) and bool(fit.errors.max() < _CLOSE)
         self._outer, self._inner = (_limits(data, layout, fit.form, reach) for reach in (_REACH, _CURVE_FIT_REACH))
         self._trend: Tensor | None = None
         seen = Source(data, layout).limited(4_000).samples(None).middle
