@@ -12,6 +12,7 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps, time_grid
+from sdpi_rl.simulation.tolerances import tolerance
 
 Policy = Callable[[Tensor, Tensor], Tensor]
 """Physical time (B,) and state (B, d) -> control (B, m)."""
@@ -35,6 +36,7 @@ class Rollout:
     violations: Tensor  # (B,), the worst excess over the constraints and the target; 0 if none
     ends: Tensor  # (B,), when each episode ended
     step_costs: Tensor  # (n, B), discounted to t = 0 like `costs`
+    failed: Tensor  # (B,) booleans, the one verdict: it diverged, broke a constraint or missed the target
 
     def rows(self, rows: Tensor) -> Rollout:
         """Some of the trajectories, chosen by indices or by a mask."""
@@ -86,7 +88,8 @@ def follow(
     diverged = diverged | ~total.isfinite()
     worst = worst.where(~diverged & ~worst.isnan(), math.inf) if problem.is_constrained else worst
     total = total.where(~diverged, math.inf)
-    return Rollout(times, torch.stack(states), torch.stack(controls), total, diverged, worst, ends, step_costs)
+    failed = diverged | (worst > tolerance(problem.lenient)) if problem.is_constrained else diverged
+    return Rollout(times, torch.stack(states), torch.stack(controls), total, diverged, worst, ends, step_costs, failed)
 
 
 @torch.no_grad()
