@@ -13,8 +13,8 @@ from sdpi_rl.baselines.linear import PENALTY, LinearFeedback, Windows, regulated
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import stable_substeps, step, time_grid
-from sdpi_rl.trajectories.resting import find_equilibrium
 from sdpi_rl.trajectories.scales import control_scale, state_scale
+from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
 _MAX_GAINS = 50_000_000
 _WIDTH = 1e-2  # of the differences that give the cost's curvature, so that a kink has one

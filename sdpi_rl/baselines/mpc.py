@@ -13,7 +13,7 @@ from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.trajectories import shooting
-from sdpi_rl.trajectories.local import QUICK
+from sdpi_rl.trajectories.collocation.local import QUICK
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.search import steps_from
 from sdpi_rl.trajectories.tracking import Tracker

@@ -13,8 +13,8 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import rollout
 from sdpi_rl.simulation.integrator import time_grid
 from sdpi_rl.simulation.tolerances import tolerance
-from sdpi_rl.trajectories.resting import find_equilibrium
 from sdpi_rl.trajectories.scales import control_scale, state_scale
+from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
 
 class Proportional(LinearFeedback):

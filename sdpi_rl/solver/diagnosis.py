@@ -16,7 +16,7 @@ from sdpi_rl.solver.evaluation import costs_to_go
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.trials import cost_size, distinct_starts
-from sdpi_rl.trajectories.local import QUICK
+from sdpi_rl.trajectories.collocation.local import QUICK
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.search import optimise
 

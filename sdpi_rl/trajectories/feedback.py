@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdpi_rl.trajectories.equilibrium import convex
+from sdpi_rl.trajectories.collocation.terms import GAIN
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.plans import Plans
-from sdpi_rl.trajectories.terms import GAIN
+from sdpi_rl.trajectories.steady_state.equilibrium import convex
 
 # A spring's force doubles over this distance: in ranges of a constraint, or in units of a control.
 PATH_GIVE, TARGET_GIVE, LIMIT_GIVE = 1e-2, 1e-3, 5e-2

@@ -13,16 +13,16 @@ from torch import Tensor
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Rollout
-from sdpi_rl.trajectories.equilibrium import Equilibria
-from sdpi_rl.trajectories.library import Library
-from sdpi_rl.trajectories.local import COARSE, QUICK, Accuracy, Job, LocalSolver
-from sdpi_rl.trajectories.model import Model
-from sdpi_rl.trajectories.multistart import SCOUTS, Multistart
+from sdpi_rl.trajectories.collocation.local import COARSE, QUICK, Accuracy, Job, LocalSolver
+from sdpi_rl.trajectories.collocation.model import Model
+from sdpi_rl.trajectories.collocation.smooth import Smooth
+from sdpi_rl.trajectories.collocation.units import Units
+from sdpi_rl.trajectories.guesses.library import Library
+from sdpi_rl.trajectories.guesses.multistart import SCOUTS, Multistart
+from sdpi_rl.trajectories.guesses.simulations import Trials
 from sdpi_rl.trajectories.plan import Plan, Request
 from sdpi_rl.trajectories.plans import Plans
-from sdpi_rl.trajectories.smooth import Smooth
-from sdpi_rl.trajectories.trials import Trials
-from sdpi_rl.trajectories.units import Units
+from sdpi_rl.trajectories.steady_state.equilibrium import Equilibria
 
 ROUGHNESS = 1e-6  # its price, when asked for: a switch between the limits then pays about 0.02% of the unit of cost
 RESCUES = 2  # further tries, each in the units of the last, when no first guess converges

@@ -15,9 +15,9 @@ from sdpi_rl.randomness import normal
 from sdpi_rl.simulation.closed_loop import Rollout, follow
 from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 from sdpi_rl.simulation.tolerances import tolerance
-from sdpi_rl.trajectories import beam, shooting
-from sdpi_rl.trajectories.local import FINE, Accuracy
-from sdpi_rl.trajectories.model import MOST_VARIABLES
+from sdpi_rl.trajectories import rounding, shooting
+from sdpi_rl.trajectories.collocation.local import FINE, Accuracy
+from sdpi_rl.trajectories.collocation.model import MOST_VARIABLES
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.plans import Plans
 from sdpi_rl.trajectories.scales import control_scale
@@ -68,7 +68,7 @@ def _played(optimiser: Optimiser, problem: Problem, tracker: Tracker, x: Tensor)
     run = follow(problem, tracker, x, tracker.times, stable_substeps(problem, optimiser.dt))
     if not isinstance(problem.controls, Finite) or problem.stop_at_target:
         return run
-    controls = beam.rounded(tracker, optimiser.solver.units.cost)
+    controls = rounding.rounded(tracker, optimiser.solver.units.cost)
     return better(run, shooting.play(problem, x, run.times, controls), tolerance(problem))
 
 

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from sdpi_rl.trajectories.collocation import Collocation
+from sdpi_rl.trajectories.collocation.terms import GAIN
+from sdpi_rl.trajectories.collocation.transcription import Collocation
+from sdpi_rl.trajectories.collocation.units import Units
 from sdpi_rl.trajectories.plan import Plan, lagrange, radau
-from sdpi_rl.trajectories.terms import GAIN
-from sdpi_rl.trajectories.units import Units
 
 MULTIPLE = 4  # meshes have a multiple of this many intervals where they can, so that few programs are built
 DEFECT = 3e-3  # the cost, in its units, that an error of one unit of state counts as even where the costate is zero

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sdpi_rl.trajectories.local import Job, LocalSolver
+from sdpi_rl.trajectories.collocation.local import Job, LocalSolver
 from sdpi_rl.trajectories.plan import Plan
 
 REMEMBERED = 256  # plans; more make the nearest no nearer, and slower to find

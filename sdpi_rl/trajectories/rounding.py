@@ -11,7 +11,7 @@ from torch import Tensor
 from sdpi_rl.problem import Finite
 from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps
 from sdpi_rl.simulation.tolerances import tolerance
-from sdpi_rl.trajectories.exploration import thinned
+from sdpi_rl.trajectories.guesses.beam_search import thinned
 from sdpi_rl.trajectories.tracking import Tracker
 
 CANDIDATES = 192  # that compete at each step, for each start

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from sdpi_rl.trajectories.arrays import Batched
-from sdpi_rl.trajectories.kinks import Kinks
-from sdpi_rl.trajectories.model import Model
+from sdpi_rl.trajectories.collocation.arrays import Batched
+from sdpi_rl.trajectories.collocation.kinks import Kinks
+from sdpi_rl.trajectories.collocation.model import Model
+from sdpi_rl.trajectories.collocation.program import Program, Term
 from sdpi_rl.trajectories.plan import Plan
-from sdpi_rl.trajectories.program import Program, Term
 from sdpi_rl.trajectories.scales import ranges
 
 DEEPEST = 0.1  # of a target's range: margins in a larger target, or a half-space, are shares of this instead

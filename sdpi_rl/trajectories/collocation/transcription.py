@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdpi_rl.trajectories.collocation.program import Outcome, Program
+from sdpi_rl.trajectories.collocation.smooth import Smooth
+from sdpi_rl.trajectories.collocation.terms import GAIN, Terms
+from sdpi_rl.trajectories.collocation.units import Units
 from sdpi_rl.trajectories.plan import Duals, Plan, Request, quadrature, radau
-from sdpi_rl.trajectories.program import Outcome, Program
-from sdpi_rl.trajectories.smooth import Smooth
-from sdpi_rl.trajectories.terms import GAIN, Terms
-from sdpi_rl.trajectories.units import Units
 
 STRETCHED = 1e-6  # of a constraint's range: a smaller excess is the barrier's
 FADE = 0.1  # of the plan's length, over which a margin grows where the start has no room for it

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdpi_rl.trajectories import mesh
-from sdpi_rl.trajectories.collocation import Collocation
+from sdpi_rl.trajectories.collocation import mesh
+from sdpi_rl.trajectories.collocation.smooth import Smooth
+from sdpi_rl.trajectories.collocation.transcription import Collocation
+from sdpi_rl.trajectories.collocation.units import Units
 from sdpi_rl.trajectories.plan import KEPT, Plan, Request
-from sdpi_rl.trajectories.smooth import Smooth
-from sdpi_rl.trajectories.units import Units
 
 
 @dataclass(frozen=True)

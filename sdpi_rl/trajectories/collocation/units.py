@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdpi_rl.trajectories.arrays import typical
-from sdpi_rl.trajectories.model import Model
+from sdpi_rl.trajectories.collocation.arrays import typical
+from sdpi_rl.trajectories.collocation.model import Model
 from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.scales import cost_scale
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from sdpi_rl.trajectories.arrays import call
+from sdpi_rl.trajectories.collocation.arrays import call
 
 # Programs arrive scaled, and are banded: MUMPS's own scaling and search for an ordering would double the time.
 QUIET = {"print_level": 0, "sb": "yes"}

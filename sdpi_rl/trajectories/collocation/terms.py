@@ -12,10 +12,10 @@ import itertools
 import casadi as ca
 import numpy as np
 
+from sdpi_rl.trajectories.collocation.program import Term
+from sdpi_rl.trajectories.collocation.smooth import Smooth
+from sdpi_rl.trajectories.collocation.units import Units
 from sdpi_rl.trajectories.plan import Request, lagrange, quadrature, radau
-from sdpi_rl.trajectories.program import Term
-from sdpi_rl.trajectories.smooth import Smooth
-from sdpi_rl.trajectories.units import Units
 
 GAIN = 50.0  # the objective, in units of cost: about 1 for each interval, as IPOPT's barrier expects
 PENALTY = 1e3 * GAIN  # on breaking a constraint by its range, where it cannot be kept

@@ -12,8 +12,8 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.trajectories.optimiser import OWN_SEEDS, Optimiser
 from sdpi_rl.trajectories.penalties import penalised
-from sdpi_rl.trajectories.resting import find_equilibrium
 from sdpi_rl.trajectories.shooting import PENALTIES, improve, play
+from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
 STARTS = 6  # the furthest out of many drawn ones
 STEPS = 400  # of a trial episode

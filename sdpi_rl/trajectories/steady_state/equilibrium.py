@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 
-from sdpi_rl.trajectories.arrays import Batched
-from sdpi_rl.trajectories.program import Outcome, Program, Term
-from sdpi_rl.trajectories.smooth import Smooth
-from sdpi_rl.trajectories.units import Units
+from sdpi_rl.trajectories.collocation.arrays import Batched
+from sdpi_rl.trajectories.collocation.program import Outcome, Program, Term
+from sdpi_rl.trajectories.collocation.smooth import Smooth
+from sdpi_rl.trajectories.collocation.units import Units
 
 GUESSES = 6  # for the first resting state; later ones start from it
 ANCHORS, STILL = 30, 1e-4  # a discounted resting state is moved this often, or until it moves by this many units

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdpi_rl.trajectories.model import Model
+from sdpi_rl.trajectories.collocation.model import Model
 from sdpi_rl.trajectories.plan import Plan
 
 CANDIDATES = 900  # that compete at each step

@@ -14,7 +14,7 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.graphs.casadi import lower
 from sdpi_rl.graphs.graph import TraceError, trace
 from sdpi_rl.problem import Ball, Finite, Problem
-from sdpi_rl.trajectories.arrays import Batched
+from sdpi_rl.trajectories.collocation.arrays import Batched
 
 MOST_VARIABLES = 48  # states plus controls: a solve's time grows with their cube, and L-BFGS becomes quicker
 MOST_OPERATIONS = 20_000  # in the functions; second derivatives of more take longer to build than to do without

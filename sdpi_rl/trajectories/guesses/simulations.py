@@ -7,12 +7,12 @@ import math
 import casadi as ca
 import numpy as np
 
-from sdpi_rl.trajectories.arrays import Batched, call
-from sdpi_rl.trajectories.exploration import AHEAD, explore
-from sdpi_rl.trajectories.model import Model
+from sdpi_rl.trajectories.collocation.arrays import Batched, call
+from sdpi_rl.trajectories.collocation.model import Model
+from sdpi_rl.trajectories.collocation.smooth import Smooth
+from sdpi_rl.trajectories.collocation.units import Units
+from sdpi_rl.trajectories.guesses.beam_search import AHEAD, explore
 from sdpi_rl.trajectories.plan import Plan
-from sdpi_rl.trajectories.smooth import Smooth
-from sdpi_rl.trajectories.units import Units
 
 TRIALS = 64  # simulations from which guesses are chosen
 MOST_SUBSTEPS = 40  # in an interval; a stiffer simulation diverges, and its guess stands still instead

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from sdpi_rl.trajectories.library import Library, nearest
-from sdpi_rl.trajectories.local import DEGREES, QUICK, Job, LocalSolver, rank
+from sdpi_rl.trajectories.collocation.local import DEGREES, QUICK, Job, LocalSolver, rank
+from sdpi_rl.trajectories.guesses.library import Library, nearest
+from sdpi_rl.trajectories.guesses.simulations import Trials
 from sdpi_rl.trajectories.plan import Plan
-from sdpi_rl.trajectories.trials import Trials
 
 SCOUTS = 3  # starts that try many guesses, to learn whether there are several optima
 GUESSES, ITERATIONS = 15, 750  # shared among the scouts; the iterations run out first where cold solves are slow

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from sdpi_rl.trajectories.arrays import Batched, typical
+from sdpi_rl.trajectories.collocation.arrays import Batched, typical
 
 ROUNDING = 1e-3  # of a kink's typical argument: wider changes the optimum, and narrower takes many more iterations
 SHARP = 1e-5  # the same in a constraint, whose edge must not move

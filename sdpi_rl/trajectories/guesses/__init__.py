@@ -1,0 +1,1 @@
+"""First guesses for the local optimiser, and the choice among them."""
