@@ -15,7 +15,7 @@ from sdpi_rl.envs.starts import with_parameters, with_state
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import advance, default_dt, final_cost, stable_substeps, step, time_grid
-from sdpi_rl.trajectories.steady_state.settling import settling_time
+from sdpi_rl.trajectories.settling import settling_time
 
 
 @torch.inference_mode(False)

@@ -17,7 +17,7 @@ from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories.feedback import local_feedback
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.search import optimise, replay
-from sdpi_rl.trajectories.steady_state.settling import settling_time
+from sdpi_rl.trajectories.settling import settling_time
 
 INF = math.inf
 
