@@ -13,9 +13,9 @@ import torch
 from tqdm.auto import tqdm
 
 from sdpi_rl.solver.diagnosis import trial_rollout
+from sdpi_rl.solver.policy_iteration.training import Step
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.training import Step
 
 _ROLLOUT_TIME = 0.05  # the share of the training time that rollouts for TensorBoard may take
 

@@ -28,10 +28,10 @@ from sdpi_rl.problem.frozen import require_unchanged, unsaveable
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.solver.held_run import HeldRun
+from sdpi_rl.solver.policy_iteration.training import Step
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.run import Run
 from sdpi_rl.solver.settings import Settings
-from sdpi_rl.solver.training import Step
 from sdpi_rl.storage import agents as storage
 
 if TYPE_CHECKING:  # Stable-Baselines3 is slow to import

@@ -12,7 +12,7 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.functions import describe
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.tolerances import tolerance
-from sdpi_rl.solver.evaluation import costs_to_go
+from sdpi_rl.solver.evaluation.evaluator import costs_to_go
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.trials import cost_size, distinct_starts

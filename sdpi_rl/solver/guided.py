@@ -10,15 +10,15 @@ from dataclasses import replace
 from torch import Tensor
 
 from sdpi_rl.problem import Box, Problem
-from sdpi_rl.solver import schedule
 from sdpi_rl.solver.budget import EVALUATING, ITERATING, Budget
-from sdpi_rl.solver.chain_lengths import at_length
 from sdpi_rl.solver.diagnosis import mismatches
-from sdpi_rl.solver.evaluation import Evaluator, visits_of
+from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.evaluator import Evaluator, visits_of
+from sdpi_rl.solver.policy_iteration.chain_lengths import at_length
+from sdpi_rl.solver.policy_iteration.training import Step, Trainer
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.teaching import Lesson, Teacher
-from sdpi_rl.solver.training import Step, Trainer
 from sdpi_rl.solver.trials import Trial
 
 _EVALUATION_STEPS, _MOST_EVALUATIONS = 36, 4

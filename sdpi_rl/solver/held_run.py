@@ -13,13 +13,13 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.solver.budget import EVALUATING, ITERATING, Budget
 from sdpi_rl.solver.diagnosis import judged, trial_rollout
-from sdpi_rl.solver.evaluation import Evaluator
-from sdpi_rl.solver.held import HeldIteration
-from sdpi_rl.solver.plan import plan
+from sdpi_rl.solver.evaluation.evaluator import Evaluator
+from sdpi_rl.solver.evaluation.stages import plan
+from sdpi_rl.solver.lookahead.iteration import HeldIteration
+from sdpi_rl.solver.policy_iteration.training import Step
 from sdpi_rl.solver.result import Result, own_copy
 from sdpi_rl.solver.run import Run, against_guides, model_error
 from sdpi_rl.solver.settings import Settings
-from sdpi_rl.solver.training import Step
 from sdpi_rl.solver.trials import Trial
 from sdpi_rl.trajectories.optimiser import Optimiser
 

@@ -13,16 +13,16 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.problem import Problem
 from sdpi_rl.solver.budget import TEACHING, Budget
-from sdpi_rl.solver.chain_lengths import at_length
 from sdpi_rl.solver.diagnosis import judged, start_of
-from sdpi_rl.solver.evaluation import Evaluator
+from sdpi_rl.solver.evaluation.evaluator import Evaluator
+from sdpi_rl.solver.evaluation.stages import MOST_DENSE, plan
 from sdpi_rl.solver.guided import GuidedIteration
-from sdpi_rl.solver.plan import MOST_DENSE, plan
+from sdpi_rl.solver.policy_iteration.chain_lengths import at_length
+from sdpi_rl.solver.policy_iteration.training import Step, Trainer, require_same_layout
 from sdpi_rl.solver.result import Result, own_copy
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.teaching import Teacher
-from sdpi_rl.solver.training import Step, Trainer, require_same_layout
 from sdpi_rl.trajectories.optimiser import Optimiser
 
 _MOST_RESIDUAL = 0.3  # of the rate at which cost accrues

@@ -15,11 +15,11 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
-from sdpi_rl.solver.evaluation import kicked
-from sdpi_rl.solver.guides import Guides
-from sdpi_rl.solver.imitation import first_policy, imitate
-from sdpi_rl.solver.polishing import Penalty, polish
-from sdpi_rl.solver.resting import RestingPoints
+from sdpi_rl.solver.evaluation.evaluator import kicked
+from sdpi_rl.solver.imitation.guides import Guides
+from sdpi_rl.solver.imitation.regression import first_policy, imitate
+from sdpi_rl.solver.imitation.resting import RestingPoints
+from sdpi_rl.solver.policy_gradient.descent import Penalty, polish
 from sdpi_rl.solver.trials import Trial, Yardstick, cost_size, distinct_starts
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.plans import Plans

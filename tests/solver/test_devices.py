@@ -38,8 +38,8 @@ def scalar(**changes):
 @pytest.fixture
 def cuda(monkeypatch):
     """The simulation slows every operation, so loops that only repeat themselves are cut short."""
-    monkeypatch.setattr("sdpi_rl.solver.exploration._MOST_STEPS", 4)
-    monkeypatch.setattr("sdpi_rl.solver.reachable_states._STEPS", 4)
+    monkeypatch.setattr("sdpi_rl.solver.policy_iteration.exploration._MOST_STEPS", 4)
+    monkeypatch.setattr("sdpi_rl.solver.policy_iteration.reachable_states._STEPS", 4)
     with simulated_cuda() as mode:
         yield mode
 

@@ -7,7 +7,7 @@ import torch
 from cases import seeded
 from simulated_cuda import simulated_cuda
 
-from sdpi_rl.solver.normal_equations import Factor, gram
+from sdpi_rl.solver.least_squares.normal_equations import Factor, gram
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.devices import beside
-from sdpi_rl.solver.exploration import NoisyPaths, quiet_paths
+from sdpi_rl.solver.policy_iteration.exploration import NoisyPaths, quiet_paths
 from sdpi_rl.solver.solution import Solution
 
 _OVERRUN = 0.5  # a path is cut once it has cost this share more than was predicted

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl import limits
-from sdpi_rl.solver.normal_equations import Factor, gram
+from sdpi_rl.solver.least_squares.normal_equations import Factor, gram
 from sdpi_rl.values import ValueModel
 
 _LEAST_DAMPING, _FIRST_DAMPING = 0.007, 30.0  # in units of the mean squared residual; with less, a step fits noise

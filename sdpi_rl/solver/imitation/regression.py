@@ -10,10 +10,10 @@ from torch import Tensor
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose
-from sdpi_rl.solver.examples import Examples
-from sdpi_rl.solver.guides import Guides
-from sdpi_rl.solver.optimisers import Fit, GaussNewton
-from sdpi_rl.solver.policy_units import blank_policy
+from sdpi_rl.solver.imitation.examples import Examples
+from sdpi_rl.solver.imitation.guides import Guides
+from sdpi_rl.solver.imitation.policy_units import blank_policy
+from sdpi_rl.solver.least_squares.optimisers import Fit, GaussNewton
 
 _BATCH = 3072  # about three examples for each weight of the network
 _REWEIGHTINGS = 3  # of the tables' least squares

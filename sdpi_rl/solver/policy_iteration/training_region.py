@@ -11,14 +11,14 @@ from sdpi_rl.problem import Box, Problem
 from sdpi_rl.randomness import uniform
 from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
 from sdpi_rl.scheme.tube_training import certifiable_region, certifiable_sampler, sufficient_envelope
-from sdpi_rl.solver import schedule
-from sdpi_rl.solver.chain_lengths import tiled, tiled_box
-from sdpi_rl.solver.initial_states import Starts
-from sdpi_rl.solver.plan import Stage
-from sdpi_rl.solver.reachable_states import scout
-from sdpi_rl.solver.sampling import Mixture, Points, Sampler
+from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.stages import Stage
+from sdpi_rl.solver.evaluation.units import first_region
+from sdpi_rl.solver.policy_iteration.chain_lengths import tiled, tiled_box
+from sdpi_rl.solver.policy_iteration.initial_states import Starts
+from sdpi_rl.solver.policy_iteration.reachable_states import scout
+from sdpi_rl.solver.policy_iteration.sampling import Mixture, Points, Sampler
 from sdpi_rl.solver.settings import Settings
-from sdpi_rl.solver.units import first_region
 
 _SPARE = 1.1  # of the N that sampling shows, since a sample misses the largest speed
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`

@@ -14,17 +14,17 @@ from sdpi_rl.problem.locality import resized, shortest
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.scheme.arguments import beyond_the_theory
 from sdpi_rl.scheme.equation import Equation
-from sdpi_rl.solver import schedule
-from sdpi_rl.solver.chain_lengths import LongChain, tiled, tiled_box
-from sdpi_rl.solver.exploration import fastest_rate
-from sdpi_rl.solver.fitting import Fit, PolicyFit, anchor_fit
-from sdpi_rl.solver.improvement import PolicyIteration
-from sdpi_rl.solver.plan import Stage, new_model
-from sdpi_rl.solver.sampling import Sampler
+from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.fits import Fit, PolicyFit, anchor_fit
+from sdpi_rl.solver.evaluation.stages import Stage, new_model
+from sdpi_rl.solver.evaluation.units import first_frame, fitted_frame
+from sdpi_rl.solver.policy_iteration.chain_lengths import LongChain, tiled, tiled_box
+from sdpi_rl.solver.policy_iteration.exploration import fastest_rate
+from sdpi_rl.solver.policy_iteration.improvement import PolicyIteration
+from sdpi_rl.solver.policy_iteration.sampling import Sampler
+from sdpi_rl.solver.policy_iteration.training_region import Asked, cover
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.training_region import Asked, cover
-from sdpi_rl.solver.units import first_frame, fitted_frame
 
 _FIRST_SHIFTS = 0.02, 0.003, 0.0003  # of a new model, a warm one, and one that is being polished
 _OUTLIER = 15.0  # times the median residual

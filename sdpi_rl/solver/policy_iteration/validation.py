@@ -10,12 +10,12 @@ from torch import Tensor
 from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.problem.minimisers import Hamiltonian, minimiser_gap
 from sdpi_rl.randomness import choose
-from sdpi_rl.solver.chain_lengths import at_length
-from sdpi_rl.solver.fitting import PolicyFit
-from sdpi_rl.solver.improvement import PolicyIteration
-from sdpi_rl.solver.sampling import Points
+from sdpi_rl.solver.evaluation.fits import PolicyFit
+from sdpi_rl.solver.policy_iteration.chain_lengths import at_length
+from sdpi_rl.solver.policy_iteration.improvement import PolicyIteration
+from sdpi_rl.solver.policy_iteration.sampling import Points
+from sdpi_rl.solver.policy_iteration.state import State
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.state import State
 from sdpi_rl.values.base import Query
 
 _USABLE_RESIDUAL, _USABLE_SURVIVAL = 0.6, 0.6  # a worse model is in the wrong basin, and refining it wastes a stage

@@ -13,7 +13,7 @@ from sdpi_rl.problem.locality import count_sites, resized, shortest
 from sdpi_rl.problem.minimisers import MINIMISERS
 from sdpi_rl.randomness import choose
 from sdpi_rl.scheme.equation import Equation
-from sdpi_rl.solver.sampling import Points
+from sdpi_rl.solver.policy_iteration.sampling import Points
 from sdpi_rl.solver.solution import Solution
 
 _LONGER = 8  # times the short chain: enough to separate the ends from the bulk, at little cost

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
-from sdpi_rl.solver import schedule
-from sdpi_rl.solver.chain_lengths import at_length
-from sdpi_rl.solver.guard import Guard
-from sdpi_rl.solver.improvement import PolicyIteration
-from sdpi_rl.solver.optimisers import Optimiser, choose_optimiser
-from sdpi_rl.solver.plan import Stage, plan
+from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.stages import Stage, plan
+from sdpi_rl.solver.least_squares.optimisers import Optimiser, choose_optimiser
+from sdpi_rl.solver.policy_iteration.chain_lengths import at_length
+from sdpi_rl.solver.policy_iteration.guard import Guard
+from sdpi_rl.solver.policy_iteration.improvement import PolicyIteration
+from sdpi_rl.solver.policy_iteration.state import State
+from sdpi_rl.solver.policy_iteration.validation import Checkpoints, measure
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.state import State
-from sdpi_rl.solver.validation import Checkpoints, measure
 
 _POLISH_BELOW = 0.015  # a relative residual at which the policy is right, and the largest errors are what is left
 MEMORY, _POLISHING_MEMORY = 0.5, 0.15  # polishing chases moving points, so old batches mislead it

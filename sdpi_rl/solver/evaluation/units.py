@@ -13,7 +13,7 @@ from sdpi_rl.problem.definition import spectral_radius
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.scheme.envelope import largest_speeds
-from sdpi_rl.solver.realised_costs import Visits
+from sdpi_rl.solver.policy_iteration.realised_costs import Visits
 from sdpi_rl.values.base import Frame, ValueModel
 
 _MARGIN = 1.1  # times the domain, so that stencils on its faces are fitted too

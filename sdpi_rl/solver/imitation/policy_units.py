@@ -11,7 +11,7 @@ from torch import Tensor
 from sdpi_rl.policies.fitted import FittedPolicy, embedded
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import normal
-from sdpi_rl.solver.guides import Guides, table_spacing
+from sdpi_rl.solver.imitation.guides import Guides, table_spacing
 
 _WIDTH = 24  # of both layers; a step's time grows as its fourth power
 _LEAST_SPREAD = 0.02  # of a coordinate's whole range, so that a single path still has a tube around it

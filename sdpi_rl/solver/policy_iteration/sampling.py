@@ -16,9 +16,9 @@ from sdpi_rl.devices import beside
 from sdpi_rl.problem import Box
 from sdpi_rl.randomness import choose, normal, uniform
 from sdpi_rl.scheme.envelope import shared_by_sites
-from sdpi_rl.solver.exploration import quiet_paths, roll
-from sdpi_rl.solver.initial_states import Starts
-from sdpi_rl.solver.realised_costs import Visits, read_paths
+from sdpi_rl.solver.policy_iteration.exploration import quiet_paths, roll
+from sdpi_rl.solver.policy_iteration.initial_states import Starts
+from sdpi_rl.solver.policy_iteration.realised_costs import Visits, read_paths
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.clock import Clock
 

@@ -11,7 +11,7 @@ from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.randomness import choose
 from sdpi_rl.scheme.equation import FrozenEquation
 from sdpi_rl.scheme.stencil import Differences, Stencil
-from sdpi_rl.solver.realised_costs import Visits
+from sdpi_rl.solver.policy_iteration.realised_costs import Visits
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.base import Query
 

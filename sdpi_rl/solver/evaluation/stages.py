@@ -11,8 +11,8 @@ from torch import nn
 from sdpi_rl import limits
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import count_sites
+from sdpi_rl.solver.evaluation.units import is_linear_quadratic
 from sdpi_rl.solver.settings import Settings
-from sdpi_rl.solver.units import is_linear_quadratic
 from sdpi_rl.values import MODELS, ModuleValue, ValueModel
 from sdpi_rl.values.base import Frame, Shape
 from sdpi_rl.values.module import perceptron

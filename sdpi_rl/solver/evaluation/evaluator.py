@@ -15,16 +15,16 @@ from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, follow
 from sdpi_rl.simulation.integrator import final_cost, stable_substeps
 from sdpi_rl.simulation.tolerances import tolerance
-from sdpi_rl.solver import schedule
-from sdpi_rl.solver.fitting import PolicyFit, anchor_fit
-from sdpi_rl.solver.optimisers import choose_optimiser
-from sdpi_rl.solver.plan import Stage, new_model
-from sdpi_rl.solver.realised_costs import Visits
+from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.fits import PolicyFit, anchor_fit
+from sdpi_rl.solver.evaluation.stages import Stage, new_model
+from sdpi_rl.solver.evaluation.units import first_frame, first_region
+from sdpi_rl.solver.least_squares.optimisers import choose_optimiser
+from sdpi_rl.solver.policy_iteration.realised_costs import Visits
+from sdpi_rl.solver.policy_iteration.training import MEMORY
+from sdpi_rl.solver.policy_iteration.training_region import Asked, asked_envelope
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.training import MEMORY
-from sdpi_rl.solver.training_region import Asked, asked_envelope
-from sdpi_rl.solver.units import first_frame, first_region
 
 _RESTARTS = 512  # more rollouts: from fresh starts, and from beside the policy's own paths
 _KICK, _LEAST_KICK = 0.5, 0.02  # of the states' spread at that time, and of their whole range

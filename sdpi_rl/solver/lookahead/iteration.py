@@ -17,13 +17,13 @@ from sdpi_rl.policies.lookahead import LookaheadPolicy
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose
 from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.solver import schedule
-from sdpi_rl.solver.evaluation import Evaluator, costs_to_go
-from sdpi_rl.solver.fitting import level_fit
-from sdpi_rl.solver.held_paths import HeldPaths
-from sdpi_rl.solver.optimisers import choose_optimiser
+from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.evaluator import Evaluator, costs_to_go
+from sdpi_rl.solver.evaluation.fits import level_fit
+from sdpi_rl.solver.least_squares.optimisers import choose_optimiser
+from sdpi_rl.solver.lookahead.paths import HeldPaths
+from sdpi_rl.solver.policy_iteration.training import MEMORY, Step
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.solver.training import MEMORY, Step
 from sdpi_rl.solver.trials import Trial, distinct_starts
 
 _FITS, _ROUNDS_KEPT = 4, 2  # steps on the network in a round of paths, and the rounds that they draw from

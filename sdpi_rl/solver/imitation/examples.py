@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.randomness import choose, normal, uniform
-from sdpi_rl.solver.guides import Guides
+from sdpi_rl.solver.imitation.guides import Guides
 
 _NEAREST, _FARTHEST = 0.02, 0.3  # spreads from a guide, for an example
 _MOST_CHANGE = 0.3  # of a control's unit; a gain says little about a larger one

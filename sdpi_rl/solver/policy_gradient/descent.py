@@ -17,7 +17,7 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.integrator import final_cost
-from sdpi_rl.solver.sensitivities import Outcome, outcome, sensitivities
+from sdpi_rl.solver.policy_gradient.adjoint import Outcome, outcome, sensitivities
 from sdpi_rl.solver.trials import distinct_starts
 
 _POINTS = 20_000  # steps of rollouts that are differentiated in one iteration

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from sdpi_rl.solver.state import State
+from sdpi_rl.solver.policy_iteration.state import State
 
 _MOST_RETREATS, _MOST_IN_A_ROW = 8, 2  # after which the ruin is taken to be real, and the stage goes on
 _RUINED = 0.7  # of the paths that survived before

@@ -1,0 +1,1 @@
+"""A policy fitted to optimised trajectories, the guides."""

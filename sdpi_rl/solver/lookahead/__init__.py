@@ -1,0 +1,1 @@
+"""Policy iteration in whole steps of the environment."""

@@ -1,0 +1,1 @@
+"""The paper's algorithm: evaluate on the shifted stencil, then improve greedily."""
