@@ -1,4 +1,4 @@
-"""The agents in agents/, and those that release 0.1.0 shipped in format 1, load and act well."""
+"""The agents in agents/, and those that each release shipped, load and act well."""
 
 import runpy
 from pathlib import Path
@@ -11,11 +11,12 @@ import sdpi_rl
 from sdpi_rl.runs import open_run
 
 AGENTS = Path(__file__).parents[1] / "agents"
-RELEASED = Path(__file__).with_name("release") / "saved" / "shipped"
+FORMAT_1 = Path(__file__).with_name("release") / "saved" / "shipped"
+FORMAT_2 = Path(__file__).with_name("release") / "format_2" / "shipped"
 
 
 @pytest.mark.parametrize("name", ["duffing", "eikonal", "active_box", "allen_cahn"])
-@pytest.mark.parametrize("folder", [AGENTS, RELEASED], ids=["today", "released"])
+@pytest.mark.parametrize("folder", [AGENTS, FORMAT_1, FORMAT_2], ids=["today", "format 1", "format 2"])
 def test_a_shipped_agent_is_near_its_optimum(folder, name):
     agent, env = open_run(folder / name)
     starts = agent.problem.sample_starts(4, torch.Generator().manual_seed(1)).numpy()
@@ -25,10 +26,10 @@ def test_a_shipped_agent_is_near_its_optimum(folder, name):
     assert agent.value(0.0, starts).mean() == pytest.approx(ours, rel=0.02, abs=0.01)
 
 
-def paths(name, seconds, *p):
+def paths(folder, name, seconds, *p):
     """States (n, 32, d) under an example's agent, by the midpoint rule and not by the library's simulator."""
     names = runpy.run_path(str(AGENTS.parent / "envs" / f"{name}.py"))
-    problem, agent = names["problem"], sdpi_rl.SDPI.load(AGENTS / name)
+    problem, agent = names["problem"], sdpi_rl.SDPI.load(folder / name)
     assert agent.converged and agent.gap < 0.01
     found, h = [problem.domain.sample(32, torch.Generator().manual_seed(1))], agent.dt / 8
     for t in np.arange(0, seconds - h, agent.dt):
@@ -39,15 +40,16 @@ def paths(name, seconds, *p):
     return torch.stack(found)
 
 
-def test_the_crane_reaches_its_speed_limits_and_sets_the_load_down():
-    x = paths("crane", 12)
+@pytest.mark.parametrize("folder", [AGENTS, FORMAT_2], ids=["today", "format 2"])
+def test_the_crane_reaches_its_speed_limits_and_sets_the_load_down(folder):
+    x = paths(folder, "crane", 12)
     assert 0.99 < x[..., 1].max() < 1.001 and 0.39 < x[..., 3].max() < 0.401
     assert (x[-1] - torch.tensor([0, 0, 5, 0, 0, 0])).abs().max() < 0.2
 
 
-@pytest.mark.parametrize("set_point", [342.0, 357.0])
-def test_the_reactor_settles_at_its_set_point(set_point):
-    assert (paths("reactor", 40, [set_point])[-1, :, 1] - set_point).abs().max() < 0.01
+@pytest.mark.parametrize(("folder", "set_point"), [(AGENTS, 342.0), (AGENTS, 357.0), (FORMAT_2, 350.0)])
+def test_the_reactor_settles_at_its_set_point(folder, set_point):
+    assert (paths(folder, "reactor", 40, [set_point])[-1, :, 1] - set_point).abs().max() < 0.01
 
 
 def test_the_landing_which_has_no_agent_can_be_flown_in_about_the_time_of_a_vertical_one():

@@ -1,11 +1,11 @@
-"""The problems and environments behind the files in `saved/`. Changing one breaks the match with those files."""
+"""The problems and environments behind each release's saved files. Changing one breaks the match with those files."""
 
 import gymnasium as gym
 import numpy as np
 import torch
 from torch.nn import functional
 
-from sdpi_rl import Ball, Box, Chain, Finite, Problem, Ring
+from sdpi_rl import Ball, Box, Chain, ControlEnv, Finite, Problem, Ring
 
 MATRIX = torch.tensor([[2.0, 0.3], [0.3, 1.0]], dtype=torch.float64)
 KNOTS = torch.linspace(-3, 3, 7, dtype=torch.float64)
@@ -130,6 +130,36 @@ PROBLEMS = {
     "unrecorded": lambda: cart(terminal_cost=lambda x: squares(x) if float(x.detach().abs().max()) < 1e9 else x[:, 0]),
 }
 
+FEATURED = {
+    "wall": lambda: cart(constraints=Box([-3, -1.05], [3, 1.05])),
+    "mixed": lambda: cart(constraints=lambda t, x, u: u[:, 0] + 0.5 * x[:, 1] - 0.8),
+    "target": lambda: cart(domain=Box([0.1, -0.1], [0.2, 0.1]), target=Box([-0.05, -0.5], [0.05, 0.5])),
+    "minimum_time": lambda: cart(
+        dynamics=lambda t, x, u: torch.cat([x[:, 1:], u], 1),
+        running_cost=lambda t, x, u: 1,
+        terminal_cost=None,
+        domain=Box([0.4, -0.1], [0.6, 0.1]),
+        target=lambda x: squares(x) - 0.04,
+        stop_at_target=True,
+        horizon=2.0,
+    ),
+    "endless": lambda: cart(
+        dynamics=lambda t, x, u: torch.cat([x[:, 1:], u - x[:, :1].sin()], 1),
+        terminal_cost=None,
+        controls=Box(-np.inf, np.inf),
+        horizon=np.inf,
+        discount=0.5,
+    ),
+    "set_point": lambda: Problem(
+        lambda t, x, u, p: u - x**3,
+        lambda t, x, u, p: squares(x - p) + 0.1 * squares(u - p**3),
+        controls=Box(-3, 3),
+        domain=Box(-1, 1),
+        parameters=Box(-1, 1),
+        horizon=np.inf,
+    ),
+}
+
 
 class Turntable(gym.Env):
     """No Problem: discrete actions set the speed of an angle that is observed as (cos, sin)."""
@@ -155,3 +185,7 @@ FOREIGN = {
     "turntable": lambda: gym.wrappers.TimeLimit(Turntable(), 40),
     "cartpole": lambda: gym.make("CartPole-v1", max_episode_steps=40),
 }
+
+
+def env_of(name):
+    return FOREIGN[name]() if name in FOREIGN else ControlEnv((PROBLEMS | FEATURED)[name](), 0.1)

@@ -1,16 +1,21 @@
-"""A program written against release 0.1.0 still finds every name, argument, default, attribute and flag."""
+"""A program written against any release still finds every name, argument, default, attribute and flag."""
 
 import importlib
 import json
 import operator
 from pathlib import Path
 
+import pytest
 from release import surface
 
 from sdpi_rl import SDPI
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "surface.json").read_text())
+
+
+@pytest.fixture(params=[HERE, HERE / "format_2"], ids=["13efb68", "563aaef"])
+def released(request):
+    return json.loads((request.param / "surface.json").read_text())
 
 
 def broken_calls(old, new):
@@ -36,9 +41,9 @@ def test_a_changed_signature_is_noticed():
     assert broken_calls(old, surface.parameters(lambda d, a, b=1, *, c=3: 0)) == ["d", "a", "b", "c"]
 
 
-def test_every_name_takes_the_same_arguments():
+def test_every_name_takes_the_same_arguments(released):
     broken = {}
-    for key, old in RELEASED["signatures"].items():
+    for key, old in released["signatures"].items():
         module, name = key.split(":")
         thing = operator.attrgetter(name)(importlib.import_module(module))
         if old is not None and (names := broken_calls(old, surface.parameters(thing))):
@@ -46,19 +51,19 @@ def test_every_name_takes_the_same_arguments():
     assert not broken
 
 
-def test_every_setting_is_still_taken():
-    assert not SDPI(**RELEASED["settings"]).converged
+def test_every_setting_is_still_taken(released):
+    assert not SDPI(**released["settings"]).converged
 
 
-def test_every_attribute_is_still_there():
+def test_every_attribute_is_still_there(released):
     objects = surface.instances(HERE / "saved")
-    released = [(kind, name) for kind, names in RELEASED["attributes"].items() for name in names]
-    assert not [(kind, name) for kind, name in released if not hasattr(objects[kind], name)]
+    wanted = [(kind, name) for kind, names in released["attributes"].items() for name in names]
+    assert not [(kind, name) for kind, name in wanted if not hasattr(objects[kind], name)]
 
 
-def test_every_flag_is_still_there():
+def test_every_flag_is_still_there(released):
     flags = surface.flags()
-    for command, released in RELEASED["flags"].items():
-        for flag, (default, count, choices) in released.items():
+    for command, listed in released["flags"].items():
+        for flag, (default, count, choices) in listed.items():
             assert flags[command][flag][:2] == [default, count], (command, flag)
             assert set(choices) <= set(flags[command][flag][2]) or not flags[command][flag][2], (command, flag)
