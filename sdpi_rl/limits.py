@@ -9,7 +9,12 @@ MAX_PARAMETERS = 20_000  # for Gauss-Newton, whose Jacobian is dense
 MAX_WIDTH = 4_096  # units in one layer
 MAX_POLYNOMIALS = 64  # in time, in a value model
 MAX_WINDOW_VALUES = 20_000_000  # states of a chain, times the radius of its value model
-MAX_AGENT_BYTES = 1 << 30  # a saved agent, unpacked
+MAX_AGENT_BYTES = 1 << 32  # a saved agent, unpacked
+FREE_AGENT_BYTES = 200_000_000  # what any file may unpack to
+MAX_COMPRESSION = 20  # beyond that, bytes unpacked for each byte of the file
+MAX_RECORD_BYTES = 40_000_000  # of a saved agent's JSON; the names of the longest chain take 29 MB
+MAX_RECORD_VALUES = 4_500_000  # commas, colons and opening brackets in it; those names have 4 million
+MAX_TENSOR_LIST_BYTES = 4_000_000  # the names and shapes of some 50,000 tensors
 MAX_RUN_FILE_BYTES = 1 << 20
 
 

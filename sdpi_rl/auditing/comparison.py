@@ -60,6 +60,13 @@ def compare(audited: np.ndarray, baseline: np.ndarray, seed: int, kept: tuple[An
     return Comparison(win_rate, ours - theirs, differences, ratio, ratios if has_ratios else None)
 
 
+def share_of(part: float, whole: float) -> float:
+    """`part / whole` for sizes, where nothing is 0 of any whole, and anything is infinitely more than nothing."""
+    if part == 0:
+        return 0.0
+    return part / whole if 0 < whole < math.inf else math.inf
+
+
 def gaps(costs: np.ndarray, best: np.ndarray, resting: np.ndarray) -> dict[str, float | None]:
     """How far `costs` (B,) lie above the `best`. A figure is None where its yardstick is zero or infinite.
 

@@ -27,6 +27,8 @@ from sdpi_rl.simulation.integrator import time_grid
 from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories.search import better, optimise, replay
 
+_TYPICAL_STARTS = 32
+
 
 def initial_states(problem: Problem, dt: float, starts: Any, parameters: Any, episodes: int, seed: int) -> Tensor:
     """Joined states (B, d): the user's `starts` and `parameters`, checked, and drawn where those leave off."""
@@ -64,10 +66,12 @@ class Contest:
         predicted = None if value is None else value(x)
         if value is not None and problem.is_endless and not problem.stop_at_target:  # the episode leaves some unpaid
             predicted = predicted - math.exp(-problem.discount * problem.duration) * value(own.states[-1])
+        drawn = problem.sample_starts(_TYPICAL_STARTS, torch.Generator().manual_seed(0))
+        typical = 0.0 if value is None else float(np.abs(np.nan_to_num(value(drawn))).mean())
         slices = None if isinstance(agent, Planner) else take_slices(problem, law, value)
         shown = telling_episode(own.costs.numpy(), own.violations.numpy(), self._allowed)
         recoding = str(wrappers) if is_wrapped else None
-        self.evidence = Evidence(shown, problem, dt, x.numpy(), self._allowed, recoding, predicted, slices)
+        self.evidence = Evidence(shown, problem, dt, x.numpy(), self._allowed, recoding, predicted, slices, typical)
         self.audited = self._trial(agent, law, own)
 
     def trial(self, policy: Any) -> Trial:

@@ -16,12 +16,13 @@ import jinja2
 
 from sdpi_rl.atomic_files import replacing
 from sdpi_rl.auditing.findings import headline
+from sdpi_rl.auditing.interrupts import raise_if_interrupted
 from sdpi_rl.auditing.plots import draw_figures
 from sdpi_rl.auditing.tables import tables
 from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.theory.certificates import Certificate, certify
 
-_COVERAGE, _MANY_STATES = 0.99, 64  # it takes 299 rollouts, which are quick up to so many states
+_COVERAGE, _MANY_STATES = 0.99, 64  # it takes 368 rollouts, which are quick up to so many states
 
 
 def _strict(value: Any) -> Any:
@@ -53,6 +54,7 @@ def _certificate(agent: Any) -> Certificate | str | None:
         # With no gap, which the audit has. A large problem gets the coverage that fits in a few seconds.
         return certify(agent, coverage=_COVERAGE if agent.problem.dim <= _MANY_STATES else None, gap=False)
     except Exception as error:
+        raise_if_interrupted(error)
         return f"No certificate: {type(error).__name__}: {error}"
 
 

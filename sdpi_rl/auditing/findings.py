@@ -76,7 +76,9 @@ def list_findings(record: dict[str, Any]) -> list[str]:
         others = "" if record["dt"] is None else " Baselines from this library act on the problem itself."
         findings.append(f"{audited} acts through {record['wrappers']}, which changes observations or actions.{others}")
     if (value := record["value"]) and value["relative_error"] > _VALUE_ERROR and not own["diverged"]:
-        findings.append(f"The predicted cost misses the realised one by {percent(value['relative_error'])}.")
+        share = f" by {percent(value['relative_error'])}" if math.isfinite(value["relative_error"]) else ""
+        means = f"{number(value['mean_predicted'])} against {number(value['mean_realised'])}"
+        findings.append(f"The predicted cost misses the realised one{share}: {means} on average.")
     if own["left_region"]:
         findings.append(f"{own['left_region']} of {episodes} trajectories left the region where {audited} was trained.")
     for name, row in record["policies"].items():

@@ -12,11 +12,13 @@ import numpy as np
 import torch
 
 from sdpi_rl.agents.base import Agent
-from sdpi_rl.auditing.comparison import compare, gaps
+from sdpi_rl.auditing.comparison import compare, gaps, share_of
 from sdpi_rl.auditing.findings import headline, list_findings
 from sdpi_rl.auditing.tables import as_text, tables
 from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.problem.functions import describe
+
+_LEAST_COST = 0.01  # of a typical start's value. Errors are not measured against costs smaller than this
 
 
 class Report:
@@ -81,7 +83,7 @@ class Report:
         halving = None
         if trial.halved_costs is not None and finite.any():
             change = np.abs(trial.halved_costs[finite] - costs[finite]).mean()
-            halving = float(change / max(np.abs(costs[finite]).mean(), 1e-300))
+            halving = share_of(float(change), float(np.abs(costs[finite]).mean()))
         kept = self._kept(self.audited), self._kept(name)
         paired = compare(self.costs[self.audited], costs, self.seed, kept) if name != self.audited else None
         return {
@@ -108,15 +110,12 @@ class Report:
         if self.predicted is None:
             return None
         realised = self.costs[self.audited]
-        error = (
-            np.abs(self.predicted - realised).mean() / max(np.abs(realised).mean(), 1e-300)
-            if np.isfinite(realised).all()
-            else math.inf
-        )
+        error = float(np.nan_to_num(np.abs(self.predicted - realised).mean(), nan=math.inf, posinf=math.inf))
+        size = max(float(np.abs(realised).mean()), _LEAST_COST * self._evidence.typical_value)
         return {
             "mean_predicted": float(self.predicted.mean()),
             "mean_realised": float(realised.mean()),
-            "relative_error": float(np.nan_to_num(error, nan=math.inf, posinf=math.inf)),
+            "relative_error": share_of(error, size),
             "predicted": self.predicted.tolist(),
         }
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.auditing.contest import Contest, initial_states
+from sdpi_rl.auditing.interrupts import raise_if_interrupted
 from sdpi_rl.auditing.played import PlayedContest
 from sdpi_rl.auditing.policies import name_of, named_baselines, require_fit, require_predict
 from sdpi_rl.auditing.report import Report
@@ -32,6 +33,7 @@ def _attempt(run: Callable[[Any], Trial], rivals: dict[str, Any]) -> tuple[dict[
         except NotApplicable as reason:
             skipped[name] = f"does not apply: {reason}"
         except Exception as error:
+            raise_if_interrupted(error)
             skipped[name] = f"failed with {type(error).__name__}: {error}"
             warnings.warn(f"The baseline {name} {skipped[name]}", stacklevel=3)
     return trials, skipped

@@ -19,9 +19,11 @@ def percent(share: float | None) -> str:
     """A share as a percentage, to three significant digits."""
     if share is None or math.isinf(share):
         return number(share)
+    if abs(share) >= 1e4:  # the whole is then next to nothing, and the digits would be its rounding
+        return ">1,000,000%" if share > 0 else "<-1,000,000%"
     if abs(share) < 1e-7:
         return "<1e-5%" if share > 0 else "0%"
-    return f"{100 * share:,.0f}%" if 1 <= abs(share) < 1e4 else f"{100 * share:.3g}%"
+    return f"{100 * share:,.0f}%" if abs(share) >= 1 else f"{100 * share:.3g}%"
 
 
 def _duration(seconds: float | None) -> str:

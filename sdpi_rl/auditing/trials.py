@@ -51,6 +51,7 @@ class Evidence:
     recoding: str | None = None  # the wrappers that change observations or actions
     predicted: np.ndarray | None = None  # (B,), the audited agent's own value there
     slices: Slices | None = None
+    typical_value: float = 0.0  # the mean size of that value at the problem's own starts
 
 
 def telling_episode(costs: np.ndarray, violations: np.ndarray, allowed: float) -> int:

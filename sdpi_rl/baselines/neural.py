@@ -139,6 +139,8 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
     require_plain_spaces(env, learned=False)
     found = find_problem(env)
     try:
+        if len(record["layers"]) > len(tensors):  # an activation follows a weight and a bias
+            raise ValueError("it has more layers than weights")
         layers = [_layer(kind, tensors.get(f"{i}.weight")) for i, kind in enumerate(record["layers"])]
         network, name, fits = nn.Sequential(*layers), str(record["name"]), dict(record["fits"])
         network.load_state_dict(tensors, assign=True)

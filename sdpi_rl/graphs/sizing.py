@@ -58,7 +58,8 @@ class Meter:
     """Runs operations for a batch of `states`, and raises a `TraceError` before one that would pass the limit."""
 
     def __init__(self, states: int, constants: Sequence[Tensor]) -> None:
-        self.left = MOST_NUMBERS * max(1, states // STATES) + _COPIES * sum(z.numel() for z in constants)
+        held = sum(z.numel() for z in set(constants))  # a file may list one tensor many times
+        self.left = MOST_NUMBERS * max(1, states // STATES) + _COPIES * held
 
     def _require(self, numbers: float) -> None:
         if not numbers <= self.left:

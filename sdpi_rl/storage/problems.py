@@ -9,21 +9,41 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdpi_rl import limits
 from sdpi_rl.checks import positive_number
 from sdpi_rl.envs import built_in_problem
 from sdpi_rl.graphs.graph import Graph, TraceError, trace
 from sdpi_rl.problem import Ball, Box, Chain, Finite, Problem, Ring
 from sdpi_rl.problem.definition import FUNCTIONS
-from sdpi_rl.randomness import choose
+from sdpi_rl.problem.saved_starts import SavedStarts
 
 _BOXES = ("domain", "state_limits", "constraint_box", "target_box")
 _PLAIN = ("periodic", "h", "N", "discount", "stop_at_target")
 _NAMES = ("state_names", "control_names")
+_STARTS_SEED = 0x7361766564  # no run is likely to have been trained with it
+_NUMBERS_IN_STARTS = 2**17  # a megabyte
 
 
 def box_tensor(box: Box) -> Tensor:
     """(2, n): low and high."""
     return torch.stack([box.low, box.high])
+
+
+def box_from_tensor(ends: Tensor) -> Box:
+    """The inverse of `box_tensor`."""
+    if ends.ndim != 2 or len(ends) != 2 or ends.shape[1] > limits.MAX_DIM:
+        raise ValueError(f"a box in it has the shape {tuple(ends.shape)}")
+    return Box(ends[0], ends[1])
+
+
+def _saved_starts(problem: Problem) -> SavedStarts:
+    """Draws of the problem's own sampler. Those that came from a file are kept: drawing again would repeat some."""
+    if isinstance(problem.starts, SavedStarts):
+        return problem.starts
+    generator = torch.Generator().manual_seed(_STARTS_SEED)
+    fitting = max(72, _NUMBERS_IN_STARTS // problem.dim)  # 72 episodes certify 95% of starts, and 4,096 certify 99.9%
+    pool = problem.sample_starts(min(1024, fitting), generator)
+    return SavedStarts(pool, held_out=problem.sample_starts(min(4096, fitting), generator))
 
 
 def _fingerprint(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> dict[str, Tensor]:
@@ -47,7 +67,8 @@ def problem_record(problem: Problem, region: Box) -> tuple[dict[str, Any], dict[
     tensors["controls"] = controls.points if isinstance(controls, Finite) else box_tensor(controls.bounds)
     tensors |= {name: box_tensor(box) for name in _BOXES if (box := getattr(problem, name)) is not None}
     if problem.starts is not None:
-        tensors["starts"] = problem.sample_starts(max(16, min(1024, 2**17 // problem.dim)), generator)
+        starts = _saved_starts(problem)
+        tensors |= {"starts": starts.pool, "held_out_starts": starts.held_out}
     record |= {"controls": type(controls).__name__, "moving": problem.moving, "duration": problem.duration}
     record |= {name: getattr(problem, name) for name in _PLAIN}
     record |= {name: getattr(problem, name) for name in _NAMES}
@@ -71,18 +92,13 @@ def problem_from_record(record: dict[str, Any], tensors: dict[str, Tensor]) -> P
         return built_in_problem(record["id"], **record["arguments"])
     rows, structure, pool = tensors["controls"], record["structure"], tensors.get("starts")
     controls: Any = {
-        "Box": lambda: Box(*rows),
+        "Box": lambda: box_from_tensor(rows),
         "Ball": lambda: Ball(float(rows[1, 0]), rows.shape[1]),
         "Finite": lambda: Finite(rows),
     }
     if structure is not None:
         structure = (Ring if structure["closed"] else Chain)(**{k: v for k, v in structure.items() if k != "closed"})
-
-    def starts(count: int, dim: int, generator: torch.Generator) -> Tensor:
-        assert pool is not None
-        return pool.to(generator.device)[choose(len(pool), count, generator)]
-
-    boxes = {name: Box(*tensors[name]) for name in _BOXES if name in tensors}
+    boxes = {name: box_from_tensor(tensors[name]) for name in _BOXES if name in tensors}
     functions: dict[str, Any] = {name: Graph.from_record(record[name], tensors) for name in FUNCTIONS if name in record}
     functions |= {name: boxes[box] for name, box in zip(FUNCTIONS[3:], _BOXES[2:]) if box in boxes}
     problem = Problem(
@@ -92,7 +108,7 @@ def problem_from_record(record: dict[str, Any], tensors: dict[str, Tensor]) -> P
         horizon=_horizon(record),
         state_limits=boxes.get("state_limits"),
         structure=structure,
-        starts=None if pool is None else starts,
+        starts=None if pool is None else SavedStarts(pool, tensors.get("held_out_starts", pool)),
         **{name: record[name] for name in (*_PLAIN, *_NAMES) if name in record},
     )
     if not 0 < (moving := record.get("moving", problem.dim)) <= problem.dim:

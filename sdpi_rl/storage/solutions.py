@@ -13,12 +13,12 @@ from sdpi_rl.checks import require_known
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.policies.greedy import GreedyPolicy
 from sdpi_rl.policies.lookahead import LookaheadPolicy
-from sdpi_rl.problem import Ball, Box, Problem
+from sdpi_rl.problem import Ball, Problem
 from sdpi_rl.problem.minimisers import MINIMISERS
 from sdpi_rl.scheme.equation import Equation
 from sdpi_rl.solver.result import AnyPolicy
 from sdpi_rl.solver.solution import Solution
-from sdpi_rl.storage.problems import box_tensor
+from sdpi_rl.storage.problems import box_from_tensor, box_tensor
 from sdpi_rl.values import MODELS
 from sdpi_rl.values.base import Frame, Shape
 
@@ -60,7 +60,7 @@ def solution_from_record(
     """The inverse of `solution_record`."""
     if (ends := tensors.get("working_controls")) is not None:
         is_ball = isinstance(problem.controls, Ball)
-        problem = problem.narrowed(Ball(float(ends[1, 0]), problem.controls.dim) if is_ball else Box(*ends))
+        problem = problem.narrowed(Ball(float(ends[1, 0]), problem.controls.dim) if is_ball else box_from_tensor(ends))
     description = record["model"]
     shape, frame = Shape(**_with_tuples(description["shape"])), Frame(**_with_tuples(description["frame"]))
     _require_plausible(description["kind"], shape, problem, tensors["theta"].numel())
@@ -68,7 +68,7 @@ def solution_from_record(
     model.restore(description, tensors)
     h, N = (tensors[name].to(device).view(problem.dim) for name in "hN")
     equation = Equation(problem, h, N, record["extends"])
-    return Solution(equation, model, Box(*tensors["region"]), MINIMISERS[record["minimiser"]](problem))
+    return Solution(equation, model, box_from_tensor(tensors["region"]), MINIMISERS[record["minimiser"]](problem))
 
 
 def policy_tensors(policy: AnyPolicy) -> dict[str, Tensor]:

@@ -230,3 +230,12 @@ def test_a_saved_chain_that_holds_one_length_is_still_audited():
         for env in (ControlEnv(p, 0.075) for p in (original, saved))
     ]
     np.testing.assert_allclose(list(costs[0].values()), list(costs[1].values()), rtol=1e-4)
+
+
+def test_ctrl_c_stops_an_audit_even_when_a_library_wraps_it(duffing):
+    class Interrupted:
+        def predict(self, observation):
+            raise SystemError("a function returned a result with an exception set") from KeyboardInterrupt()
+
+    with pytest.raises(KeyboardInterrupt):
+        audit(Constant(0.0), duffing, [Interrupted()], episodes=2)

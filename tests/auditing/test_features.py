@@ -106,3 +106,21 @@ def test_an_optimum_is_found_under_inference_mode():
     with torch.inference_mode():
         report = audit(Constant(0), env, ["optimal"], episodes=1)
     assert report.costs["optimal"] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(("offset", "is_wrong"), [(1e-9, False), (-0.25, True)])
+def test_starts_that_cost_nothing_give_a_readable_error_of_the_value(offset, is_wrong):
+    env = slider(lambda t, x, u: 1.0, target=Box(-0.5, 0.5), stop_at_target=True)
+
+    class Homing(Agent):
+        problem = env.problem
+
+        def act(self, t, x):
+            return -x.sign()
+
+        def cost_to_go(self, t, x):
+            return (x[:, 0].abs() - 0.5).clamp(min=0) + offset
+
+    report = audit(Homing(), env, [], starts=[[0.0], [0.2]])
+    assert not report.costs["homing"].any() and "e+" not in str(report)
+    assert ("-0.25 against 0 on average" in " ".join(report.findings)) == is_wrong == bool(report.findings)

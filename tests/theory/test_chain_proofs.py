@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from sdpi_rl import Box, Chain, Problem, Ring
+from sdpi_rl import Ball, Box, Chain, Problem, Ring
 from sdpi_rl.envs.active_box import active_box
 from sdpi_rl.scheme.tube_training import sampled_tube
 from sdpi_rl.theory.certificates import chains
@@ -100,3 +100,26 @@ def test_a_narrow_defect_at_one_site_of_many_is_found():
 def test_a_chain_that_cannot_be_served_is_refused_with_the_reason(changes, value, reason):
     with pytest.raises(ValueError, match=reason):
         bound_of(ring(8, **changes), value, H, N, verify=True)
+
+
+def test_each_site_is_proved_with_its_own_control_limits():
+    # With x' = u and L = sum(x), the value is sum(x) tau - sum(limits) tau^2 / 2. This W takes every limit for 0.1.
+    limits = torch.tensor([0.1, 1.0] * 2, dtype=torch.float64)
+    changes = {"running_cost": lambda t, x, u: x.sum(1), "terminal_cost": None, "controls": Box(-limits, limits)}
+    problem = ring(4, **changes, structure=Ring(actuator_period=2))
+    certificate = bound_of(problem, lambda tau, x: tau * x.sum(1) - 0.2 * tau**2, H, 0.5, verify=True)
+    distance = (2.2 - 0.4) * 0.5**2 / 2
+    assert certificate.grade == "verified" and distance <= certificate.bound < 1.5 * distance
+
+
+@pytest.mark.parametrize(
+    ("fields", "reason"),
+    [
+        ({"domain": Box([-1] * 8, [1, 3] * 4)}, "differ in their domain"),
+        ({"state_limits": Box([-2, -3] * 4, [2] * 8)}, "differ in their state limits"),
+        ({"controls": Ball(1.0, 8)}, "not a Box"),
+    ],
+)
+def test_the_proof_does_not_trust_the_declaration(fields, reason):
+    with pytest.raises(ValueError, match=reason):
+        chains.require_verifiable(of_function(ring(8).altered(**fields), exact, H, N)[1])

@@ -9,6 +9,7 @@ import torch
 from scipy.stats import binom
 
 from sdpi_rl import Box, Problem
+from sdpi_rl.storage.problems import problem_from_record, problem_record
 from sdpi_rl.theory.certificates.actor import Actor
 from sdpi_rl.theory.certificates.episodes import episodes_needed, failure_rate, measure
 
@@ -29,12 +30,28 @@ def test_the_counts_and_limits_are_those_of_the_binomial_law():
     assert failure_rate(59, 59, 0.95) == 1
 
 
-def test_each_claim_is_wrong_no_more_often_than_its_confidence_allows():
-    actor = idle(constraints=Box([-1], [0.8]))
-    claims = [measure(actor, 0.9, 0.8, False, 1.0, seed) for seed in range(300)]
+def test_the_two_claims_together_are_wrong_no_more_often_than_the_confidence_allows():
+    # The dearest starts are not those that fail, so the claims go wrong in different samples.
+    actor = idle(constraints=Box([0.1], [2]))
+    claims = [measure(actor, 0.9, 0.6, False, 1.0, seed) for seed in range(300)]
     fewest, most = binom.interval(0.999, 300, 0.9**16)
     assert fewest <= sum(claim.excess < 0.9 for claim in claims) <= most  # the excess is the share that it covers
-    assert 5 < sum(claim.violation_rate < 0.199 for claim in claims) <= binom.ppf(0.999, 300, 0.2)
+    wrong = sum(claim.excess < 0.9 or claim.violation_rate < 0.099 for claim in claims)
+    assert most < wrong <= binom.ppf(0.999, 300, 0.4)
+
+
+def test_a_saved_sampler_is_certified_from_each_of_its_draws_once():
+    def starts(count, dim, generator):
+        return torch.rand(count, dim, generator=generator, dtype=torch.float64)
+
+    actor = idle(starts=starts)
+    for _ in range(2):  # saving again must not draw again
+        actor = dataclasses.replace(actor, problem=problem_from_record(*problem_record(actor.problem, UNIT)))
+    claim, draws = measure(actor, 0.9999, 0.95, False, 1.0, 0), actor.problem.starts.held_out
+    assert claim.episodes == len(draws.unique()) == 4096 and "saved with the agent" in claim.starts
+    assert claim.mean_cost == pytest.approx(float(draws.mean()), rel=1e-12)
+    assert claim.coverage == 0.999 and claim.violation_rate == pytest.approx(1 - 0.025 ** (1 / 4096))
+    assert not torch.isin(actor.problem.sample_starts(5000, torch.Generator().manual_seed(0)), draws).any()
 
 
 @pytest.mark.parametrize(

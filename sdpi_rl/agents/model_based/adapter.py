@@ -67,6 +67,8 @@ def _space_record(space: Any) -> dict[str, Any]:
 def _space(record: dict[str, Any]) -> Any:
     if "n" in record:
         return gym.spaces.Discrete(record["n"], start=record["start"])
+    if not np.issubdtype(record["dtype"], np.floating):
+        raise ValueError(f"a space in it has the type {record['dtype']!r}")
     low, high = (np.array(record[name], dtype=np.float64).astype(record["dtype"]) for name in ("low", "high"))
     return gym.spaces.Box(low, high, dtype=low.dtype.type)
 

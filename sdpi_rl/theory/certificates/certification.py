@@ -14,7 +14,7 @@ from sdpi_rl.theory.certificates.actor import Actor
 from sdpi_rl.theory.certificates.bound import bound_distance
 from sdpi_rl.theory.certificates.candidate import Candidate, Value
 from sdpi_rl.theory.certificates.certificate import Certificate
-from sdpi_rl.theory.certificates.episodes import episodes_needed, measure
+from sdpi_rl.theory.certificates.episodes import claim_confidence, episodes_needed, measure
 from sdpi_rl.theory.certificates.sources import of_agent, of_function
 
 _PATIENCE = 10.0  # seconds for the closed loop, unless a coverage is asked for
@@ -39,7 +39,7 @@ def certify(
         max_seconds: about when to stop tightening. A proof that is cut short gives a looser bound, still proved.
         seed: of the samples.
         coverage: the share of the starts that `closed_loop` speaks for. By default what fits in about 10 s.
-        confidence: the probability that it is right.
+        confidence: the probability that its claims on the cost and on failures are both right.
         gap: also compare the policy with optimised trajectories, as far as those 10 s allow.
     """
     return _certify(*of_agent(agent), verify, max_seconds, seed, coverage, confidence, gap)
@@ -75,7 +75,7 @@ def _certify(
     probabilities(confidence=positive_number("confidence", confidence), strict=True)
     if coverage is not None:
         probabilities(coverage=positive_number("coverage", coverage), strict=True)
-        episodes_needed(coverage, confidence)
+        episodes_needed(coverage, claim_confidence(confidence))
     seconds = min(_PATIENCE, _MOST_SHARE * max_seconds)
     # The bound comes first, so that a proof that must be refused is refused at once.
     if isinstance(candidate, Candidate):

@@ -21,7 +21,9 @@ class Gap:
 
 @dataclass(frozen=True)
 class ClosedLoop:
-    """From independent episodes of the policy that acts. Each claim in it holds with probability `confidence`."""
+    """From independent episodes of the policy that acts. `excess` and `violation_rate` hold together with probability
+    `confidence`, and `gap`, which is a statement of its own, with that probability too.
+    """
 
     grade: ClassVar[str] = "statistical"
 
@@ -67,7 +69,8 @@ class ClosedLoop:
         gap = f"Not measured: {self.no_gap}"
         if self.gap is not None:
             gap = (
-                f"From {percent(self.gap.coverage)} of starts it costs at most {rounded_up(self.gap.excess)} more than "
+                f"A separate statement, also with {percent(self.confidence)} confidence: "
+                f"from {percent(self.gap.coverage)} of starts it costs at most {rounded_up(self.gap.excess)} more than "
                 f"the best trajectory found ({self.gap.episodes} episodes). This is not the gap to the optimum."
             )
         return {

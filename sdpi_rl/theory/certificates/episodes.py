@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sdpi_rl import limits
 from sdpi_rl.errors import NotApplicable
+from sdpi_rl.problem.saved_starts import SavedStarts
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.integrator import advance, stable_substeps
 from sdpi_rl.simulation.tolerances import tolerance
@@ -45,8 +46,18 @@ def failure_rate(failures: int, episodes: int, confidence: float) -> float:
     return float(betaincinv(failures + 1, episodes - failures, confidence)) if failures < episodes else 1.0
 
 
+def claim_confidence(confidence: float) -> float:
+    """The confidence of each of the statement's two claims, so that they hold together with `confidence`."""
+    return 1 - (1 - confidence) / 2
+
+
+def _coverage_of(episodes: int, confidence: float) -> float:
+    """The inverse of `episodes_needed`, rounded down."""
+    return math.floor(1e4 * (1 - confidence) ** (1 / episodes)) / 1e4
+
+
 class _Episodes:
-    """Episodes from starts that are never used twice. Those that choose a sample's size are no part of it."""
+    """Samples of episodes from independent starts. Those that choose a sample's size are no part of it."""
 
     def __init__(self, actor: Actor, seed: int) -> None:
         self.actor, self.problem = actor, actor.problem
@@ -54,9 +65,18 @@ class _Episodes:
         self.generator = torch.Generator(actor.device).manual_seed(stream)
         self.steps = math.ceil(self.problem.duration / actor.dt)
         self.block = max(1, _MOST_NUMBERS // (self.steps * self.problem.dim))
+        self.saved = self.problem.starts.held_out if isinstance(self.problem.starts, SavedStarts) else None
+        self.available = math.inf if self.saved is None else len(self.saved)
+        """The most independent starts in one sample."""
+
+    def starts(self, count: int) -> Tensor:
+        if self.saved is None:
+            return self.problem.sample_starts(count, self.generator)
+        order = torch.randperm(len(self.saved), generator=self.generator, device=self.generator.device)
+        return self.saved.to(order.device, torch.float64)[order[:count]]
 
     def runs(self, count: int) -> Iterator[tuple[Tensor, Rollout]]:
-        for x in self.problem.sample_starts(count, self.generator).split(self.block):
+        for x in self.starts(count).split(self.block):
             yield x, rollout(self.problem, self.actor.policy, x, self.actor.dt)
 
     def seconds(self, count: int) -> float:
@@ -95,8 +115,10 @@ def _gap(episodes: _Episodes, coverage: float, confidence: float, seconds: float
         started = time.perf_counter()
         episodes.largest_gap(_TRIED_STARTS, optimiser, deadline - seconds / 3)
         most = _TRIED_STARTS * (deadline - time.perf_counter()) / (time.perf_counter() - started)
+        most = min(most, episodes.available)
         fitting = (c for c in _GAP_COVERAGES if c <= coverage and episodes_needed(c, confidence) <= most)
-        count = episodes_needed(coverage := next(fitting, min(coverage, _GAP_COVERAGES[-1])), confidence)
+        coverage = next(fitting, min(coverage, _GAP_COVERAGES[-1]))
+        count = episodes_needed(coverage, confidence)
         return Gap(episodes.largest_gap(count, optimiser, deadline), coverage, count)
     except TimeoutError:
         return f"optimising the trajectories takes more than {seconds:.2g} s. An audit against `optimal` measures it."
@@ -109,7 +131,12 @@ def _described(actor: Actor, slack: float) -> tuple[str, str]:
     problem = actor.problem
     posed = problem.posed
     starts = f"uniform in {posed.domain}" if posed.starts is None else "drawn by the problem's own sampler"
-    if posed.parameters is not None:
+    if isinstance(problem.starts, SavedStarts):
+        starts = (
+            f"taken, each once, from the {len(problem.starts.held_out):,} draws of the problem's own sampler that were "
+            "saved with the agent. For a higher coverage than those allow, pass the environment"
+        )
+    elif posed.parameters is not None:
         starts += f", with parameters uniform in {posed.parameters}"
     dynamics = "the learned model, not the real system" if actor.on_model else "the problem's dynamics"
     simulator = f"the library's integrator on {dynamics}, with no noise and each control held for {actor.dt:.3g}"
@@ -124,14 +151,17 @@ def measure(
 ) -> ClosedLoop:
     """The statement at `coverage`, or at the highest that fits in about `seconds`. The gap gets what time is left."""
     episodes, deadline, slack = _Episodes(actor, seed), time.perf_counter() + seconds, tolerance(actor.problem)
+    each = claim_confidence(confidence)
     if coverage is None:
         allowed = _EPISODES_SHARE * seconds
-        fitting = (c for c in _COVERAGES if episodes.seconds(episodes_needed(c, confidence)) < allowed)
+        fitting = (c for c in _COVERAGES if episodes.seconds(episodes_needed(c, each)) < allowed)
         coverage = next(fitting, _COVERAGES[-1])
-    count = episodes_needed(coverage, confidence)
+    count = episodes_needed(coverage, each)
+    if count > episodes.available:
+        count = int(episodes.available)
+        coverage = _coverage_of(count, each)
     parts = [
-        (run.costs, run.costs - actor.cost_to_go(x.new_zeros(len(x)), x), run.diverged | ~(run.violations <= slack))
-        for x, run in episodes.runs(count)
+        (run.costs, run.costs - actor.cost_to_go(x.new_zeros(len(x)), x), run.failed) for x, run in episodes.runs(count)
     ]
     costs, excesses, failed = map(torch.cat, zip(*parts))
     left = max(deadline - time.perf_counter(), (1 - _EPISODES_SHARE) * seconds)
@@ -139,7 +169,7 @@ def measure(
     starts, simulator = _described(actor, slack)
     return ClosedLoop(
         excess=_largest(excesses),
-        violation_rate=failure_rate(int(failed.sum()), count, confidence),
+        violation_rate=failure_rate(int(failed.sum()), count, each),
         coverage=coverage,
         confidence=confidence,
         episodes=count,

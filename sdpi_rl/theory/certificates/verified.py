@@ -93,7 +93,10 @@ def prove(candidate: Candidate, saving: float, random: np.random.Generator, dead
     if candidate.is_table:
         raise ValueError("verify=True cannot enclose the value function of a grid. Leave it out for a sampled grade.")
     is_chain = problem.structure is not None and problem.dim > MOST_STATES
-    (chains.require_verifiable if is_chain else require_verifiable)(problem)
+    if is_chain:
+        chains.require_verifiable(candidate)
+    else:
+        require_verifiable(problem)
     records = Records(candidate)
     windows = chains.windows(candidate, records) if is_chain else []
     parts: Sequence[Part] = windows or [Residuals(candidate, records)]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sdpi_rl.graphs.graph import TraceError
-from sdpi_rl.problem import Problem
+from sdpi_rl.problem import Box
 from sdpi_rl.scheme.tube import Speeds, Tube
 from sdpi_rl.scheme.tube_shapes import Cuboid
 from sdpi_rl.scheme.tube_training import ENVELOPE_TAIL
@@ -32,8 +32,17 @@ def _refusal(reason: str) -> ValueError:
     return ValueError(f"verify=True cannot serve this chain: {reason}. Leave verify out for a sampled grade.")
 
 
-def require_verifiable(problem: Problem) -> None:
-    """Refuse a chain whose windows would have too many variables."""
+def require_verifiable(candidate: Candidate) -> None:
+    """Refuse a chain that is not laid out as the proof assumes. Nothing is taken on trust from its declaration.
+
+    The proof assumes, and this checks, that:
+    - state i and control i belong to site i, and no coordinate wraps;
+    - the controls form a box, so that the minimum over them splits by site. Their limits may differ;
+    - all sites have one tube: the same domain, state limits, h, N and model error.
+
+    `windows` checks the rest on the recorded operations: what each term reads, and which sites compute the same.
+    """
+    equation, problem = candidate.equation, candidate.equation.problem
     assert problem.structure is not None
     if (width := problem.structure.states_per_site) > 1:
         raise _refusal(f"it has {width} states on each site, and the most is one")
@@ -41,6 +50,15 @@ def require_verifiable(problem: Problem) -> None:
         raise _refusal("it needs one control on every site")
     if problem.periodic:
         raise _refusal("its coordinates are periodic")
+    if not isinstance(problem.controls, Box):
+        raise _refusal("its controls are not a Box")
+    by_site = [("h", equation.h), ("N", equation.N), ("their learned model's error", candidate.drift_error)]
+    for name, box in (("their domain", problem.domain), ("their state limits", problem.state_limits)):
+        if box is not None:
+            by_site += [(name, box.low), (name, box.high)]
+    for name, values in by_site:
+        if values is not None and (values != values[0]).any():
+            raise _refusal(f"its sites differ in {name}")
 
 
 def _read(terms: Terms, record: Enclosure, takes: str) -> list[Sum]:
@@ -75,10 +93,8 @@ def _by_owner(terms: Terms, name: str, value: Sum) -> list[Placed]:
 
 def windows(candidate: Candidate, records: Records) -> list[Window]:
     """A window for each kind of site, the rarest first. Their residuals, times their counts, sum to the chain's."""
-    equation, problem = candidate.equation, candidate.equation.problem
+    problem = candidate.equation.problem
     assert problem.structure is not None
-    if len(equation.h.unique()) > 1 or len(equation.N.unique()) > 1:
-        raise _refusal("its sites differ in h or N")
     terms, closed = Terms(problem.dim, problem.structure.closed), problem.structure.closed
     dynamics, drift = (_read(terms, record, "txu") for record in (records.dynamics, records.drift))
     totals = {"running_cost": "txu", "terminal_cost": "x", "value": "tx"}
@@ -86,6 +102,7 @@ def windows(candidate: Candidate, records: Records) -> list[Window]:
     if any(place.span == WIDEST for place in sums["value"]):
         raise _refusal("the value function joins sites that are not neighbours")
     running, terminal, value = (_by_owner(terms, name, total) for name, total in sums.items())
+    limits = list(zip(problem.controls.bounds.low.tolist(), problem.controls.bounds.high.tolist()))
     kinds: dict[Site, list[int]] = {}
     for site in range(problem.dim):
         kind = Site(
@@ -96,6 +113,7 @@ def windows(candidate: Candidate, records: Records) -> list[Window]:
             value[site],
             sums["value"].get(Place((site - 1) % problem.dim, 2)),
             (closed or site > 0, closed or site < problem.dim - 1),
+            limits[site],
         )
         kinds.setdefault(kind, []).append(site)
     if len(kinds) > _MOST_KINDS:
@@ -120,7 +138,7 @@ def speeds(windows: Sequence[Window]) -> Speeds:
     def middle(window: Window, t: Taylor, x: Taylor, u: Taylor) -> Taylor:
         return stack([window.sum(window.site.drift, t, x, u)] * WIDEST)
 
-    distinct = {window.site.drift: window for window in windows}.values()
+    distinct = {(window.site.drift, window.site.control_limits): window for window in windows}.values()
     kinds = [enclosed_speeds(functools.partial(middle, window), window.controls) for window in distinct]
 
     def fastest(

@@ -30,6 +30,7 @@ class Site(NamedTuple):
     value: Placed  # its own term, and that of the bond on its right
     value_on_left: int | None  # the formula of W's term on the bond on its left
     bonds: tuple[bool, bool]
+    control_limits: tuple[float, float]
 
 
 class Window:
@@ -41,12 +42,10 @@ class Window:
     def __init__(self, shared: Shared, site: Site, members: Sequence[int]) -> None:
         self.shared, self.site, self.members, self.count = shared, site, members, len(members)
         equation = shared.candidate.equation
-        self.horizon, self.sites, bounds = (
-            equation.problem.horizon,
-            equation.problem.dim,
-            equation.problem.controls.bounds,
-        )
-        self.N, self.controls = equation.N[:1].cpu().numpy(), Box(bounds.low[:1], bounds.high[:1])
+        self.horizon = equation.problem.horizon
+        self.sites = equation.problem.dim
+        self.N = equation.N[:1].cpu().numpy()
+        self.controls = Box(*site.control_limits)
         self.kinks = shared.reused_kinks([(number, 1 + offset) for number, offset, _ in site.running_cost])
         self.transfer: OnCells | None = None
         """Any function on a bond. Each window adds it for its left bond and takes it for its right, so it cancels."""
