@@ -68,6 +68,11 @@ class _Writer:
             return self.node("Gather", self.constants[table][0], places)
         return self.node("GatherElements", self.batched(table), self.batched(places), axis=1)
 
+    def remainder(self, a: str, b: str) -> str:
+        node = self.node
+        left = node("Mod", a, b, fmod=1)
+        return node("Where", node("Less", node("Mul", left, node("Sign", b)), 0.0), node("Add", left, b), left)
+
     def atan(self, x: str) -> str:
         node, x = self.node, self.clamp(x, 1e30)
         rough = self.cast(node("Atan", self.cast(x, _FLOAT)), _DOUBLE)
@@ -91,6 +96,7 @@ class _Writer:
         return {
             **{primitive: functools.partial(node, kind) for primitive, kind in _SAME.items()},
             **{name: getattr(self, name) for name in ("gather", "sum", "matmul", "take", "atan", "asinh", "erf")},
+            "remainder": self.remainder,
             "constant": lambda values: self.literal(values[None]),
             "square": lambda x: node("Mul", x, x),
             "norm": lambda x, width: node("Sqrt", self.sum(node("Mul", x, x), width)),

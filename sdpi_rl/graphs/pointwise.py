@@ -41,7 +41,22 @@ def power(x: Any, exponent: Any) -> Symbol:
 
 def trunc(x: Symbol) -> Symbol:
     """Rounded towards zero."""
-    return sign(x) * floor(abs(x))
+    return floor(x) + (x < 0) * (floor(x) < x)
+
+
+def _remainder(a: Any, b: Any) -> Symbol:
+    return elementwise("remainder", a, b)
+
+
+def _floor_divide(a: Any, b: Any) -> Symbol:
+    """The floor of the exact quotient. 0.5 // 0.1 is 4, although 0.5 / 0.1 rounds to 5."""
+    return floor((a - _remainder(a, b)) / b + 0.5)
+
+
+def _fmod(a: Any, b: Any) -> Symbol:
+    a, b = symbols(a, b)
+    size = _remainder(abs(a), abs(b))
+    return where(a < 0, -size, size)
 
 
 def equal(a: Any, b: Any) -> Symbol:
@@ -63,7 +78,9 @@ def _round(x: Symbol, decimals: int = 0) -> Symbol:
 
 
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Symbol:
-    return a / b if rounding_mode is None else floor(a / b) if rounding_mode == "floor" else trunc(a / b)
+    if rounding_mode == "floor":
+        return _floor_divide(a, b)
+    return a / b if rounding_mode is None else trunc(a / b)
 
 
 def _clamp(x: Symbol, min: Any = None, max: Any = None) -> Symbol:
@@ -167,9 +184,9 @@ NUMBERS: dict[str, Rule] = {
     "hypot": lambda a, b: sqrt(a * a + b * b),
     "ceil": lambda x: -floor(-x),
     "frac": lambda x: x - trunc(x),
-    "floor_divide": lambda a, b: floor(a / b),
-    "remainder": lambda a, b: a - floor(a / b) * b,
-    "fmod": lambda a, b: a - trunc(a / b) * b,
+    "floor_divide": _floor_divide,
+    "remainder": _remainder,
+    "fmod": _fmod,
     "copysign": lambda a, b: where(symbols(a, b)[1] < 0, -abs(a), abs(a)),
     "heaviside": lambda x, values: where(x > 0, 1.0, where(x < 0, 0.0, values)),
     "masked_fill": lambda x, mask, value: where(mask, value, x),

@@ -23,6 +23,7 @@ ELEMENTWISE = (
     *("neg", "abs", "sign", "floor", "square", "sqrt", "exp", "log", "sin", "cos", "tanh", "atan", "asinh", "erf"),
     "float32",  # rounding to single precision
     *("add", "sub", "mul", "div", "pow", "maximum", "minimum", "lt", "le", "where"),
+    "remainder",  # exact, and with the divisor's sign
 )
 PRIMITIVES = (*ELEMENTWISE, "constant", "gather", "sum", "norm", "matmul", "take")
 

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import linalg, nn
 
 from sdpi_rl.graphs import operations
-from sdpi_rl.graphs.casadi import lower
+from sdpi_rl.graphs.casadi import expression, lower
 from sdpi_rl.graphs.graph import Graph, TraceError, trace
 from sdpi_rl.graphs.lowering import to_program
 from sdpi_rl.graphs.onnx import to_onnx
@@ -211,7 +211,8 @@ def case(request):
 def test_casadi(case, kind):
     _, _, graph, expected = case
     x = kind.sym("x", 4)
-    np.testing.assert_allclose(casadi.Function("f", [x], [lower(graph, x)])(X.numpy().T).T, expected, 1e-9, 1e-12)
+    for translated in (lower(graph, x), expression(to_program(graph, [(4,)]), x)):
+        np.testing.assert_allclose(casadi.Function("f", [x], [translated])(X.numpy().T).T, expected, 1e-9, 1e-12)
 
 
 def test_onnx(case):
@@ -242,6 +243,23 @@ def test_enclosures(case):
     slack = 1e-11 * (1 + np.abs(expected))
     assert ((low - slack <= expected) & (expected <= high + slack)).all()
     assert np.quantile((high - low) / (1 + np.abs(expected)), 0.9) < 1e-5
+
+
+@pytest.mark.parametrize("back_end", ["SX", "MX", "ONNX"])
+def test_whole_divisions_are_exact_on_multiples_of_the_divisor(back_end):
+    def schedule(t):
+        parts = [t // 0.1, t // -0.1, t % 0.1, t % -0.3, t.fmod(0.1), (t % 0.3) // 0.1, (t / 0.1).long()]
+        return torch.cat([*parts, t.div(0.1, rounding_mode="floor"), t.div(0.1, rounding_mode="trunc")], 1)
+
+    times = torch.arange(-60, 60, dtype=torch.float64)[:, None] * (0.25 if back_end == "ONNX" else 0.05)
+    program = to_program(trace(schedule, [times]), [(1,)])
+    if back_end == "ONNX":
+        session = pytest.importorskip("onnxruntime").InferenceSession(to_onnx(program, {"t": (1,)}, "y"))
+        found = session.run(None, {"t": times.float().numpy()})[0]
+    else:
+        t = getattr(casadi, back_end).sym("t")
+        found = casadi.Function("f", [t], [expression(program, t)])(times.numpy().T).T
+    np.testing.assert_allclose(found, schedule(times), rtol=1e-7, atol=0)
 
 
 def test_the_cases_reach_every_rule():

@@ -101,6 +101,7 @@ BACK_END: dict[str, Callable[..., Taylor]] = {
     "norm": _norm,
     "take": _take,
     "div": lambda a, b: a * power(b, -1),
+    "remainder": lambda a, b: a - step(np.floor, a * power(b, -1)) * b,
     "abs": lambda x: kink(x, -1.0),
     "square": lambda x: power(x, 2),
     "sqrt": lambda x: power(x, 0.5),
