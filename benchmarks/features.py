@@ -11,7 +11,6 @@ import sdpi_rl
 from benchmarks import harness, published
 from sdpi_rl import Box, Problem
 from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.simulation.tolerances import tolerance
 
 
 def _trained(problem: Problem, seed: int) -> tuple[sdpi_rl.SDPI, float]:
@@ -32,7 +31,7 @@ def case(name: str, seed: int) -> dict[str, float]:
     run = rollout(problem, agent.act, starts, agent.dt)
     return {
         "gap_percent": 100 * (float(run.costs[0]) - known.optimum) / abs(known.optimum),
-        "failures_of_1001": int((run.diverged | (run.violations > tolerance(problem))).sum()),
+        "failures_of_1001": int(run.failed.sum()),
         "not_converged": int(not agent.converged),
         "seconds": seconds,
         "peak_gib": harness.peak_gib(),

@@ -9,7 +9,6 @@ from benchmarks.harness import main
 from benchmarks.published import CASES
 from sdpi_rl import ControlEnv
 from sdpi_rl.envs.unwrapping import find_problem
-from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.search import optimise
 
@@ -27,7 +26,7 @@ def measure(name: str, seed: int) -> dict[str, float]:
     plans = optimiser.solve(problem.sample_starts(FRESH, torch.Generator().manual_seed(seed)))
     return {
         "% from the optimum": 100 * abs(float(run.costs) / case.optimum - 1),
-        "violation": float(run.violations) / (tolerance(problem) or 1.0),
+        "violation": float(run.breaches),
         "seconds": searched - clock,
         "ms a further start": 1e3 * (time.process_time() - searched) / FRESH,
         "unsolved": int((~plans.solved).sum()),

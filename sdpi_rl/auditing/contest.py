@@ -24,7 +24,6 @@ from sdpi_rl.envs.wrappers import Wrappers
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
 from sdpi_rl.simulation.integrator import time_grid
-from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories.search import better, optimise, replay
 
 _TYPICAL_STARTS = 32
@@ -56,7 +55,6 @@ class Contest:
 
     def __init__(self, agent: Any, wrappers: Wrappers, problem: Problem, dt: float, x: Tensor) -> None:
         self._wrappers, self._problem, self._dt, self._x = wrappers, problem, dt, x
-        self._allowed = tolerance(problem)
         self._resting: Rollout | None = None
         is_wrapped = not wrappers.maps_change_nothing()
         law = feedback_law(agent, wrappers, problem, is_wrapped)
@@ -69,9 +67,9 @@ class Contest:
         drawn = problem.sample_starts(_TYPICAL_STARTS, torch.Generator().manual_seed(0))
         typical = 0.0 if value is None else float(np.abs(np.nan_to_num(value(drawn))).mean())
         slices = None if isinstance(agent, Planner) else take_slices(problem, law, value)
-        shown = telling_episode(own.costs.numpy(), own.violations.numpy(), self._allowed)
+        shown = telling_episode(own.costs.numpy(), own.breaches.numpy())
         recoding = str(wrappers) if is_wrapped else None
-        self.evidence = Evidence(shown, problem, dt, x.numpy(), self._allowed, recoding, predicted, slices, typical)
+        self.evidence = Evidence(shown, problem, dt, x.numpy(), recoding, predicted, slices, typical)
         self.audited = self._trial(agent, law, own)
 
     def trial(self, policy: Any) -> Trial:
@@ -83,7 +81,7 @@ class Contest:
         return self._trial(policy, law, run)
 
     def _trial(self, policy: Any, law: Policy, run: Rollout) -> Trial:
-        problem, self._best = self._problem, better(self._best, run, self._allowed)
+        problem, self._best = self._problem, better(self._best, run)
         is_plan = isinstance(policy, Planner)
         halved = replay(problem, run, 2) if is_plan else rollout(problem, law, self._x, self._dt, 2).costs
         trial = from_rollout(policy, problem, run, self.evidence.shown, halved)
@@ -96,5 +94,5 @@ class Contest:
         seconds = time.perf_counter() - clock
         trial = from_rollout(None, problem, run, self.evidence.shown, replay(problem, run, 2))
         rest = self._resting or rollout(problem, Zero(problem, self._dt).act, self._x, self._dt)
-        resting = rest.costs.where(rest.violations <= self._allowed, math.inf).numpy()
+        resting = rest.costs.where(~rest.failed, math.inf).numpy()
         return dataclasses.replace(trial, training_seconds=seconds, resting_costs=resting)

@@ -23,7 +23,8 @@ def headline(record: dict[str, Any]) -> list[str]:
     if record["tolerance"] is not None:
         broke = f"breaks a constraint or misses the target in {row['violated']} of {episodes}"
         kept = "has no violation in any episode"
-        lines.append(f"It {broke if row['violated'] else kept}, to a tolerance of {record['tolerance']:.2g}.")
+        largest = max(max(each) for each in record["tolerances"].values())
+        lines.append(f"It {broke if row['violated'] else kept}, to a tolerance of at most {largest:.2g}.")
     if reference and row["gap"] is not None and math.isfinite(row["gap"]):
         start = "Where both keep them, its" if row["violated"] or record["policies"][reference]["violated"] else "Its"
         lines.append(

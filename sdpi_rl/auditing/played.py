@@ -23,8 +23,8 @@ class PlayedContest:
         options = [None] * episodes if known.starts is None else [{"state": x} for x in known.starts]
         self._beginnings = list(enumerate(options, seed))
         played = self._play(agent)
-        costs, violations = np.array([(episode.cost, episode.violation) for episode in played]).T
-        self.evidence = dataclasses.replace(known, shown=telling_episode(costs, violations, known.allowed))
+        costs, breaches = np.array([(episode.cost, episode.breach) for episode in played]).T
+        self.evidence = dataclasses.replace(known, shown=telling_episode(costs, breaches))
         self.audited = from_episodes(agent, played, self._env.action_space, self.evidence.shown)
 
     def _play(self, policy: Any) -> list[Episode]:

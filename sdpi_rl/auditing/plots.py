@@ -39,9 +39,7 @@ def _panels(count: int, height: float = 2.9, columns: int = 4) -> tuple[Figure, 
 
 
 def _paired(trials: dict[str, Trial], evidence: Evidence) -> Figure | None:
-    costs = [
-        (name, np.where(trial.violations > evidence.allowed, np.inf, trial.costs)) for name, trial in trials.items()
-    ]
+    costs = [(name, np.where(trial.breaches > 1, np.inf, trial.costs)) for name, trial in trials.items()]
     (audited, ours), *others = costs
     if evidence.predicted is not None:
         others.append(("predicted value", evidence.predicted))
@@ -136,7 +134,7 @@ def draw_figures(trials: dict[str, Trial], evidence: Evidence) -> list[Picture]:
         if (paired := _paired(trials, evidence)) is not None:
             caption = f"One point for each initial state. Above the line, {audited} costs less."
             pictures.append(_picture("Paired costs", caption, paired))
-        is_worst = trials[audited].violations.max() > evidence.allowed
+        is_worst = trials[audited].breaches.max() > 1
         caption = (
             f"Episode {evidence.shown}, {'with the worst violation' if is_worst else 'the costliest'} for {audited}."
         )

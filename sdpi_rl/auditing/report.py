@@ -17,6 +17,7 @@ from sdpi_rl.auditing.findings import headline, list_findings
 from sdpi_rl.auditing.tables import as_text, tables
 from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.problem.functions import describe
+from sdpi_rl.simulation.tolerances import tolerance
 
 _LEAST_COST = 0.01  # of a typical start's value. Errors are not measured against costs smaller than this
 
@@ -63,7 +64,7 @@ class Report:
         return self.to_dict()["findings"]
 
     def _kept(self, name: str) -> np.ndarray:
-        return self._trials[name].violations <= self._evidence.allowed
+        return self._trials[name].breaches <= 1
 
     def _gaps(self, name: str) -> dict[str, float | None]:
         """Over the episodes in which both the policy and the optimum keep the constraints."""
@@ -74,9 +75,9 @@ class Report:
 
     def _worst_start(self, trial: Trial) -> str | None:
         problem = self._evidence.problem
-        if problem is None or self.starts is None or trial.violations.max() <= self._evidence.allowed:
+        if problem is None or self.starts is None or trial.breaches.max() <= 1:
             return None
-        return describe("x", torch.tensor(self.starts[trial.violations.argmax()]), problem.state_names)
+        return describe("x", torch.tensor(self.starts[trial.breaches.argmax()]), problem.state_names)
 
     def _row(self, name: str, trial: Trial) -> dict[str, Any]:
         costs, finite = trial.costs, np.isfinite(trial.costs)
@@ -88,7 +89,7 @@ class Report:
         paired = compare(self.costs[self.audited], costs, self.seed, kept) if name != self.audited else None
         return {
             "violated": int((~kept[1]).sum()),
-            "worst_violation": float(trial.violations.max()),
+            "worst_violation": float(trial.violations[trial.breaches.argmax()]),
             "worst_start": self._worst_start(trial),
             "mean_cost": float(costs.mean()),
             "worst_cost": float(costs.max()),
@@ -130,7 +131,8 @@ class Report:
             "seed": self.seed,
             "dt": self._evidence.dt,
             "wrappers": self._evidence.recoding,
-            "tolerance": self._evidence.allowed if problem and problem.is_constrained else None,
+            "tolerance": tolerance(problem) if problem and problem.is_constrained else None,
+            "tolerances": problem and {name: each.tolist() for name, each in problem.tolerances.items()},
             "state_names": problem and list(problem.state_names),
             "control_names": problem and list(problem.control_names),
             **self._claims,

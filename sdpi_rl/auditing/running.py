@@ -21,7 +21,6 @@ from sdpi_rl.checks import whole_number
 from sdpi_rl.envs.unwrapping import find_base_env, find_problem, plain_env
 from sdpi_rl.envs.wrappers import Wrappers
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation.tolerances import tolerance
 
 
 def _attempt(run: Callable[[Any], Trial], rivals: dict[str, Any]) -> tuple[dict[str, Trial], dict[str, str]]:
@@ -58,7 +57,7 @@ def _contest(agent: Any, env: Any, problem: Problem, dt: float, x: Tensor, seed:
     try:
         if is_batched:
             return Contest(agent, wrappers, problem, dt, x)
-        known = Evidence(0, problem, None, x.numpy(), tolerance(problem), str(wrappers))
+        known = Evidence(0, problem, None, x.numpy(), str(wrappers))
         return PlayedContest(agent, env, len(x), seed, known)
     except ValueError as error:
         if is_batched and wrappers.maps_change_nothing():

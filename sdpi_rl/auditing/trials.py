@@ -26,6 +26,7 @@ class Trial:
 
     costs: np.ndarray  # (B,), infinite where diverged
     violations: np.ndarray  # (B,), the worst excess over the constraints and the target
+    breaches: np.ndarray  # (B,), the same in tolerances: above 1, it counts
     times: np.ndarray  # (n + 1,), of the episode that the page shows
     states: np.ndarray  # (n + 1, d)
     controls: np.ndarray  # (n, m)
@@ -47,16 +48,15 @@ class Evidence:
     problem: Problem | None = None
     dt: float | None = None  # None when the episodes were played through `env.step`
     starts: np.ndarray | None = None  # (B, d)
-    allowed: float = 0.0  # the violation that still counts as none
     recoding: str | None = None  # the wrappers that change observations or actions
     predicted: np.ndarray | None = None  # (B,), the audited agent's own value there
     slices: Slices | None = None
     typical_value: float = 0.0  # the mean size of that value at the problem's own starts
 
 
-def telling_episode(costs: np.ndarray, violations: np.ndarray, allowed: float) -> int:
+def telling_episode(costs: np.ndarray, breaches: np.ndarray) -> int:
     """The episode with the worst violation, or else the costliest, where the policy has most to do."""
-    return int((violations if violations.max() > allowed else costs).argmax())
+    return int((breaches if breaches.max() > 1 else costs).argmax())
 
 
 def _training(policy: Any) -> tuple[float | None, int | None]:
@@ -76,10 +76,10 @@ def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved
         outside = (run.states.amin(0) < region.low.cpu()) | (run.states.amax(0) > region.high.cpu())
         left = int(((outside & ~problem.is_periodic).any(1) | run.diverged).sum())
     path = run.times[: steps + 1].minimum(run.ends[shown]), run.states[: steps + 1, shown], run.controls[:steps, shown]
-    costs, violations, times, states, controls = (part.numpy().copy() for part in (run.costs, run.violations, *path))
-    return Trial(
-        costs, violations, times, states, controls, saturation, *_training(policy), None, halved_costs.numpy(), left
-    )
+    costs, violations, breaches = (part.numpy().copy() for part in (run.costs, run.violations, run.breaches))
+    times, states, controls = (part.numpy().copy() for part in path)
+    outcome = costs, violations, breaches, times, states, controls
+    return Trial(*outcome, saturation, *_training(policy), None, halved_costs.numpy(), left)
 
 
 def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown: int) -> Trial:
@@ -92,6 +92,7 @@ def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown:
     return Trial(
         np.array([episode.cost for episode in episodes]),
         np.array([episode.violation for episode in episodes]),
+        np.array([episode.breach for episode in episodes]),
         np.arange(len(one.observations), dtype=np.float64),
         np.array(one.observations),
         np.array(one.actions),

@@ -27,6 +27,7 @@ class Episode:
     actions: list[np.ndarray] = field(default_factory=list)
     cost: float = 0.0
     violation: float = 0.0  # the worst excess over a `Problem`'s constraints and target
+    breach: float = 0.0  # the same in tolerances
     seconds_acting: float = 0.0
 
 
@@ -78,6 +79,7 @@ def play(
             observation, reward, terminated, truncated, info = env.step(action)
             if isinstance(env.unwrapped, ControlEnv):
                 episode.violation = max(episode.violation, info.get("cost", 0.0))
+                episode.breach = max(episode.breach, env.unwrapped.control_episodes.breaches.item())
         else:
             reward = math.nan
         episode.observations.append(flat(observation))

@@ -12,7 +12,6 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import rollout
 from sdpi_rl.simulation.integrator import time_grid
-from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories.scales import control_scale, state_scale
 from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
@@ -39,7 +38,7 @@ class Proportional(LinearFeedback):
         unit = torch.nn.functional.pad(-u_scale[:, None] * inverse / x_scale, (1, 0))
         super().__init__(problem, dt, windows, state, control, unit[None])
 
-        steps, allowed = len(time_grid(problem.duration, dt)) - 1, tolerance(problem)
+        steps = len(time_grid(problem.duration, dt)) - 1
         starts = validation_starts(problem, seed)
 
         def best(gains: Tensor) -> Tensor:
@@ -51,7 +50,7 @@ class Proportional(LinearFeedback):
             run = rollout(problem, law, starts.repeat(len(gains), 1), dt)
             broken, costs = (
                 part.view(len(gains), -1).clamp(max=1e100).mean(1).tolist()
-                for part in (run.violations.clamp(min=allowed), run.costs)
+                for part in (run.breaches.clamp(min=1), run.costs)
             )
             return gains[min(range(len(gains)), key=lambda i: (broken[i], costs[i]))]
 

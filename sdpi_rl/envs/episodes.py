@@ -15,6 +15,7 @@ from sdpi_rl.envs.starts import with_parameters, with_state
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import advance, default_dt, final_cost, stable_substeps, step, time_grid
+from sdpi_rl.simulation.tolerances import missed
 from sdpi_rl.trajectories.settling import settling_time
 
 
@@ -45,6 +46,7 @@ class Episodes:
         self.observation_space, self.action_space = spaces.observation_space(problem), spaces.action_space(problem)
         self.t, self.x = np.zeros(count), np.zeros((count, problem.dim))
         self.clocks = np.zeros(count, dtype=int)  # steps since the reset
+        self.breaches = np.zeros(count)  # the worst excess since the reset, in tolerances
         self.actions = np.zeros((count, 0))  # the last ones given, by which wrappers are found out
         self.begun, self.terminated, self.truncated = (np.zeros(count, dtype=bool) for _ in range(3))
         self._paths: list[list[tuple[float, np.ndarray]]] | None = [[] for _ in range(count)] if keeps_paths else None
@@ -63,6 +65,7 @@ class Episodes:
             if options.get(name) is not None:
                 x = put(problem, x, f'options["{name}"]', options[name])
         self.t[rows], self.x[rows], self.clocks[rows] = 0, problem.wrap(x).numpy()[rows], 0
+        self.breaches[rows] = 0
         self.begun[rows], self.terminated[rows], self.truncated[rows] = True, False, False
         self._remember(rows)
 
@@ -81,18 +84,20 @@ class Episodes:
         then = self._times[clocks]
         t, x, dt = map(torch.from_numpy, (now, self.x[rows], then - now))
         u = spaces.controls_of(problem, given[rows])
-        moved, cost, violation, elapsed, reached = advance(problem, t, x, u, dt, self._substeps)
+        moved, cost, violation, breach, elapsed, reached = advance(problem, t, x, u, dt, self._substeps)
         is_last, arrived = clocks == len(self._times) - 1, reached.numpy()
         if (ended := torch.from_numpy(is_last | arrived)).any():
             cost = cost.index_put((ended,), final_cost(problem, (t + elapsed)[ended], moved[ended]), accumulate=True)
-            if problem.target is not None:
-                violation = violation.maximum(problem.target(moved).amax(1).where(ended & ~reached, 0.0))
+            miss = missed(problem, moved)
+            violation = violation.maximum(miss.violation.where(ended & ~reached, 0.0))
+            breach = breach.maximum(miss.breach.where(ended & ~reached, 0.0))
         if not (moved.abs().max() < DIVERGED and cost.sum().isfinite()):
             self._explain_failure(t, x, u, dt, moved)
         self.t[rows], self.x[rows] = np.where(arrived, now + elapsed.numpy(), then), problem.wrap(moved).numpy()
         self.terminated[rows] = arrived | (is_last & (not problem.is_endless))
         self.truncated[rows] = is_last & ~self.terminated[rows]
         self.clocks[rows], self.actions = clocks, given
+        self.breaches[rows] = np.maximum(self.breaches[rows], breach.numpy())
         self._remember(rows)
         rewards[rows], violations[rows] = -cost.numpy(), violation.numpy()
         return rewards, violations

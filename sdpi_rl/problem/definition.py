@@ -165,7 +165,7 @@ class Definition:
     def altered(self, **fields: Any) -> Self:
         """A copy with some fields changed. Unlike `replace` it checks nothing, and so takes no time."""
         other = copy.copy(self)
-        for derived in ("joined", "posed", "_lenient"):
+        for derived in ("joined", "posed", "_lenient", "periodic_controls"):
             vars(other).pop(derived, None)
         vars(other).update(fields)
         return other

@@ -19,8 +19,10 @@ from sdpi_rl.problem.control_range import finite_stand_in, typical_controls
 from sdpi_rl.problem.definition import Definition
 from sdpi_rl.problem.functions import ANY_WIDTH, BatchedFunction
 from sdpi_rl.problem.locality import check_layout, check_locality
+from sdpi_rl.problem.periodicity import box_excess, periodic_controls
 from sdpi_rl.problem.sets import Box, ControlSet
 from sdpi_rl.problem.structure import Chain
+from sdpi_rl.problem.tolerances import tolerances
 
 
 def _no_cost(x: Tensor, *p: Tensor) -> Tensor:
@@ -93,6 +95,7 @@ class Problem(Definition):
         self.is_periodic[list(self.periodic)] = True
         self.period = torch.where(self.is_periodic, 2 * domain.half_width, 0.0)
         self.frequency = torch.where(self.is_periodic, 1 / self.period, 0.0)
+        self._tolerances: dict[str, Tensor] = {}  # found when first asked for, and shared with altered copies
         self.resizable = not isinstance(getattr(dynamics, "function", dynamics), Graph)
         if structure is not None:
             check_layout(self)
@@ -121,15 +124,32 @@ class Problem(Definition):
         def checked(name: str, function: Any, width: int | None, probe: dict[str, Tensor]) -> BatchedFunction:
             return BatchedFunction(name, function, width, self.admit, probe, labels)
 
-        if isinstance(held := constraints, Box):
-            constraints = lambda t, x, *rest: held.excess(x)  # noqa: E731
-        if isinstance(goal := target, Box):
-            target = lambda x, *rest: goal.excess(x)  # noqa: E731
+        if isinstance(constraints, Box):
+            beyond_limits = box_excess(self, constraints)
+            constraints = lambda t, x, *rest: beyond_limits(x)  # noqa: E731
+        if isinstance(target, Box):
+            beyond_target = box_excess(self, target)
+            target = lambda x, *rest: beyond_target(x)  # noqa: E731
         self.dynamics = checked("dynamics", dynamics, self.dim, point)
         self.running_cost = checked("running_cost", running_cost, None, point)
         self.terminal_cost = checked("terminal_cost", _no_cost if final is None else final, None, end)
         self.constraints = None if constraints is None else checked("constraints", constraints, ANY_WIDTH, point)
         self.target = None if target is None else checked("target", target, ANY_WIDTH, end)
+
+    @property
+    def tolerances(self) -> dict[str, Tensor]:
+        """The excess (k,) that counts as none, for each column of those of "constraints" and "target" that it has."""
+        if self.is_constrained and not self._tolerances:
+            with torch.inference_mode(False):
+                joined = self.joined.lenient
+                conditions = {name: f for name, f in joined.functions.items() if name in ("constraints", "target")}
+                self._tolerances.update({name: tolerances(joined, f) for name, f in conditions.items()})
+        return self._tolerances
+
+    @functools.cached_property
+    def periodic_controls(self) -> tuple[int, ...]:
+        """The controls that are angles: every function repeats in them over the width of their limits."""
+        return periodic_controls(self.joined)
 
     @functools.cached_property
     def joined(self) -> Problem:

@@ -12,7 +12,7 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps, time_grid
-from sdpi_rl.simulation.tolerances import tolerance
+from sdpi_rl.simulation.tolerances import missed
 
 Policy = Callable[[Tensor, Tensor], Tensor]
 """Physical time (B,) and state (B, d) -> control (B, m)."""
@@ -36,6 +36,7 @@ class Rollout:
     violations: Tensor  # (B,), the worst excess over the constraints and the target; 0 if none
     ends: Tensor  # (B,), when each episode ended
     step_costs: Tensor  # (n, B), discounted to t = 0 like `costs`
+    breaches: Tensor  # (B,), the worst excess in tolerances: above 1, a constraint was broken or the target missed
     failed: Tensor  # (B,) booleans, the one verdict: it diverged, broke a constraint or missed the target
 
     def rows(self, rows: Tensor) -> Rollout:
@@ -65,6 +66,7 @@ def follow(
     clocks = times.view(len(times), -1).expand(-1, len(x)).contiguous()
     states, controls, costs = [x := problem.wrap(x)], [], []
     worst, ends = x.new_zeros(len(x)), clocks[0]
+    breaches = torch.zeros_like(worst)
     going, diverged, reached = worst == 0, worst != 0, worst != 0
     for k, (t, dt) in enumerate(zip(clocks, clocks.diff(dim=0))):
         controls.append(u := law(k, t, x))
@@ -76,6 +78,7 @@ def follow(
         costs.append(step.cost.where(going, 0.0))
         if problem.is_constrained:
             worst, ends = worst.maximum(step.violation.where(going, 0.0)), (t + step.elapsed).where(going, ends)
+            breaches = breaches.maximum(step.breach.where(going, 0.0))
             reached, going = reached | (going & step.reached), going & ~step.reached
             if problem.stop_at_target and not going.any():
                 left = len(clocks) - len(states)
@@ -84,12 +87,16 @@ def follow(
     ends = ends if problem.is_constrained else clocks[-1]
     total = (step_costs := torch.stack(costs)).sum(0) + final_cost(problem, ends, x)
     if problem.target is not None:
-        worst = worst.maximum(problem.target(x).amax(1).where(~reached, 0.0))
+        miss = missed(problem, x)
+        worst = worst.maximum(miss.violation.where(~reached, 0.0))
+        breaches = breaches.maximum(miss.breach.where(~reached, 0.0))
     diverged = diverged | ~total.isfinite()
     worst = worst.where(~diverged & ~worst.isnan(), math.inf) if problem.is_constrained else worst
     total = total.where(~diverged, math.inf)
-    failed = diverged | (worst > tolerance(problem.lenient)) if problem.is_constrained else diverged
-    return Rollout(times, torch.stack(states), torch.stack(controls), total, diverged, worst, ends, step_costs, failed)
+    breaches = breaches.where(worst.isfinite(), math.inf)
+    failed = diverged | (breaches > 1)
+    path = torch.stack(states), torch.stack(controls)
+    return Rollout(times, *path, total, diverged, worst, ends, step_costs, breaches, failed)
 
 
 @torch.no_grad()

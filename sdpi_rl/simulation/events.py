@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.tolerances import Excess
 
 _CHECKS = 9  # of the constraints in a step, which finds a peak to 1/64 of what the step's two ends would miss
 _LOOKS, _ZOOMS = 9, 10  # for the target: each zoom looks at a quarter or less, so 1e-6 of a step is not missed
@@ -34,13 +35,13 @@ class Interpolant(NamedTuple):
         return self.constant + s * (self.linear + s * (self.square + s * self.cube))
 
 
-def violation(problem: Problem, t: Tensor, dt: Tensor, u: Tensor, path: Interpolant, share: Tensor) -> Tensor:
-    """The worst excess over the constraints in the first `share` of the step, (B,)."""
+def violation(problem: Problem, t: Tensor, dt: Tensor, u: Tensor, path: Interpolant, share: Tensor) -> Excess:
+    """The worst excess over the constraints in the first `share` of the step."""
     if problem.constraints is None:
-        return torch.zeros_like(t)
+        return Excess(torch.zeros_like(t), torch.zeros_like(t))
     shares = torch.linspace(0, 1, _CHECKS, dtype=t.dtype, device=t.device)[:, None] * share
     values = problem.constraints((t + shares * dt).flatten(), path(shares).flatten(0, 1), u.repeat(_CHECKS, 1))
-    return values.view(_CHECKS, len(t), -1).amax((0, 2)).clamp(min=0)
+    return Excess.of(values.view(_CHECKS, len(t), -1).amax(0), problem.tolerances["constraints"])
 
 
 def first_entry(problem: Problem, path: Interpolant) -> tuple[Tensor, Tensor]:

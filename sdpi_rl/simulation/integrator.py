@@ -27,6 +27,7 @@ class Step(NamedTuple):
     x: Tensor  # (B, d), periodic coordinates unwrapped
     cost: Tensor  # discounted to t = 0
     violation: Tensor  # the worst excess over the constraints, or 0
+    breach: Tensor  # the same in tolerances: above 1, a constraint is broken
     elapsed: Tensor  # less than dt where the target was reached
     reached: Tensor  # booleans; always False without `stop_at_target`
 
@@ -76,11 +77,12 @@ def advance(
     else:
         trial = _redone_where_stiff(problem, t, x, u, dt, substeps)
     if problem.constraints is None and not problem.stop_at_target:
-        return Step(trial.x, trial.cost, torch.zeros_like(t), dt, torch.zeros_like(t, dtype=torch.bool))
+        none = torch.zeros_like(t)
+        return Step(trial.x, trial.cost, none, none, dt, none.bool())
     path = events.Interpolant.of(x, trial.x, dt, trial.slopes if substeps == 1 else None)
     share, reached = events.first_entry(problem, path)
     moved = path(share[None])[0].where(reached[:, None], trial.x) if problem.stop_at_target else trial.x
-    return Step(moved, share * trial.cost, events.violation(problem, t, dt, u, path, share), share * dt, reached)
+    return Step(moved, share * trial.cost, *events.violation(problem, t, dt, u, path, share), share * dt, reached)
 
 
 def _redone_where_stiff(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, substeps: int) -> Trial:

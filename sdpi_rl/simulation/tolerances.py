@@ -1,20 +1,35 @@
-"""How large a violation is, next to the constraint that it breaks."""
+"""Excesses over the constraints and the target, measured against the problem's tolerances."""
 
 from __future__ import annotations
 
-import torch
+from typing import NamedTuple
 
+from torch import Tensor
+
+from sdpi_rl.devices import beside
 from sdpi_rl.problem import Problem
 
-_KEPT = 1e-3  # of a constraint's range
+
+class Excess(NamedTuple):
+    """The worst excess over some conditions, or 0 where all hold."""
+
+    violation: Tensor  # (B,), in the conditions' own units
+    breach: Tensor  # (B,), in tolerances: above 1, a condition is broken
+
+    @staticmethod
+    def of(values: Tensor, tolerances: Tensor) -> Excess:
+        """From the values (B, k) of conditions that are to be at most zero."""
+        values = values.clamp(min=0)
+        return Excess(values.amax(1), (values / beside(tolerances, values)).amax(1))
 
 
-@torch.no_grad()
+def missed(problem: Problem, x: Tensor) -> Excess:
+    """How far the states x (B, d) are from the target. All zero if there is none."""
+    if problem.target is None:
+        return Excess(x.new_zeros(len(x)), x.new_zeros(len(x)))
+    return Excess.of(problem.target(x), problem.tolerances["target"])
+
+
 def tolerance(problem: Problem) -> float:
-    """The violation that still counts as none: 0.1% of the smallest range of a constraint or a target's condition.
-
-    A range is the furthest that the function gets from zero, over the domain, the times and the controls.
-    """
-    point = problem.probe(256, problem.domain, torch.Generator().manual_seed(0))
-    ranges = [f(*f.own(*point)).abs().amax(0) for f in (problem.constraints, problem.target) if f is not None]
-    return _KEPT * min((size for part in ranges for size in part.tolist() if size > 0), default=0.0)
+    """The smallest of the problem's tolerances, or 0. An excess below it counts as none, whatever it is over."""
+    return min((float(each.min()) for each in problem.tolerances.values()), default=0.0)

@@ -14,7 +14,6 @@ from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.randomness import normal
 from sdpi_rl.simulation.closed_loop import Rollout, follow
 from sdpi_rl.simulation.integrator import stable_substeps, time_grid
-from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories import rounding, shooting
 from sdpi_rl.trajectories.collocation.local import FINE, Accuracy
 from sdpi_rl.trajectories.collocation.model import MOST_VARIABLES
@@ -31,13 +30,13 @@ PUSHES = 3  # random first guesses for L-BFGS on a small problem
 DRIFT = 1e-4  # of the cost: a replay that differs by more may only have left an unstable path
 
 
-def better(run: Rollout, other: Rollout, allowed: float, rows: Tensor | None = None) -> Rollout:
+def better(run: Rollout, other: Rollout, rows: Tensor | None = None) -> Rollout:
     """`run`, overwritten where `other`, which holds these `rows` of it, violates less or else costs less.
 
-    A violation up to `allowed` counts as none.
+    A violation within its tolerance counts as none.
     """
     rows = torch.arange(len(run.costs), device=run.costs.device) if rows is None else rows
-    ours, theirs = run.violations[rows].clamp(min=allowed), other.violations.clamp(min=allowed)
+    ours, theirs = run.breaches[rows].clamp(min=1), other.breaches.clamp(min=1)
     wins = ((theirs < ours) | ((theirs == ours) & (other.costs < run.costs[rows]))).nonzero()[:, 0]
 
     def merged(mine: Tensor, part: Tensor) -> Tensor:
@@ -69,7 +68,7 @@ def _played(optimiser: Optimiser, problem: Problem, tracker: Tracker, x: Tensor)
     if not isinstance(problem.controls, Finite) or problem.stop_at_target:
         return run
     controls = rounding.rounded(tracker, optimiser.solver.units.cost)
-    return better(run, shooting.play(problem, x, run.times, controls), tolerance(problem))
+    return better(run, shooting.play(problem, x, run.times, controls))
 
 
 def _shot(
@@ -86,7 +85,7 @@ def _shot(
         problem, x.repeat(len(guesses), 1), times, torch.cat(guesses, 1), ITERATIONS[search], deadline
     )
     runs = (shooting.play(problem, x, times, part) for part in controls.split(len(x), 1))
-    return functools.reduce(functools.partial(better, allowed=tolerance(problem)), runs)
+    return functools.reduce(better, runs)
 
 
 @torch.no_grad()
@@ -109,14 +108,15 @@ def optimise(
     or controls (n, B, m), and the result is never worse than one. `search` tries several guesses. Past `deadline`, a
     `time.perf_counter()`, it raises `TimeoutError`.
     """
-    problem, times, allowed = problem.lenient, steps_from(problem, dt, t).to(x), tolerance(problem)
+    problem = problem.lenient
+    times = steps_from(problem, dt, t).to(x)
     given = [_given(problem, x, times, start) for start in warm_starts]
-    best = warm = functools.reduce(functools.partial(better, allowed=allowed), given) if given else None
+    best = warm = functools.reduce(better, given) if given else None
 
     def keep(run: Rollout, rows: Tensor) -> Rollout:
         if deadline is not None and time.perf_counter() > deadline:
             raise TimeoutError("The trajectory search did not finish in the time it had.")
-        return run if best is None else better(best, run, allowed, rows)
+        return run if best is None else better(best, run, rows)
 
     rows = failed = torch.arange(len(x), device=x.device)
     try:
@@ -132,7 +132,7 @@ def optimise(
                 x[rows], t, guess, search=search and first, margin=margin, deadline=deadline, accuracy=accuracy
             )
             run = _played(optimiser, problem, Tracker(optimiser, plans, times), x[rows])
-            best, again = keep(run, rows), (run.violations.cpu() > allowed) & plans.solved
+            best, again = keep(run, rows), (run.breaches.cpu() > 1) & plans.solved
             failed = rows[~(plans.solved | plans.infeasible).to(x.device) | run.diverged] if first else failed
             if not again.any():
                 break

@@ -11,7 +11,6 @@ from benchmarks.ipopt import duffing as ipopt
 from benchmarks.published import CASES
 from sdpi_rl import Box, ControlEnv, Problem, make_baseline
 from sdpi_rl.errors import NotApplicable
-from sdpi_rl.simulation.tolerances import tolerance
 
 
 @pytest.fixture
@@ -110,7 +109,7 @@ def test_mpc_keeps_the_constraints_and_reaches_the_target(name):
     case = CASES[name]
     env = ControlEnv(case.problem, case.problem.horizon / 40)
     report = sdpi_rl.audit(make_baseline("mpc", env), env, ["lqr", "proportional"], starts=[case.x0])
-    assert report.violations["mpc"].max() <= tolerance(case.problem)
+    assert report.to_dict()["policies"]["mpc"]["violated"] == 0
     assert report.costs["mpc"][0] == pytest.approx(case.optimum, rel=0.01)
 
 

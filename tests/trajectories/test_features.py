@@ -13,7 +13,6 @@ from sdpi_rl import Box, ControlEnv, Finite, Problem
 from sdpi_rl.envs.unwrapping import find_problem
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.trajectories.feedback import local_feedback
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.search import optimise, replay
@@ -50,7 +49,7 @@ def test_published_optima_are_reached_within_the_constraints(name):
     problem, dt = find_problem(ControlEnv(CASES[name].problem))
     run = optimise(problem, rows(CASES[name].x0), dt)
     assert float(run.costs) == pytest.approx(CASES[name].optimum, rel=1e-3)
-    assert float(run.violations) <= tolerance(problem)
+    assert not run.failed.any()
 
 
 @pytest.mark.parametrize("limits", [(-1e6, 1e6), (-INF, INF), (-INF, 0)])
@@ -173,7 +172,7 @@ def test_least_time_with_three_controls_is_bang_bang():
 def test_functions_that_cannot_be_recorded_still_reach_a_target():
     problem = scalar(in_numpy(lambda t, x, u: u), lambda t, x, u: u[:, 0] ** 2, horizon=1.0, target=Box([2], [3]))
     run = optimise(problem, rows([0.0]), 0.25)
-    assert float(run.costs) == pytest.approx(4.0, rel=0.01) and float(run.violations) <= tolerance(problem)
+    assert float(run.costs) == pytest.approx(4.0, rel=0.01) and not run.failed.any()
 
 
 def test_keeping_a_constraint_ranks_before_a_cheaper_warm_start():

@@ -16,7 +16,6 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem.saved_starts import SavedStarts
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.integrator import advance, stable_substeps
-from sdpi_rl.simulation.tolerances import tolerance
 from sdpi_rl.theory.certificates.actor import Actor
 from sdpi_rl.theory.certificates.closed_loop import ClosedLoop, Gap
 from sdpi_rl.trajectories.optimiser import Optimiser
@@ -126,7 +125,7 @@ def _gap(episodes: _Episodes, coverage: float, confidence: float, seconds: float
         return f"trajectories cannot be optimised. {error}"
 
 
-def _described(actor: Actor, slack: float) -> tuple[str, str]:
+def _described(actor: Actor) -> tuple[str, str]:
     """The distribution of the starts, and the simulator."""
     problem = actor.problem
     posed = problem.posed
@@ -142,7 +141,7 @@ def _described(actor: Actor, slack: float) -> tuple[str, str]:
     simulator = f"the library's integrator on {dynamics}, with no noise and each control held for {actor.dt:.3g}"
     if problem.is_endless:
         simulator += f". It stops at t = {problem.duration:.3g}, and later costs are not counted"
-    return starts, simulator + (f". A violation below {slack:.2g} counts as none" if problem.is_constrained else "")
+    return starts, simulator + (". A violation within its tolerance counts as none" if problem.is_constrained else "")
 
 
 @torch.no_grad()
@@ -150,7 +149,7 @@ def measure(
     actor: Actor, coverage: float | None, confidence: float, gap: bool, seconds: float, seed: int
 ) -> ClosedLoop:
     """The statement at `coverage`, or at the highest that fits in about `seconds`. The gap gets what time is left."""
-    episodes, deadline, slack = _Episodes(actor, seed), time.perf_counter() + seconds, tolerance(actor.problem)
+    episodes, deadline = _Episodes(actor, seed), time.perf_counter() + seconds
     each = claim_confidence(confidence)
     if coverage is None:
         allowed = _EPISODES_SHARE * seconds
@@ -166,7 +165,7 @@ def measure(
     costs, excesses, failed = map(torch.cat, zip(*parts))
     left = max(deadline - time.perf_counter(), (1 - _EPISODES_SHARE) * seconds)
     found = _gap(episodes, coverage, confidence, left) if gap else "it was not asked for."
-    starts, simulator = _described(actor, slack)
+    starts, simulator = _described(actor)
     return ClosedLoop(
         excess=_largest(excesses),
         violation_rate=failure_rate(int(failed.sum()), count, each),
