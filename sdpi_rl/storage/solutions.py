@@ -96,8 +96,4 @@ def policy_from_record(
         for name, z in tensors.items()
         if name.startswith("policy.")
     }
-    policy = FittedPolicy(problem, **own)
-    t, x, u = problem.probe(2, problem.domain, torch.Generator(device).manual_seed(0))
-    if not all(z.isfinite().all() for z in own.values()) or policy(t, x).shape != u.shape:
-        raise ValueError("its policy is damaged")
-    return policy
+    return FittedPolicy.from_tensors(problem, own)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdpi_rl.policies.fitted import FittedPolicy
+from sdpi_rl.policies.fitted import Features, FittedPolicy, embedded
 from sdpi_rl.randomness import choose, normal, uniform
 from sdpi_rl.solver.imitation.guides import Guides
 
@@ -24,9 +24,7 @@ _ON_LIMIT = 0.01  # of a control's unit. IPOPT's controls stop just short of a l
 class Examples:
     """B states near the guides, and what the control should be there, in the policy's units."""
 
-    t: Tensor
-    x: Tensor
-    z: Tensor  # (B, 1 + e)
+    features: Features
     least: Tensor  # (B, m): every output from this one
     most: Tensor  # to this one is right. They differ on a limit, and in the dead zone.
     weights: Tensor  # (B, m)
@@ -35,7 +33,7 @@ class Examples:
     def draw(policy: FittedPolicy, guides: Guides, count: int, generator: torch.Generator) -> Examples:
         problem, index = policy.problem, choose(len(guides.t), count, generator)
         t, x, u, gains = guides.t[index], guides.x[index], guides.u[index], guides.gains[index]
-        spread = policy.spread[policy.place(t)[0]]
+        spread = policy.spread[policy.position(t, embedded(problem, x)).long()]
         if problem.periodic:  # an angle's spread, from those of its cosine and sine
             periodic = list(problem.periodic)
             spread[:, periodic] = (
@@ -54,7 +52,7 @@ class Examples:
         weights = torch.ones_like(wanted)
         if problem.is_endless and not problem.stop_at_target:
             weights = weights * (1 + _SETTLED * guides.progress[index, None] ** 2)
-        return Examples(t, x := problem.admit(x + shorter * dx), policy.scaled(t, x), least, most, weights)
+        return Examples(policy.features(t, problem.admit(x + shorter * dx)), least, most, weights)
 
     def error(self, output: Tensor) -> Tensor:
         """How far an output (B, m) is from the right ones."""

@@ -83,6 +83,6 @@ def blank_policy(
         last=low.new_zeros(_WIDTH, m),
     )
     t, x = guides.t[:1], guides.x[:1]
-    size = policy.inputs(t, x, policy.scaled(t, x)).shape[1]
+    size = policy.features(t, x).inputs.shape[1]
     first, second = (normal((n, _WIDTH), generator) / math.sqrt(n) for n in (size, 1 + _WIDTH))
     return replace(policy, first=first, second=second)

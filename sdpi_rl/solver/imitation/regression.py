@@ -33,12 +33,11 @@ def first_policy(
 
 def with_tables_fitted(policy: FittedPolicy, examples: Examples, is_first: bool = False) -> FittedPolicy:
     """`policy` with each row of its linear table fitted to what the network leaves over."""
-    z, (row, share) = examples.z, policy.place(examples.t)
-    row, count = row + share.round().long(), len(policy.linear)
-    network = policy.layers(policy.inputs(examples.t, examples.x, z))[-1]
+    z, row, count = examples.features.z, examples.features.position.round().long(), len(policy.linear)
+    network = policy.layers(examples.features.inputs)[-1]
     products = (z[:, :, None] * z[:, None, :]).flatten(1)
     for _ in range(_REWEIGHTINGS):
-        error = examples.error(policy.linear_part(examples.t, z) + network)
+        error = examples.error((z[:, :, None] * policy.linear[row]).sum(1) + network)
         weights = examples.softened(error).square() * (1 if is_first else _PAST_LIMIT + (error != 0))
         changes = []
         for weight, miss in zip(weights.T, error.T):
@@ -63,8 +62,8 @@ class _NetworkFit(Fit):
 
     def __init__(self, policy: FittedPolicy, examples: Examples, generator: torch.Generator) -> None:
         self.policy, self.examples = policy, examples
-        self.inputs = policy.inputs(examples.t, examples.x, examples.z)
-        self.base = policy.linear_part(examples.t, examples.z)
+        self.inputs = examples.features.inputs
+        self.base = examples.features.linear_output
         output = policy.layers(self.inputs)[-1]
         error = examples.error(self.base + output)
         self.column = choose(error.shape[1], len(error), generator)[:, None]

@@ -54,12 +54,12 @@ class RestingPoints:
         x = torch.cat([self.x, others[:: max(1, len(others) // _OTHERS)]])
         rest = x.new_full((len(x) - len(t), m), _OTHERS_WEIGHT / (len(x) - len(t)) ** 0.5)
         weights, now = torch.cat([is_free / len(t) ** 0.5, rest]), 0 * x[:, 0]
-        wanted = torch.cat([self.u / policy.unit, policy.output(now, x)[len(t) :]])
-        inputs = policy.inputs(now, x, policy.scaled(now, x))[:, None]
+        wanted = torch.cat([self.u / policy.unit, policy.output(policy.features(now, x))[len(t) :]])
+        inputs = policy.features(now, x).inputs[:, None]
         for _ in range(_STEPS):
             jacobian = policy.jacobian(inputs, weights.diag_embed()[:, :, None]).flatten(0, 1).double()
             normal = jacobian.T @ jacobian
             normal.diagonal().add_(_RIDGE * _OTHERS_WEIGHT**2)
-            residual = (weights * (policy.output(now, x) - wanted)).flatten()
+            residual = (weights * (policy.output(policy.features(now, x)) - wanted)).flatten()
             policy = policy.with_theta(policy.theta - torch.linalg.solve(normal, residual @ jacobian))
         return policy

@@ -81,7 +81,7 @@ def sensitivities(policy: FittedPolicy, run: Rollout, found: Outcome, on_path: T
 
     def one_step(z: Tensor) -> Tensor:
         nudge, x = z.tensor_split([m], 1)
-        u = policy.limited(policy.output(t, x) + nudge)
+        u = policy.control(policy.output(policy.features(t, x)) + nudge)
         moved, cost = step(problem, t, x, u, dt, substeps)
         path = (_path(problem, t, dt, x, moved, u) * on_path.flatten(0, 1)).unflatten(1, (2, -1)).sum(1)
         return torch.cat([moved[:, :d], cost[:, None], path], 1)

@@ -78,7 +78,7 @@ def _model(
     problem, d, found = policy.problem, policy.problem.moving, outcome(policy.problem, run)
     heights, on_end, on_path = penalty.heights(found)
     t, x = run.times[:-1].repeat(len(run.costs)), run.states[:-1].transpose(0, 1).flatten(0, 1)
-    inputs = policy.inputs(t, x, policy.scaled(t, x))
+    inputs = policy.features(t, x).inputs
     seeds = sensitivities(policy, run, found, on_path)
     rows = policy.jacobian(inputs.unflatten(0, (len(run.costs), -1)), seeds).double().nan_to_num(0.0, 0.0, 0.0)
     cost, last, walls = rows[:, 0] / size, rows[:, 1 : 1 + d], rows[:, 1 + d :]
