@@ -1,0 +1,7 @@
+"""Programs as C99, in float or double: loops over `const` tables and one array of working memory."""
+
+from sdpi_rl.graphs.c.compiler import compiled, load
+from sdpi_rl.graphs.c.function import Function
+from sdpi_rl.graphs.c.unit import Unit
+
+__all__ = ["Function", "Unit", "compiled", "load"]
