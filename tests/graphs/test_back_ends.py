@@ -1,6 +1,7 @@
 """Every operation of the table, in every back end, against torch."""
 
 import math
+import shutil
 
 import casadi
 import numpy as np
@@ -9,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import linalg, nn
 
-from sdpi_rl.graphs import operations
+from sdpi_rl.graphs import c, operations
+from sdpi_rl.graphs.arrays import interpreted
 from sdpi_rl.graphs.casadi import expression, lower
 from sdpi_rl.graphs.graph import Graph, TraceError, trace
 from sdpi_rl.graphs.lowering import to_program
@@ -24,6 +26,7 @@ GENERATOR = torch.Generator().manual_seed(0)
 X = (4 * torch.rand(24, 4, generator=GENERATOR) - 2).double()
 W, TABLE = (torch.randn(shape, generator=GENERATOR).double() for shape in ((4, 4), (6, 5)))
 KNOTS = torch.tensor([-3, -1, -0.2, 0.1, 1.5, 3], dtype=torch.float64)
+WARNINGS = ("unused-variable", "unused-const-variable", "unused-parameter", "double-promotion", "parentheses")
 ORDER = torch.tensor([2, 0, 0, 3])
 
 
@@ -219,6 +222,23 @@ def test_onnx(case):
     onnxruntime, (_, _, graph, expected) = pytest.importorskip("onnxruntime"), case
     session = onnxruntime.InferenceSession(to_onnx(to_program(graph, [(4,)]), {"x": (4,)}, "y"))
     np.testing.assert_allclose(session.run(None, {"x": X.float().numpy()})[0], expected, 1e-7, 1e-12)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+def test_c(case):
+    _, _, graph, expected = case
+    unit = c.Unit("f")
+    function = c.Function(unit, "f", to_program(graph, [(4,)]), ["x"])
+    strict = "".join(f'#pragma GCC diagnostic error "-W{name}"\n' for name in WARNINGS)
+    (run,) = c.load(strict + unit.preamble + str(function), unit, [function], "-O0")
+    np.testing.assert_allclose(run(X.numpy()), expected, 1e-9, 1e-12)
+
+
+def test_numpy(case):
+    _, _, graph, expected = case
+    program = to_program(graph, [(4,)])
+    np.testing.assert_allclose(interpreted(program)(X.numpy()), expected, 1e-9, 1e-12)
+    assert interpreted(program, "float32")(X.numpy()).dtype == np.float32
 
 
 def test_torch_after_saving(case):

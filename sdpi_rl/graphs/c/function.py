@@ -92,7 +92,9 @@ class Function:
 
     def _stored(self, vector: _Vector) -> _Vector:
         if vector.size > 1:
-            return self._written(vector.size, lambda v: _loop(vector.size, lambda i: f"{v}[{i}] = {vector.at(i)};"), [vector])
+            return self._written(
+                vector.size, lambda v: _loop(vector.size, lambda i: f"{v}[{i}] = {vector.at(i)};"), [vector]
+            )
         name = f"s{len(self._statements)}"
         self._emit(f"const {self._unit.real} {name} = {vector.at('0')};", [vector])
         return _Vector(1, lambda i: name)
@@ -162,7 +164,9 @@ class Function:
         term = f"{self._unit.function('square')}({entry})" if step.primitive == "norm" else entry
         total = f"{self._unit.function('sqrt')}(s)" if step.primitive == "norm" else "s"
         adding = f"{self._unit.real} s = 0; for (long k = 0; k < {step.data}; k++) s += {term};"
-        return self._written(step.size, lambda v: _loop(step.size, lambda i: f"{{ {adding} {v}[{i}] = {total}; }}"), [x])
+        return self._written(
+            step.size, lambda v: _loop(step.size, lambda i: f"{{ {adding} {v}[{i}] = {total}; }}"), [x]
+        )
 
     _norm = _sum
 
@@ -180,7 +184,9 @@ class Function:
             adding = f"for (long k = 0; k < {k}; k++) s += {a.at(left)} * {b.at(right)};"
         loops = f"for (long i = 0; i < {n}; i++) for (long j = 0; j < {m}; j++)"
         start = f"{self._unit.real} s = 0;"
-        return self._written(step.size, lambda v: f"{loops} {{\n  {start} {adding}\n  {v}[{m} * i + j] = s;\n}}", [a, b])
+        return self._written(
+            step.size, lambda v: f"{loops} {{\n  {start} {adding}\n  {v}[{m} * i + j] = s;\n}}", [a, b]
+        )
 
     def _dot(self, matrix: np.ndarray, row: str, entry: str) -> str:
         """Add to s a row of a constant matrix, times the vector whose `entry` k is given."""
