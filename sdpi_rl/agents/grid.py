@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.checks import positive_number, whole_number
-from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
+from sdpi_rl.envs.unwrapping import find_plant, find_problem, require_plain_spaces
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
@@ -86,6 +86,8 @@ class GridSolver(Agent):
             raise ValueError(f"GridSolver cannot serve a problem with {' or '.join(refused)}. Use SDPI.")
         if problem.dim > 3:
             raise ValueError(f"A grid serves up to 3 states, and this problem has {problem.dim}. Use SDPI.")
+        self.dt = found[1]
+        self.plant = find_plant(env)
         self.problem, self.region = given, _grid_box(problem, region)
         if asked is None:
             N = largest_speeds(problem, self.region, torch.Generator().manual_seed(0)) / 2

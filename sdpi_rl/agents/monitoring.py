@@ -52,13 +52,13 @@ def as_vec_env(env: Any) -> Any:
     import gymnasium as gym
     from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-    from sdpi_rl.envs.unwrapping import find_base_env, find_problem, plain_env
+    from sdpi_rl.envs.unwrapping import find_base_env, find_plant, find_problem, plain_env
 
     if isinstance(env, VecEnv):
         return env
     if not isinstance(env, gym.Env):
         found = find_problem(env)
-        env = find_base_env(env) if found is None else plain_env(*found)
+        env = find_base_env(env) if found is None else plain_env(*found, find_plant(env))
     return DummyVecEnv([lambda: env])
 
 

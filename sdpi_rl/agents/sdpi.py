@@ -21,12 +21,13 @@ from sdpi_rl.agents.model_based import Adapter, ForeignSystem, System, learn_fro
 from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_folder
 from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.dynamics.report import ModelReport
-from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
+from sdpi_rl.envs.unwrapping import find_plant, find_problem, require_plain_spaces
 from sdpi_rl.export import export, to_casadi
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.frozen import require_unchanged, unsaveable
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.solver.held_run import HeldRun
 from sdpi_rl.solver.policy_iteration.training import Step
 from sdpi_rl.solver.result import Result
@@ -121,6 +122,9 @@ class SDPI(Agent):
         require_plain_spaces(env, learned=self._dynamics == "learned")
         if found is not None and self._dynamics == "known" and (warning := _limitation(found[0])):
             warnings.warn(warning, stacklevel=3)
+        if found is not None and self._dynamics == "known":
+            plant = find_plant(env)
+            self.plant = plant and SampledPlant(found[0], plant, found[1]).frozen()
         self._env, self._monitor = env, Monitor(self, callback, progress_bar)
         self._learning_since = time.perf_counter()
         if self.tensorboard_log is not None:
@@ -280,11 +284,13 @@ class SDPI(Agent):
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, None]:
+    ) -> tuple[np.ndarray, Any]:
         """The action for one observation or a batch, in the spaces of the env it learned on."""
         if self._adapter is not None:
             value = None if self.policy_kind == "lookahead" else self.cost_to_go
             return self._adapter.predict(self.act, observation, self.result.problem, value, self.device), None
+        if self.plant is not None:
+            return super().predict(observation, state, episode_start)
         result, observed = self.result, np.array(observation, dtype=np.float64)
         problem = result.problem
         if observed.shape != (problem.dim + (not problem.is_endless),) or not np.isfinite(observed).all():
@@ -316,19 +322,22 @@ class SDPI(Agent):
         arguments = {"seed": self.seed, "dynamics": self._dynamics, "transitions": self._transitions}
         counters = {name: getattr(self, name) for name in storage.COUNTERS}
         adapter = None if self._adapter is None else self._adapter.to_record()
-        storage.save(storage.SavedAgent(self.result, arguments | self._settings.to_record(), counters, adapter), path)
+        arguments |= self._settings.to_record()
+        storage.save(storage.SavedAgent(self.result, arguments, counters, adapter, self.plant, self.safeguards), path)
 
     @classmethod
     @torch.inference_mode(False)
     def load(cls, path: str | os.PathLike[str], env: Any = None, device: str | torch.device = "auto") -> Self:
         """Read a saved agent or a run folder. `env` is needed only if `save` warned that it would be."""
         found = None if env is None else find_problem(env)
-        saved = storage.load(path, found and found[0], choose_device(device))
+        saved = storage.load(path, found and found[0], choose_device(device), find_plant(env))
         with storage.explaining(path):
             return cls(**saved.arguments, device=device, tensorboard_log=None)._restored(saved, env)  # noqa: SLF001
 
     def _restored(self, saved: storage.SavedAgent, env: Any) -> Self:
         self._result, self._env = saved.result, env
+        self.plant = saved.plant
+        self.safeguards = saved.safeguards
         self._adapter = None if saved.adapter is None else Adapter.from_record(saved.adapter)
         self.num_timesteps, self.training_seconds, self.env_steps = (saved.counters[name] for name in storage.COUNTERS)
         return self

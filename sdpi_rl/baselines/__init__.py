@@ -19,7 +19,7 @@ from sdpi_rl.baselines.proportional import Proportional
 from sdpi_rl.baselines.sb3 import DEFAULTS, train_sb3
 from sdpi_rl.baselines.zero import Zero, ZeroAction
 from sdpi_rl.checks import whole_number
-from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
+from sdpi_rl.envs.unwrapping import find_plant, find_problem, require_plain_spaces
 from sdpi_rl.errors import NotApplicable
 
 __all__ = ["NAMES", "TRAINED", "NotApplicable", "load_baseline", "make_baseline"]
@@ -68,5 +68,7 @@ def make_baseline(
     shared = {"seed": seed, "tensorboard_log": tensorboard_log}
     clock = time.perf_counter()
     agent = build(*found, **{key: value for key, value in shared.items() if key in known}, **settings)
+    agent.dt = found[1]
+    agent.observed_plant = find_plant(env)
     agent.training_seconds = agent.training_seconds or time.perf_counter() - clock
     return agent

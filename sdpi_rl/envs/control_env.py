@@ -14,6 +14,7 @@ from gymnasium.vector.utils import batch_space
 from sdpi_rl.checks import whole_number
 from sdpi_rl.envs.episodes import Episodes, simulated
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.plant import Plant
 
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 30}
 _ONE = np.ones(1, dtype=bool)
@@ -25,7 +26,13 @@ class _Simulator:
     render_mode: str | None
 
     def _set_up(
-        self, problem: Problem, count: int, dt: float | None, render_mode: str | None, episode_time: float | None
+        self,
+        problem: Problem,
+        count: int,
+        dt: float | None,
+        render_mode: str | None,
+        episode_time: float | None,
+        plant: Plant | None,
     ) -> Episodes:
         if render_mode not in (None, "rgb_array"):
             raise ValueError(
@@ -34,7 +41,8 @@ class _Simulator:
             )
         joined, self.dt = simulated(problem, dt, episode_time)
         self.problem, self.episode_time, self.render_mode = problem.posed, joined.duration, render_mode
-        self.control_episodes = Episodes(joined, self.dt, count, keeps_paths=render_mode is not None)
+        self.plant = plant
+        self.control_episodes = Episodes(joined, self.dt, count, keeps_paths=render_mode is not None, plant=plant)
         return self.control_episodes
 
     # A problem's functions are often lambdas, which plain pickle refuses. A copy need not go through any pickle.
@@ -64,6 +72,8 @@ class ControlEnv(_Simulator, gym.Env):
     End: `terminated` at T, or in the target with `stop_at_target`. An infinite horizon is `truncated` after
     `episode_time`, by default long enough to settle. `dt` defaults to an episode's 200th, or less for fast
     dynamics, and the last step is shorter when it does not divide the episode.
+    Plant: how the real thing differs from the problem. Its readings then stand for x in the observation, and p holds
+    only the known parameters. Its faults and its noise are drawn at each reset.
     """
 
     metadata: ClassVar[dict[str, Any]] = _METADATA  # type: ignore[misc]
@@ -74,8 +84,9 @@ class ControlEnv(_Simulator, gym.Env):
         dt: float | None = None,
         render_mode: str | None = None,
         episode_time: float | None = None,
+        plant: Plant | None = None,
     ) -> None:
-        episodes = self._set_up(problem, 1, dt, render_mode, episode_time)
+        episodes = self._set_up(problem, 1, dt, render_mode, episode_time, plant)
         self.observation_space, self.action_space = episodes.observation_space, episodes.action_space
 
     def reset(
@@ -106,9 +117,10 @@ class ControlVectorEnv(_Simulator, VectorEnv):
         dt: float | None = None,
         render_mode: str | None = None,
         episode_time: float | None = None,
+        plant: Plant | None = None,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
-        episodes = self._set_up(problem, self.num_envs, dt, render_mode, episode_time)
+        episodes = self._set_up(problem, self.num_envs, dt, render_mode, episode_time, plant)
         self.single_observation_space, self.single_action_space = episodes.observation_space, episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)

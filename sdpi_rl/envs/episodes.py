@@ -14,8 +14,10 @@ from sdpi_rl.envs import spaces
 from sdpi_rl.envs.starts import with_parameters, with_state
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import DIVERGED
-from sdpi_rl.simulation.integrator import advance, default_dt, final_cost, stable_substeps, step, time_grid
+from sdpi_rl.simulation.integrator import Step, advance, default_dt, final_cost, stable_substeps, step, time_grid
 from sdpi_rl.simulation.tolerances import missed
+from sdpi_rl.simulation.plant import Plant
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.trajectories.settling import settling_time
 
 
@@ -40,10 +42,15 @@ def simulated(problem: Problem, dt: float | None = None, episode_time: float | N
 class Episodes:
     """`count` episodes of a joined problem. Methods take `rows`, a mask of those to act on."""
 
-    def __init__(self, problem: Problem, dt: float, count: int, keeps_paths: bool) -> None:
+    @torch.inference_mode(False)
+    def __init__(self, problem: Problem, dt: float, count: int, keeps_paths: bool, plant: Plant | None = None) -> None:
         self.problem, self._times = problem, np.array(time_grid(problem.duration, dt))
         self._substeps = stable_substeps(problem, min(dt, problem.duration))
-        self.observation_space, self.action_space = spaces.observation_space(problem), spaces.action_space(problem)
+        self.plant = None if plant is None else SampledPlant(problem, plant, dt)
+        self._draws = self.plant and self.plant.draw(count, torch.Generator())
+        self._pending = self._draws.at_rest() if self._draws else torch.empty(0)
+        self.observation_space = spaces.observation_space(problem, self.plant)
+        self.action_space = spaces.action_space(problem)
         self.t, self.x = np.zeros(count), np.zeros((count, problem.dim))
         self.clocks = np.zeros(count, dtype=int)  # steps since the reset
         self.breaches = np.zeros(count)  # the worst excess since the reset, in tolerances
@@ -55,15 +62,25 @@ class Episodes:
     def over(self) -> np.ndarray:
         return self.terminated | self.truncated
 
+    @torch.no_grad()
     def observe(self) -> np.ndarray:
-        return spaces.observations(self.problem, self.t, self.x, self.observation_space.dtype)
+        y = self.x
+        if self._draws is not None:
+            y = self._draws.observe(torch.from_numpy(self.clocks), torch.from_numpy(self.x)).numpy()
+        return spaces.observations(self.problem, self.t, y, self.observation_space.dtype)
 
+    @torch.inference_mode(False)
     def reset(self, rows: np.ndarray, random: np.random.Generator, options: dict[str, Any] | None) -> None:
         problem, options = self.problem, options or {}
-        x = problem.sample_starts(len(rows), torch.Generator().manual_seed(int(random.integers(2**62))))
+        generator = torch.Generator().manual_seed(int(random.integers(2**62)))
+        x = problem.sample_starts(len(rows), generator)
         for name, put in (("state", with_state), ("parameters", with_parameters)):
             if options.get(name) is not None:
                 x = put(problem, x, f'options["{name}"]', options[name])
+        if self._draws is not None:
+            fresh = self._draws.plant.draw(int(rows.sum()), generator)
+            self._draws.put(torch.from_numpy(rows), fresh)
+            self._pending[rows] = fresh.at_rest()
         self.t[rows], self.x[rows], self.clocks[rows] = 0, problem.wrap(x).numpy()[rows], 0
         self.breaches[rows] = 0
         self.begun[rows], self.terminated[rows], self.truncated[rows] = True, False, False
@@ -84,7 +101,7 @@ class Episodes:
         then = self._times[clocks]
         t, x, dt = map(torch.from_numpy, (now, self.x[rows], then - now))
         u = spaces.controls_of(problem, given[rows])
-        moved, cost, violation, breach, elapsed, reached = advance(problem, t, x, u, dt, self._substeps)
+        moved, cost, violation, breach, elapsed, reached = self._step(rows, t, x, u, dt)
         is_last, arrived = clocks == len(self._times) - 1, reached.numpy()
         if (ended := torch.from_numpy(is_last | arrived)).any():
             cost = cost.index_put((ended,), final_cost(problem, (t + elapsed)[ended], moved[ended]), accumulate=True)
@@ -101,6 +118,14 @@ class Episodes:
         self._remember(rows)
         rewards[rows], violations[rows] = -cost.numpy(), violation.numpy()
         return rewards, violations
+
+    def _step(self, rows: np.ndarray, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Step:
+        if self._draws is None:
+            return advance(self.problem, t, x, u, dt, self._substeps)
+        draws = self._draws if rows.all() else self._draws.rows(torch.from_numpy(rows))
+        line = torch.cat([self._pending[rows], u[:, None]], 1)
+        self._pending[rows] = line[:, 1:]
+        return draws.advance(self.problem, torch.from_numpy(self.clocks[rows]), t, x, line, dt, self._substeps)
 
     def _explain_failure(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, moved: Tensor) -> None:
         if not (moved.abs() > DIVERGED).any():

@@ -11,22 +11,24 @@ from torch import Tensor
 
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.simulation.closed_loop import DIVERGED
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 
 _FAR = 1e3  # half-widths from zero, beyond which float32 leaves fewer than four digits across the domain
 
 
-def observation_space(problem: Problem) -> gym.spaces.Box:
-    """Of `[x, p, tau / T]`, with no clock for an infinite horizon."""
+def observation_space(problem: Problem, plant: SampledPlant | None = None) -> gym.spaces.Box:
+    """Of `[x, p, tau / T]`, with no clock for an infinite horizon. A `plant` shows its readings and the known p."""
+    size = problem.dim if plant is None else plant.readings + len(plant.known)
     domain = problem.domain
     is_far = (domain.center.abs() > _FAR * domain.half_width) & (domain.half_width > 0)
     dtype: Any = np.float64 if is_far.any() else np.float32
     # Gymnasium's checker objects to infinite bounds.
-    ends = [[end] * problem.dim + [clock] * (not problem.is_endless) for end, clock in ((-DIVERGED, 0), (DIVERGED, 1))]
+    ends = [[end] * size + [clock] * (not problem.is_endless) for end, clock in ((-DIVERGED, 0), (DIVERGED, 1))]
     return gym.spaces.Box(np.array(ends[0], dtype), np.array(ends[1], dtype), dtype=dtype)
 
 
 def observations(problem: Problem, t: np.ndarray, x: np.ndarray, dtype: Any) -> np.ndarray:
-    """Times (B,) and joined states (B, d) as observations."""
+    """Times (B,) and joined states (B, d), or a plant's y, as observations."""
     return (x if problem.is_endless else np.column_stack([x, 1 - t / problem.horizon])).astype(dtype)
 
 

@@ -9,6 +9,7 @@ from sdpi_rl.envs.episodes import simulated
 from sdpi_rl.envs.layers import find_base_env
 from sdpi_rl.envs.wrappers import Wrappers
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.plant import Plant
 
 
 def find_problem(env: Any) -> tuple[Problem, float] | None:
@@ -19,9 +20,16 @@ def find_problem(env: Any) -> tuple[Problem, float] | None:
     return (base.control_episodes.problem, base.dt) if isinstance(base, ControlEnv | ControlVectorEnv) else None
 
 
-def plain_env(problem: Problem, dt: float) -> ControlEnv:
-    """The inverse of `find_problem`."""
-    return ControlEnv(problem.posed, dt, episode_time=problem.duration)
+def find_plant(env: Any) -> Plant | None:
+    """The plant behind an environment, or None when it does not differ from its model."""
+    base = find_base_env(env)
+    plant = base.plant if isinstance(base, ControlEnv | ControlVectorEnv) else None
+    return plant if plant is not None and plant.faults else None
+
+
+def plain_env(problem: Problem, dt: float, plant: Plant | None = None) -> ControlEnv:
+    """The inverse of `find_problem` and `find_plant`."""
+    return ControlEnv(problem.posed, dt, episode_time=problem.duration, plant=plant)
 
 
 def require_plain_spaces(env: Any, learned: bool) -> None:

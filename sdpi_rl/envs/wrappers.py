@@ -96,6 +96,8 @@ class Wrappers:
         episodes = find_base_env(self._env).control_episodes
         problem, actions = episodes.problem, np.array(_samples(episodes.action_space, _SAMPLES))
         t, x, _ = problem.probe(_SAMPLES, problem.around(problem.domain, _WIDER), torch.Generator().manual_seed(0))
+        if (plant := episodes.plant) is not None:
+            x = torch.cat([plant.measure(x), x[:, plant.known]], 1).detach()
         plain = spaces.observations(problem, t.numpy(), x.numpy(), episodes.observation_space.dtype)
         try:
             seen, sent = self.observations(plain), self.actions(actions)

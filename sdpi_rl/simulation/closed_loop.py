@@ -1,10 +1,11 @@
-"""The closed loop: a policy acts, its control is held for a step, and the policy acts again."""
+"""The closed loop: a controller acts on what it reads, its control is held for a step, and it acts again."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps, time_grid
+from sdpi_rl.simulation.plant import Plant
+from sdpi_rl.simulation.sampled_plant import Draws, SampledPlant
 from sdpi_rl.simulation.tolerances import missed
 
 Policy = Callable[[Tensor, Tensor], Tensor]
@@ -24,13 +27,27 @@ Disturbance = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
 DIVERGED = 1e30  # a state this large ends its trajectory, before its powers overflow
 
 
+@runtime_checkable
+class Controller(Protocol):
+    """Feedback with memory. It reads y: the sensors' readings, then the parameters that it is told."""
+
+    initial: Tensor
+    """The memory (n,) at the start of an episode."""
+
+    def step(self, memory: Tensor, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The next memory (B, n) and the control (B, m)."""
+
+    def estimate(self, memory: Tensor) -> Tensor:
+        """What it took the joined state (B, d) to be, at the step that gave `memory`."""
+
+
 @dataclass(frozen=True)
 class Rollout:
     """B closed-loop trajectories of n steps."""
 
     times: Tensor  # (n + 1,), or (n + 1, B) where they differ
     states: Tensor  # (n + 1, B, d), periodic coordinates wrapped; frozen once a trajectory has ended
-    controls: Tensor  # (n, B, m)
+    controls: Tensor  # (n, B, m), as they were sent
     costs: Tensor  # (B,), the terminal cost included; infinite where diverged
     diverged: Tensor  # (B,) booleans
     violations: Tensor  # (B,), the worst excess over the constraints and the target; 0 if none
@@ -38,6 +55,7 @@ class Rollout:
     step_costs: Tensor  # (n, B), discounted to t = 0 like `costs`
     breaches: Tensor  # (B,), the worst excess in tolerances: above 1, a constraint was broken or the target missed
     failed: Tensor  # (B,) booleans, the one verdict: it diverged, broke a constraint or missed the target
+    estimates: Tensor  # (n, B, d), a controller's; for a law without memory, the states themselves
 
     def rows(self, rows: Tensor) -> Rollout:
         """Some of the trajectories, chosen by indices or by a mask."""
@@ -45,17 +63,32 @@ class Rollout:
         return Rollout(self.times if self.times.ndim == 1 else self.times[:, rows], **parts)
 
 
+class _Running:
+    """A controller as a `Law`, for one batch of episodes."""
+
+    def __init__(self, controller: Controller, x: Tensor) -> None:
+        self.controller = controller
+        self.memory = controller.initial.to(x).expand(len(x), -1)
+        self.estimates: list[Tensor] = []
+
+    def __call__(self, k: int, t: Tensor, y: Tensor) -> Tensor:
+        self.memory, u = self.controller.step(self.memory, t, y)
+        self.estimates.append(self.controller.estimate(self.memory).clone())  # a view would keep all of the memory
+        return u
+
+
 def follow(
     problem: Problem,
-    law: Law,
+    law: Law | Controller,
     x: Tensor,
     times: Tensor | Sequence[float],
     substeps: int = 1,
     *,
+    plant: Draws | None = None,
     disturb: Disturbance | None = None,
     checked: bool = True,
 ) -> Rollout:
-    """Follow `law` from x (B, d) through `times`, (n + 1,) or (n + 1, B).
+    """Follow `law` from x (B, d) through `times`, (n + 1,) or (n + 1, B). On a `plant` it gets y in place of x.
 
     Without `checked` the integrator's error is not controlled, and the result is differentiable.
     """
@@ -64,28 +97,44 @@ def follow(
     what = "The size of the rollout, steps x episodes x states,"
     limits.require_at_most(what, size, limits.MAX_ROLLOUT_VALUES, "Use fewer episodes or a larger dt.")
     clocks = times.view(len(times), -1).expand(-1, len(x)).contiguous()
-    states, controls, costs = [x := problem.wrap(x)], [], []
-    worst, ends = x.new_zeros(len(x)), clocks[0]
-    breaches = torch.zeros_like(worst)
-    going, diverged, reached = worst == 0, worst != 0, worst != 0
+    act = _Running(law, x) if isinstance(law, Controller) else law
+    pending = x.new_empty(0) if plant is None else plant.at_rest()
+
+    x = problem.wrap(x)
+    states, controls, costs = [x], [], []
+    worst = breaches = x.new_zeros(len(x))
+    ends = clocks[0] if problem.is_constrained else clocks[-1]
+    going = torch.ones_like(worst, dtype=torch.bool)
+    diverged = reached = ~going
     for k, (t, dt) in enumerate(zip(clocks, clocks.diff(dim=0))):
-        controls.append(u := law(k, t, x))
-        step = advance(problem, t, x, u, dt * going, substeps, checked)
+        if plant is None:
+            u = act(k, t, x)
+            step = advance(problem, t, x, u, dt * going, substeps, checked)
+        else:
+            u = act(k, t, plant.observe(k, x))
+            line = torch.cat([pending, u[:, None]], 1)
+            step = plant.advance(problem, k, t, x, line, dt * going, substeps, checked)
+            pending = line[:, 1:]
         moved = step.x if disturb is None else disturb(t, dt, x, step.x, step.cost)
         works = (moved.abs().amax(1) < DIVERGED) & (step.cost.isfinite() | (disturb is not None))
-        diverged, going = diverged | (going & ~works), going & works
-        states.append(x := torch.where(going[:, None], problem.wrap(moved), x))
+        diverged = diverged | (going & ~works)
+        going = going & works
+        x = torch.where(going[:, None], problem.wrap(moved), x)
+        states.append(x)
+        controls.append(u)
         costs.append(step.cost.where(going, 0.0))
         if problem.is_constrained:
-            worst, ends = worst.maximum(step.violation.where(going, 0.0)), (t + step.elapsed).where(going, ends)
+            worst = worst.maximum(step.violation.where(going, 0.0))
             breaches = breaches.maximum(step.breach.where(going, 0.0))
-            reached, going = reached | (going & step.reached), going & ~step.reached
+            ends = (t + step.elapsed).where(going, ends)
+            reached = reached | (going & step.reached)
+            going = going & ~step.reached
             if problem.stop_at_target and not going.any():
-                left = len(clocks) - len(states)
-                states, controls, costs = states + [x] * left, controls + [u] * left, costs + [0 * costs[-1]] * left
                 break
-    ends = ends if problem.is_constrained else clocks[-1]
-    total = (step_costs := torch.stack(costs)).sum(0) + final_cost(problem, ends, x)
+
+    steps = len(clocks) - 1
+    step_costs = torch.stack(costs + [0 * costs[-1]] * (steps - len(costs)))
+    total = step_costs.sum(0) + final_cost(problem, ends, x)
     if problem.target is not None:
         miss = missed(problem, x)
         worst = worst.maximum(miss.violation.where(~reached, 0.0))
@@ -95,12 +144,36 @@ def follow(
     total = total.where(~diverged, math.inf)
     breaches = breaches.where(worst.isfinite(), math.inf)
     failed = diverged | (breaches > 1)
-    path = torch.stack(states), torch.stack(controls)
-    return Rollout(times, *path, total, diverged, worst, ends, step_costs, breaches, failed)
+    path = _padded(states, steps + 1)
+    estimates = _padded(act.estimates, steps) if isinstance(act, _Running) else path[:-1]
+    return Rollout(times, path, _padded(controls, steps), total, diverged, worst, ends, step_costs, breaches, failed, estimates)
+
+
+def _padded(rows: list[Tensor], length: int) -> Tensor:
+    """`rows` stacked, with the last repeated where every episode ended early."""
+    return torch.stack(rows + rows[-1:] * (length - len(rows)))
 
 
 @torch.no_grad()
-def rollout(problem: Problem, policy: Policy, x: Tensor, dt: float, refine: int = 1) -> Rollout:
-    """Follow `policy` from x (B, d) at t = 0 to the end. `refine` multiplies the Runge-Kutta substeps."""
-    times, substeps = time_grid(problem.duration, dt), refine * stable_substeps(problem, dt)
-    return follow(problem, lambda k, t, x: policy(t, x), x, times, substeps)
+def rollout(
+    problem: Problem,
+    policy: Policy | Controller,
+    x: Tensor,
+    dt: float,
+    refine: int = 1,
+    *,
+    plant: Plant | Draws | None = None,
+    seed: int = 0,
+) -> Rollout:
+    """Follow `policy` from x (B, d) at t = 0 to the end. `refine` multiplies the Runge-Kutta substeps.
+
+    A `Plant` is drawn from `seed`, so policies with the same seed and the same B meet the same faults and noise.
+    """
+    times = time_grid(problem.duration, dt)
+    substeps = refine * stable_substeps(problem, dt)
+    if isinstance(plant, Plant):
+        # Not the seed itself, which may have drawn x too: the faults would then follow the initial states.
+        generator = torch.Generator(x.device).manual_seed((seed + 0x9E3779B9) % 2**63)
+        plant = SampledPlant(problem, plant, dt).draw(len(x), generator)
+    law = policy if isinstance(policy, Controller) else lambda k, t, x: policy(t, x)
+    return follow(problem, law, x, times, substeps, plant=plant)

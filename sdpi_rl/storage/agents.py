@@ -12,9 +12,13 @@ from typing import Any
 import torch
 
 from sdpi_rl.dynamics.report import ModelReport
+from sdpi_rl.policies.controller import Safeguards
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.plant import Plant
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.solver.result import Result, own_copy
 from sdpi_rl.storage.archive import read_archive, write_archive
+from sdpi_rl.storage.plants import plant_from_record, plant_record, safeguards_from_record, safeguards_record
 from sdpi_rl.storage.problems import difference, problem_from_record, problem_record
 from sdpi_rl.storage.solutions import policy_from_record, policy_tensors, solution_from_record, solution_record
 
@@ -29,6 +33,8 @@ class SavedAgent:
     arguments: dict[str, Any]
     counters: dict[str, Any]
     adapter: dict[str, Any] | None
+    plant: Plant | None
+    safeguards: Safeguards
 
 
 def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
@@ -37,8 +43,9 @@ def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
     problem, problem_tensors = problem_record(result.problem, result.solution.region)
     solution, tensors = solution_record(result.solution, result.problem)
     tensors |= policy_tensors(result.policy)
-    if "untraced" in problem:
-        warnings.warn(f"{problem['untraced']}. Load this agent with SDPI.load(path, env=env).", stacklevel=4)
+    plant, plant_tensors = plant_record(SampledPlant(result.problem, agent.plant, result.dt))
+    if untraced := problem.get("untraced") or plant.get("untraced"):
+        warnings.warn(f"{untraced}. Load this agent with SDPI.load(path, env=env).", stacklevel=4)
     record = agent.counters | {
         "arguments": agent.arguments,
         "problem": problem,
@@ -50,12 +57,16 @@ def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
         "diagnosis": result.diagnosis,
         "model_report": result.model_report and result.model_report.to_record(),
         "adapter": agent.adapter,
+        "plant": plant,
+        "safeguards": safeguards_record(agent.safeguards),
     }
-    write_archive(path, "sdpi", record, tensors | problem_tensors)
+    write_archive(path, "sdpi", record, tensors | problem_tensors | plant_tensors)
 
 
-def load(path: str | os.PathLike[str], given: Problem | None, device: torch.device) -> SavedAgent:
-    """Read an agent from `path`. `given` is the problem of the env that the user passed, if any."""
+def load(
+    path: str | os.PathLike[str], given: Problem | None, device: torch.device, given_plant: Plant | None = None
+) -> SavedAgent:
+    """Read an agent from `path`. `given` and `given_plant` are those of the env that the user passed, if any."""
     kind, record, tensors = read_archive(path)
     if kind != "sdpi":
         raise ValueError(f"{path} holds a {kind!r} agent, not an SDPI one.")
@@ -74,7 +85,12 @@ def load(path: str | os.PathLike[str], given: Problem | None, device: torch.devi
         policy = policy_from_record(record.get("policy", "greedy"), tensors, problem, solution, record["dt"])
         gap = record.get("gap"), record.get("gap_note", "it was saved by a version that did not measure one")
         result = Result(problem, solution, policy, record["dt"], report, record["diagnosis"], *gap)
-        return SavedAgent(result, record["arguments"], {name: record[name] for name in COUNTERS}, record["adapter"])
+        plant = None
+        if record.get("plant"):
+            plant = SampledPlant(problem, plant_from_record(record["plant"], tensors, given_plant), result.dt).frozen()
+        safeguards = safeguards_from_record(record.get("safeguards", {}))
+        counters = {name: record[name] for name in COUNTERS}
+        return SavedAgent(result, record["arguments"], counters, record["adapter"], plant, safeguards)
 
 
 @contextlib.contextmanager

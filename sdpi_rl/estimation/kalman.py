@@ -1,0 +1,199 @@
+"""An extended Kalman filter of the state, the unknown parameters and the actuators' gains and biases.
+
+It is written in plain tensor operations, with no inverse and no branch, so that it can be recorded and exported.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from sdpi_rl import limits
+from sdpi_rl.devices import beside
+from sdpi_rl.estimation.belief import Belief, flow
+from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.integrator import stable_substeps
+from sdpi_rl.simulation.sampled_plant import SampledPlant
+
+# Each is a share of a coordinate's unit, which is half of its range.
+_SHIFT = 1e-3  # for differences. It is wide enough for single precision.
+_FINEST_READING = 1e-3  # no sensor is taken to be better, since the model is not either
+_STATE_DRIFT = 0.02  # in an episode, by what the model leaves out
+_CONSTANT_DRIFT = 0.1  # in an episode, of a parameter, a gain or a bias; so the filter never stops listening
+_BEYOND = 1.0  # how far outside its range one of those may be estimated, to stand in for a fault not declared
+_MOST_ESTIMATED = 512
+
+
+def _state_units(problem: Problem) -> Tensor:
+    """Half of the domain's width, (d,). A state that starts at one value gets what it may move in a short while."""
+    t, x, u = problem.probe(64, problem.domain, torch.Generator().manual_seed(0))
+    motion = problem.dynamics(t, x, u).abs().mean(0) * problem.duration / 10
+    fallback = motion.where(motion > 0, 1.0)
+    fallback[problem.moving :] = 0.0
+    return problem.domain.half_width.where(problem.domain.half_width > 0, fallback)
+
+
+class KalmanFilter:
+    """The memory is the mean of z = [x, p, gain, bias], and the covariance of the n coordinates that are `estimated`.
+
+    The covariance is in their `units`. Both start as those of a uniform draw from the domain and the plant's ranges.
+    """
+
+    def __init__(self, plant: SampledPlant) -> None:
+        self.plant = plant
+        self.problem = problem = plant.problem
+        self._substeps = stable_substeps(problem, plant.dt)
+        self._sizes = [problem.dim, problem.controls.dim, problem.controls.dim]
+        center = torch.cat([problem.domain.center, 0 * plant.gain, 0 * plant.bias])
+        spread = torch.cat([problem.domain.half_width, plant.gain, plant.bias])
+        units = torch.cat([_state_units(problem), plant.gain, plant.bias])
+        units[plant.known] = 0.0
+        self.estimated = units.nonzero()[:, 0]
+        self.units = units[self.estimated]
+        what = "The number of states and parameters for the Kalman filter"
+        limits.require_at_most(what, len(self.units), _MOST_ESTIMATED, "Measure the whole state, or reduce the model.")
+        self._basis = units.diag()[self.estimated]  # (n, z): one unit along each estimated coordinate
+
+        is_constant = torch.arange(len(units)) >= problem.moving
+        drift = torch.where(is_constant, _CONSTANT_DRIFT, _STATE_DRIFT).double()[self.estimated]
+        self._least_variance = drift**2 * plant.dt / problem.duration
+        self._low, self._high = self._bounds(center, spread, is_constant & (units > 0))
+
+        self._reading_periods = self._periods()
+        self.reading_units = self._reading_units()
+        self._reading_variance = plant.sensor_noise.maximum(_FINEST_READING * self.reading_units) ** 2
+        variance = (spread[self.estimated] / self.units) ** 2 / 3 + self._least_variance
+        self.initial = torch.cat([center, variance.diag().flatten()])
+
+    def _bounds(self, center: Tensor, spread: Tensor, is_bounded: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the estimates stay. What has one sign in all of its range, as a mass or 1 + a has, keeps it."""
+        zero = torch.cat([0 * self.problem.domain.center, 0 * self.plant.gain - 1, 0 * self.plant.bias])
+        low, high = center - spread, center + spread
+        wider_low = (low - _BEYOND * spread).maximum(((low + zero) / 2).where(low > zero, -math.inf))
+        wider_high = (high + _BEYOND * spread).minimum(((high + zero) / 2).where(high < zero, math.inf))
+        return wider_low.where(is_bounded, -math.inf), wider_high.where(is_bounded, math.inf)
+
+    def _periods(self) -> Tensor:
+        """(k,): by how much a reading jumps where an angle wraps, and 0 for one that does not."""
+        x = self.plant.probe[1]
+        periods = torch.zeros_like(self.plant.sensor_noise)
+        for turn in self.problem.period.diag()[list(self.problem.periodic)]:
+            jumps = (self.plant.measure(x + turn) - self.plant.measure(x)).abs()
+            is_jump = (jumps.amin(0) > 1e-6 * turn.max()) & (jumps.std(0) < 1e-6 * jumps.mean(0))
+            periods = jumps[0].where(is_jump, periods)
+        return periods
+
+    def _reading_units(self) -> Tensor:
+        """(k,): how much a reading changes over the states' units."""
+        x = self.plant.probe[1]
+        changes = [self.plant.measure(self.problem.admit(x + step)) for step in self._basis[:, : x.shape[1]] / 2]
+        sizes = 2 * (torch.stack(changes) - self.plant.measure(x)).abs().nanmean(1).amax(0)
+        return sizes.where(sizes > 0, 1.0)
+
+    def _split(self, memory: Tensor) -> tuple[Tensor, Tensor]:
+        count, size = self._basis.shape
+        return memory[:, :size], memory[:, size:].unflatten(1, (count, count))
+
+    def belief(self, memory: Tensor) -> Belief:
+        return Belief(*memory[:, : sum(self._sizes)].split(self._sizes, 1))
+
+    def usable(self, y: Tensor) -> Tensor:
+        """A reading that is not finite is skipped, but a known parameter cannot be done without."""
+        is_reading = torch.arange(y.shape[1], device=y.device) < self.plant.readings
+        return (y.isfinite() | is_reading).all(1)
+
+    def correct(self, memory: Tensor, y: Tensor) -> Tensor:
+        """One reading at a time, in Joseph's form, which keeps the covariance positive in single precision too."""
+        mean, covariance = self._split(memory)
+        mean = self._told(mean, y[:, self.plant.readings :])
+        deviations = covariance.diagonal(dim1=1, dim2=2).clamp(min=_SHIFT**2).sqrt()
+        expected, slopes, bends = self.linearised_sensors(mean, deviations)
+        surprises = self._short_way(y[:, : self.plant.readings] - expected)
+        is_read = surprises.isfinite()
+        surprises = surprises.where(is_read, 0.0)
+        slopes = slopes.where(is_read[:, :, None], 0.0)
+        variances = beside(self._reading_variance, y) + bends.where(is_read, 0.0)
+
+        change = torch.zeros_like(deviations)
+        for slope, surprise, variance in zip(slopes.unbind(1), surprises.unbind(1), variances.unbind(1)):
+            cross = (covariance * slope[:, None]).sum(2)
+            weight = cross / ((cross * slope).sum(1) + variance)[:, None]
+            change = change + weight * (surprise - (slope * change).sum(1))[:, None]
+            covariance = covariance - weight[:, :, None] * cross[:, None]
+            error = (covariance * slope[:, None]).sum(2) - weight * variance[:, None]
+            covariance = covariance - error[:, :, None] * weight[:, None]
+        mean = (mean + change @ beside(self._basis, y)).clamp(beside(self._low, y), beside(self._high, y))
+        x, gain, bias = self.belief(mean)
+        return torch.cat([self.problem.admit(x), gain, bias, ((covariance + covariance.mT) / 2).flatten(1)], 1)
+
+    def predict(self, memory: Tensor, t: Tensor, line: Tensor) -> Tensor:
+        mean, covariance = self._split(memory)
+        belief = self.belief(mean)
+        acting = self.plant.acting(line)
+        average = torch.stack([u * (span / self.plant.dt) for u, span in acting]).sum(0)
+        t = t.clamp(max=self.problem.horizon)
+        transition = self.transition(t, mean, average)
+        covariance = transition @ covariance @ transition.mT + self._process_variance(t, belief).diag_embed()
+        x = belief.x
+        for u, span in acting:
+            x = flow(self.problem, t, x, belief.given(u), span, self._substeps)
+            t = t + span
+        predicted = torch.cat([x, belief.gain, belief.bias, covariance.flatten(1)], 1)
+        # An estimate that has left the model's range starts again, and does not stay NaN for ever.
+        return predicted.where(predicted.sum(1, keepdim=True).isfinite(), beside(self.initial, predicted))
+
+    def transition(self, t: Tensor, mean: Tensor, u: Tensor) -> Tensor:
+        """How an error (n,) grows in one step, (B, n, n): exp(A dt), with A by differences."""
+        count = len(self.units)
+        shifts = _SHIFT * beside(self._basis, mean)
+        points = self.belief(torch.cat([mean[None] + shifts[:, None], mean[None] - shifts[:, None]]).flatten(0, 1))
+        rates = self.problem.dynamics(t.repeat(2 * count), points.x, points.given(u.repeat(2 * count, 1)))
+        above, below = rates.unflatten(0, (2, count, -1)).unbind(0)
+        slopes = (above - below).permute(1, 2, 0)[:, : self.problem.moving]
+        slopes = slopes / beside(2 * _SHIFT * self.units[: self.problem.moving, None], slopes)
+        small = torch.nn.functional.pad(slopes, (0, 0, 0, count - self.problem.moving)) * self.plant.dt / self._substeps
+        identity = torch.eye(count, dtype=mean.dtype, device=mean.device)
+        substep = identity + small @ (identity + small @ (identity + small / 3) / 2)
+        return torch.linalg.matrix_power(substep, self._substeps) if self._substeps > 1 else substep
+
+    def linearised_sensors(self, mean: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The readings expected (B, k), their slopes (B, k, n), and the variance (B, k) that those leave out.
+
+        The differences are as wide as the `deviations` (B, n), so that a rough estimate does not trust its tangent.
+        """
+        moving, count = self.problem.moving, len(self.units)
+        x = self.belief(mean).x
+        if self.plant.sensors is None:
+            slopes = beside(self._basis[:, :moving].T, x).expand(len(x), -1, -1)
+            return x[:, :moving], slopes, torch.zeros_like(x[:, :moving])
+        widths = deviations[:, :moving].T[:, :, None]
+        shifts = widths * beside(self._basis[:moving, None, : x.shape[1]], x)
+        points = torch.cat([x[None], x + shifts, x - shifts]).flatten(0, 1)
+        if self.problem.state_limits is not None:
+            points = self.problem.state_limits.project(points)
+        expected, above, below = (
+            self.plant.measure(points).unflatten(0, (2 * moving + 1, -1)).split([1, moving, moving])
+        )
+        slopes = torch.nn.functional.pad(((above - below) / (2 * widths)).permute(1, 2, 0), (0, count - moving))
+        return expected[0], slopes, (above + below - 2 * expected).square().sum(0) / 2
+
+    def _process_variance(self, t: Tensor, belief: Belief) -> Tensor:
+        """(B, n), added in one step."""
+        sigma = torch.cat([self.plant.sigma(t, belief.x), torch.zeros_like(belief.gain).repeat(1, 2)], 1)
+        sigma = sigma[:, beside(self.estimated, t)] / beside(self.units, t)
+        return (sigma**2 * self.plant.dt).maximum(beside(self._least_variance, t))
+
+    def _told(self, mean: Tensor, parameters: Tensor) -> Tensor:
+        """`mean` with the known parameters in place, where they are finite."""
+        columns = list(mean.unbind(1))
+        for index, value in zip(self.plant.known, parameters.unbind(1)):
+            columns[index] = value.where(value.isfinite(), columns[index])
+        return torch.stack(columns, 1)
+
+    def _short_way(self, differences: Tensor) -> Tensor:
+        if not self.problem.periodic:
+            return differences
+        periods = beside(self._reading_periods, differences)
+        return differences - periods * (differences / periods.where(periods > 0, 1.0)).round()

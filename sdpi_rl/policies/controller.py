@@ -1,0 +1,107 @@
+"""A law of the state, made into a controller for a plant."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.devices import beside
+from sdpi_rl.estimation import Belief, estimator_for, flow
+from sdpi_rl.simulation.closed_loop import Controller, Policy
+from sdpi_rl.simulation.integrator import stable_substeps
+from sdpi_rl.simulation.sampled_plant import SampledPlant
+
+
+@dataclass(frozen=True)
+class Safeguards:
+    """What training chose for the controller around a law."""
+
+    backoff: tuple[float, ...] = ()
+    """How far inside each constraint the run-time enforcement aims. Empty for not at all."""
+    hold_time: float | None = None
+    """The time whose law acts past a finite horizon. None if no stable one is known: that of T / 2 then acts."""
+
+
+class Feedback:
+    """Estimate the state, predict it over the delay, and apply the law there. `step` can be recorded as a graph.
+
+    The memory is flat: the last estimate, the last control, the controls on their way, and the estimator's own.
+    """
+
+    def __init__(self, law: Policy, plant: SampledPlant, safeguards: Safeguards | None = None) -> None:
+        self.law = law
+        self.plant = plant
+        self.problem = plant.problem
+        self.safeguards = safeguards or Safeguards()
+        self.estimator = estimator_for(plant)
+        self._substeps = stable_substeps(self.problem, plant.dt)
+        parts = [self.problem.domain.center, plant.idle, plant.idle.repeat(plant.pending), self.estimator.initial]
+        self._sizes = [len(part) for part in parts]
+        self.initial = torch.cat(parts)
+
+    def estimate(self, memory: Tensor) -> Tensor:
+        """The joined state (B, d), as it was estimated at the last step."""
+        return memory[:, : self.problem.dim]
+
+    def step(self, memory: Tensor, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The next memory (B, n) and the control (B, m), from the readings and the known parameters y at time t."""
+        _, last, sent, knowledge = memory.split(self._sizes, 1)
+        pending = list(sent.split(last.shape[1], 1)) if self.plant.pending else []
+        knowledge = self.estimator.correct(knowledge, y)
+        belief = self.estimator.belief(knowledge)
+        u = self._control(t + self.plant.plant.delay, self._after_delay(t, belief, pending))
+        u = u.where(self.estimator.usable(y)[:, None], last)
+        line = [*pending, u]
+        knowledge = self.estimator.predict(knowledge, t, torch.stack(line, 1))
+        return torch.cat([belief.x, u, *line[1:], knowledge], 1), u
+
+    def _after_delay(self, t: Tensor, belief: Belief, pending: list[Tensor]) -> Belief:
+        """Where the controls on their way will have taken the plant, when the next one starts to act."""
+        x = belief.x
+        span = self.plant.handover
+        for u in pending:
+            x = flow(self.problem, t, x, belief.given(u), span, self._substeps)
+            t = t + span
+            span = self.plant.dt
+        return belief._replace(x=x)
+
+    def _control(self, t: Tensor, belief: Belief) -> Tensor:
+        wanted = self.law(self._law_time(t), belief.x)
+        return self.problem.controls.project(belief.command(wanted))
+
+    def _law_time(self, t: Tensor) -> Tensor:
+        if self.problem.is_endless:
+            return torch.zeros_like(t)
+        hold_time = self.safeguards.hold_time
+        is_within = t < self.problem.horizon - 1e-3 * self.plant.dt
+        return t.where(is_within, self.problem.horizon / 2 if hold_time is None else hold_time)
+
+
+class _Rewired:
+    """A controller on a plant that hides parameters which it expects. It gets the middle of their ranges."""
+
+    def __init__(self, controller: Feedback, plant: SampledPlant) -> None:
+        own = controller.plant
+        self._controller = controller
+        self.initial = controller.initial
+        self.estimate = controller.estimate
+        self._middle = own.problem.domain.center
+        given = plant.readings + len(plant.known)
+        places = [plant.readings + plant.known.index(i) if i in plant.known else given + i for i in own.known]
+        self._columns = [*range(plant.readings), *places]
+
+    def step(self, memory: Tensor, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        y = torch.cat([y, beside(self._middle, y).expand(len(y), -1)], 1)
+        return self._controller.step(memory, t, y[:, self._columns])
+
+
+def wired_to(other: SampledPlant, controller: Feedback) -> Controller:
+    """`controller` on another plant: it reads that plant's sensors, and is told nothing else of it."""
+    own = controller.plant
+    if "sensors" in own.differences(other):
+        plant = dataclasses.replace(own.plant, sensors=other.plant.sensors, sensor_noise=other.plant.sensor_noise)
+        controller = Feedback(controller.law, SampledPlant(own.problem, plant, own.dt), controller.safeguards)
+    return controller if own.known == other.known else _Rewired(controller, other)
