@@ -8,6 +8,7 @@ from sdpi_rl.baselines import load_baseline, make_baseline
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.envs import ControlEnv, ControlVectorEnv
 from sdpi_rl.problem import Ball, Box, Chain, Finite, Problem, Ring
+from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.theory.certificates import certify
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "ConvergenceWarning",
     "Finite",
     "GridSolver",
+    "Plant",
     "Problem",
     "Ring",
     "Transitions",

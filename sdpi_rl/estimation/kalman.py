@@ -22,7 +22,7 @@ _SHIFT = 1e-3  # for differences. It is wide enough for single precision.
 _FINEST_READING = 1e-3  # no sensor is taken to be better, since the model is not either
 _STATE_DRIFT = 0.02  # in an episode, by what the model leaves out
 _CONSTANT_DRIFT = 0.1  # in an episode, of a parameter, a gain or a bias; so the filter never stops listening
-_BEYOND = 1.0  # how far outside its range one of those may be estimated, to stand in for a fault not declared
+_BEYOND = 1.0  # how far outside its range a parameter or a gain may be estimated, to stand in for a fault not declared
 _MOST_ESTIMATED = 512
 
 
@@ -59,7 +59,9 @@ class KalmanFilter:
         is_constant = torch.arange(len(units)) >= problem.moving
         drift = torch.where(is_constant, _CONSTANT_DRIFT, _STATE_DRIFT).double()[self.estimated]
         self._least_variance = drift**2 * plant.dt / problem.duration
-        self._low, self._high = self._bounds(center, spread, is_constant & (units > 0))
+        is_bounded = is_constant & (units > 0)
+        is_bounded[-problem.controls.dim :] = False  # a bias stands in for any steady disturbance, however large
+        self._low, self._high = self._bounds(center, spread, is_bounded)
 
         self._reading_periods = self._periods()
         self.reading_units = self._reading_units()
