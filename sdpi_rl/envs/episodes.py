@@ -15,9 +15,9 @@ from sdpi_rl.envs.starts import with_parameters, with_state
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import Step, advance, default_dt, final_cost, stable_substeps, step, time_grid
-from sdpi_rl.simulation.tolerances import missed
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import SampledPlant
+from sdpi_rl.simulation.tolerances import missed
 from sdpi_rl.trajectories.settling import settling_time
 
 

@@ -146,7 +146,9 @@ def follow(
     failed = diverged | (breaches > 1)
     path = _padded(states, steps + 1)
     estimates = _padded(act.estimates, steps) if isinstance(act, _Running) else path[:-1]
-    return Rollout(times, path, _padded(controls, steps), total, diverged, worst, ends, step_costs, breaches, failed, estimates)
+    return Rollout(
+        times, path, _padded(controls, steps), total, diverged, worst, ends, step_costs, breaches, failed, estimates
+    )
 
 
 def _padded(rows: list[Tensor], length: int) -> Tensor:
