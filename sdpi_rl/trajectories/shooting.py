@@ -1,9 +1,12 @@
-"""Projected L-BFGS through the rollout, for long chains and for functions that IPOPT cannot be given."""
+"""Many trajectories optimised at once: projected L-BFGS on their controls, with slopes from the discrete adjoint.
+
+It is all torch, works at any size, and shares nothing with IPOPT but the problem.
+"""
 
 from __future__ import annotations
 
-import itertools
 import time
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,15 +14,12 @@ from torch import Tensor
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.simulation.closed_loop import Rollout, follow
 from sdpi_rl.simulation.integrator import final_cost, stable_substeps, step
-from sdpi_rl.trajectories.penalties import penalised
-from sdpi_rl.trajectories.scales import control_scale
+from sdpi_rl.trajectories.quasi_newton import minimise
+from sdpi_rl.trajectories.scales import control_scale, cost_scale, ranges
 
-MEMORY = 6  # steps from which the curvature is estimated
-MOST_VALUES = 1_200_000  # in one array of states; larger batches are split
-TOLERANCE = 1e-6  # of the cost: a step that gains less is idle
-PATIENCE, IDLE, REFUSED = 8, 4, 1  # a descent ends after two idle steps or eight refused ones
-PENALTIES = (1e1, 1e3, 1e5)  # in typical costs; a high one at the start would stall the descent
-FIRST_STEP = 0.3  # of a control's scale
+PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5)  # in typical costs; a high one at the start would stall the descent
+_MARGIN = 5e-4  # of a constraint's range: room for what happens between the ends of a step
+_MOST_VALUES = 1_200_000  # in one array of states; larger batches are split
 
 
 def play(problem: Problem, x: Tensor, times: Tensor, controls: Tensor, refine: int = 1) -> Rollout:
@@ -28,65 +28,138 @@ def play(problem: Problem, x: Tensor, times: Tensor, controls: Tensor, refine: i
     return follow(problem, lambda k, t, x: problem.controls.project(controls[k].to(x)), x, times, substeps)
 
 
-def _slope(problem: Problem, times: Tensor, states: Tensor, controls: Tensor) -> Tensor:
-    """dJ/du (n, B, m) by the discrete adjoint, which holds one step's graph at a time."""
-    substeps, slope = stable_substeps(problem, float(times.diff().max())), torch.empty_like(controls)
-    with torch.enable_grad():
-        x = states[-1].detach().requires_grad_()
-        (costate,) = torch.autograd.grad(final_cost(problem, times[-1].expand(len(x)), x).sum() + 0 * x.sum(), x)
-        for k, (now, then) in reversed(list(enumerate(itertools.pairwise(times.tolist())))):
-            x, u = (z[k].detach().requires_grad_() for z in (states, controls))
-            moved, cost = step(problem, x.new_full((len(x),), now), x, u, then - now, substeps)
-            total = cost.sum() + (moved * costate.nan_to_num(0.0, 0.0, 0.0)).sum()
-            costate, slope[k] = torch.autograd.grad(total, (x, u), materialize_grads=True)
-    return slope.nan_to_num(0.0, 0.0, 0.0)
+@dataclass(frozen=True)
+class _Penalty:
+    """The augmented Lagrangian of conditions c <= 0: price / 2 |max(c / sizes + margin + shift, 0)|^2."""
+
+    sizes: Tensor
+    price: float
+    shift: Tensor  # the multipliers over the price, of the shape of c
+
+    def excess(self, values: Tensor) -> Tensor:
+        return (values / self.sizes + _MARGIN + self.shift).relu()
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self.price / 2 * self.excess(values).square().sum(-1)
+
+    def raised(self, values: Tensor, factor: float) -> _Penalty:
+        """With the multipliers that `values` ask for, at `factor` times the price."""
+        return _Penalty(self.sizes, factor * self.price, self.excess(values).nan_to_num(0.0, 0.0) / factor)
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((0, 2), keepdim=True)
+@dataclass(frozen=True)
+class _Objective:
+    """The cost of v (n, B, m), where the control is v - gain (x - the states of `around`) within its limits.
+
+    The feedback keeps an unstable system near its path, and so keeps early controls from outweighing late ones.
+    """
+
+    problem: Problem
+    around: Rollout
+    gain: Tensor | None
+    path: _Penalty
+    end: _Penalty
+
+    @property
+    def substeps(self) -> int:
+        return stable_substeps(self.problem, float(self.around.times.diff().max()))
+
+    def control(self, k: int, x: Tensor, v: Tensor) -> Tensor:
+        if self.gain is None:
+            return v
+        feedback = self.problem.difference(x, self.around.states[k]) @ self.gain.T
+        is_held = self.problem.controls.saturated(self.around.controls[k])
+        return self.problem.controls.project(v - feedback.where(~is_held, 0.0))
+
+    def played(self, problem: Problem, v: Tensor) -> Rollout:
+        start = self.around.states[0]
+        return follow(problem, lambda k, t, x: self.control(k, x, v[k]), start, self.around.times, self.substeps)
+
+    def conditions(self, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+        """The constraints at the end of each step, (n, B, k), and the target's conditions, (B, k')."""
+        problem = self.problem
+        path = controls[:, :, :0]
+        if problem.constraints is not None:
+            t = self.around.times[1:].repeat_interleave(states.shape[1])
+            path = problem.constraints(t, states[1:].flatten(0, 1), controls.flatten(0, 1)).view(*path.shape[:2], -1)
+        return path, states[-1, :, :0] if problem.target is None else problem.target(states[-1])
+
+    def _penalties(self, states: Tensor, controls: Tensor) -> Tensor:
+        path, end = self.conditions(states, controls)
+        return self.path(path).sum(0) + self.end(end)
+
+    def __call__(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalised costs (B,) and their slopes (n, B, m)."""
+        free = self.problem.altered(constraints=None, target=None, stop_at_target=False)
+        run = self.played(free, v)
+        with torch.enable_grad():
+            states = run.states.detach().requires_grad_()
+            controls = run.controls.detach().requires_grad_()
+            penalties = self._penalties(states, controls)
+            total = (penalties + final_cost(free, run.ends, states[-1])).sum()
+            direct = torch.autograd.grad(total, (states, controls), materialize_grads=True)
+            return run.costs + penalties.detach(), self._adjoint(run, v, *direct)
+
+    def _adjoint(self, run: Rollout, v: Tensor, by_state: Tensor, by_control: Tensor) -> Tensor:
+        """Back through the steps, with one step's graph at a time. The last two are the slopes of all other costs."""
+        slope = torch.empty_like(v)
+        costate = torch.zeros_like(run.states[0])
+        times = run.times.tolist()
+        substeps = self.substeps
+        for k in reversed(range(len(v))):
+            x = run.states[k].detach().requires_grad_()
+            own = v[k].detach().requires_grad_()
+            u = self.control(k, x, own)
+            moved, cost = step(self.problem, x.new_full((len(x),), times[k]), x, u, times[k + 1] - times[k], substeps)
+            later = (costate + by_state[k + 1]).nan_to_num(0.0, 0.0, 0.0)
+            total = cost.sum() + (moved * later).sum() + (u * by_control[k]).sum()
+            costate, slope[k] = torch.autograd.grad(total, (x, own), materialize_grads=True)
+        return slope.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _direction(slope: Tensor, history: list[tuple[Tensor, Tensor, Tensor]], rate: Tensor) -> Tensor:
-    """The two-loop recursion, with a separate inverse Hessian for each trajectory."""
-    weights = []
-    for moved, bent, inverse in reversed(history):
-        weights.append(inverse * _dot(moved, slope))
-        slope = slope - weights[-1] * bent
-    slope = rate * slope
-    for (moved, bent, inverse), weight in zip(history, reversed(weights)):
-        slope = slope + (weight - inverse * _dot(bent, slope)) * moved
-    return -slope
-
-
-def _descend(problem: Problem, run: Rollout, iterations: int, deadline: float | None) -> Tensor:
-    times, states, u, costs, limits = run.times, run.states, run.controls, run.costs, problem.controls
-    scale = control_scale(problem).to(costs)
-    slope = _slope(problem, times, states, u) * scale
-    rate = FIRST_STEP / slope.abs().amax((0, 2), keepdim=True).clamp(min=1e-100)
-    length, idle = torch.ones_like(rate), torch.zeros_like(costs)
-    history: list[tuple[Tensor, Tensor, Tensor]] = []
-    for _ in range(iterations):
-        # Controls that a gradient step would take to a limit just take that step.
-        plain = limits.project(u - rate * slope * scale)
-        free = ~limits.saturated(plain)
-        newton = _direction(slope * free, history, rate) * scale
-        trial = play(problem, states[0], times, u + length * newton.where(free, plain - u))
-        better, small = trial.costs < costs, ~((costs - trial.costs) > TOLERANCE * costs.abs())
-        idle = (idle + torch.where(better | (trial.costs == costs), IDLE, REFUSED)) * small
-        moved = ((trial.controls - u) / scale).where(better[:, None], 0.0)
-        states, u = trial.states.where(better[:, None], states), trial.controls.where(better[:, None], u)
-        costs = trial.costs.where(better, costs)
-        if (idle >= PATIENCE).all() or (deadline is not None and time.perf_counter() > deadline):
+def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float | None, gain: Tensor | None) -> Rollout:
+    price = PENALTIES[0] * (cost_scale(problem) or 1.0)
+    zero = run.costs.new_zeros(())
+    path = _Penalty(ranges(problem, "constraints").to(zero), price / len(run.controls), zero)
+    end = _Penalty(ranges(problem, "target").to(zero), price, zero)
+    objective = _Objective(problem, run, gain, path, end)
+    # In these units a discounted cost is as curved in late controls as in early ones.
+    units = control_scale(problem).to(zero) * (problem.discount / 2 * run.times[:-1, None, None]).exp()
+    for _ in PENALTIES:
+        run = objective.played(problem, minimise(objective, run.controls, problem.controls, units, iterations, deadline))
+        on_path, at_end = objective.conditions(run.states, run.controls)
+        is_slack = not (objective.path.excess(on_path).any() or objective.end.excess(at_end).any())
+        if is_slack or (deadline is not None and time.perf_counter() > deadline):
             break
-        length = torch.where(better[:, None], (3 * length).clamp(max=1), length / 4)
-        if better.any():
-            previous, slope = slope, _slope(problem, times, states, u) * scale
-            bent = (slope - previous) * (moved != 0)
-            curvature = _dot(moved, bent)
-            convex = curvature > 1e-10 * (_dot(moved, moved) * _dot(bent, bent)).sqrt()
-            history = [*history[1 - MEMORY :], (moved, bent, (1 / curvature).where(convex, 0.0))]
-            rate = (curvature / _dot(bent, bent)).where(convex, rate * (1 + better[:, None]))
-    return u
+        factor = PENALTIES[1] / PENALTIES[0] if run.failed.any() else 1.0
+        path = objective.path.raised(on_path, factor)
+        objective = replace(objective, around=run, path=path, end=objective.end.raised(at_end, factor))
+    return run
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def descend(
+    problem: Problem, run: Rollout, iterations: int, deadline: float | None = None, gain: Tensor | None = None
+) -> Rollout:
+    """Local optima near the trajectories of `run`. One that kept the constraints never comes back worse.
+
+    `Finite` controls are relaxed to their box. Constraints take up to five descents of `iterations` steps each.
+    `gain` (m, d) is that of any linear law u = -gain x that steadies the system, which makes the descent far quicker.
+    """
+    if isinstance(problem.controls, Finite):
+        problem = problem.narrowed(problem.controls.bounds)
+    fields = {name: part.clone() for name, part in vars(run).items() if part is not None}
+    run = Rollout(**fields)
+    size = max(1, _MOST_VALUES // (len(run.times) * problem.dim))
+    for rows in torch.arange(len(run.costs), device=run.costs.device).split(size):
+        old = run.rows(rows)
+        new = _descended(problem, old, iterations, deadline, gain)
+        wins = (old.failed & ~new.diverged) | (~new.failed & (new.costs < old.costs))
+        won = vars(new.rows(wins))
+        for name in fields.keys() - {"times"}:
+            fields[name].index_copy_(min(1, won[name].ndim - 1), rows[wins], won[name])
+    return run
 
 
 @torch.inference_mode(False)
@@ -94,16 +167,6 @@ def _descend(problem: Problem, run: Rollout, iterations: int, deadline: float | 
 def improve(
     problem: Problem, x: Tensor, times: Tensor, controls: Tensor, iterations: int, deadline: float | None = None
 ) -> Tensor:
-    """`controls` (n, B, m) from x (B, d), changed to cost less. `Finite` ones are relaxed to their box.
-
-    Constraints and the target enter as penalties that are raised in turn, so a result may break them a little.
-    """
-    if isinstance(problem.controls, Finite):
-        problem = problem.narrowed(problem.controls.bounds)
-    x, times, controls = x.clone(), times.clone(), controls.clone()
-    for stage in (
-        [penalised(problem, weight, weight**-0.5 / 3) for weight in PENALTIES] if problem.is_constrained else [problem]
-    ):
-        for rows in torch.arange(len(x), device=x.device).split(max(1, MOST_VALUES // (len(times) * problem.dim))):
-            controls[:, rows] = _descend(stage, play(stage, x[rows], times, controls[:, rows]), iterations, deadline)
-    return controls
+    """`descend` from x (B, d), for `controls` (n, B, m) with no rollout yet. Returns the new controls."""
+    relaxed = problem.narrowed(problem.controls.bounds) if isinstance(problem.controls, Finite) else problem
+    return descend(relaxed, play(relaxed, x.clone(), times.clone(), controls.clone()), iterations, deadline).controls

@@ -1,0 +1,47 @@
+import math
+
+import pytest
+import torch
+
+from sdpi_rl import Box, Problem
+from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.trajectories.shooting import descend
+
+STARTS = torch.tensor([[1.0], [-0.5]], dtype=torch.float64)
+
+
+def scalar(growth, horizon, **more):
+    return Problem(
+        lambda t, x, u: growth * x + u,
+        lambda t, x, u: (x * x + u * u).sum(1),
+        controls=Box([-50], [50]),
+        domain=Box([-1], [1]),
+        horizon=horizon,
+        **more,
+    )
+
+
+def test_feedback_lets_the_descent_reach_the_optimum_of_an_unstable_system():
+    problem = scalar(3.0, 8.0)
+    run = rollout(problem, lambda t, x: -12 * x, STARTS, 0.05)
+    best = (3 + math.sqrt(10)) * STARTS[:, 0] ** 2
+    steadied = descend(problem, run, 15, gain=torch.tensor([[6.0]], dtype=torch.float64))
+    assert steadied.costs == pytest.approx(best, rel=5e-3)
+    assert (descend(problem, run, 15).costs > 1.05 * best).all()
+
+
+def test_a_constraint_and_a_target_are_met_at_the_known_cost():
+    # Bryson and Denham's problem, whose cost is 4 / (9 l) for a limit l below 1 / 6.
+    problem = Problem(
+        lambda t, x, u: torch.stack([x[:, 1], u[:, 0]], 1),
+        lambda t, x, u: u[:, 0] ** 2 / 2,
+        controls=Box([-20], [20]),
+        domain=Box([-0.2, -1], [0.2, 1]),
+        horizon=1.0,
+        constraints=lambda t, x, u: x[:, 0] - 1 / 9,
+        target=Box([-1e-3, -1.001], [1e-3, -0.999]),
+    )
+    start = torch.tensor([[0.0, 1.0]], dtype=torch.float64)
+    found = descend(problem, rollout(problem, lambda t, x: 0 * x[:, :1], start, 0.04), 25)
+    assert not found.failed.any()
+    assert float(found.costs) == pytest.approx(4.0, rel=0.02)
