@@ -126,7 +126,9 @@ def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float 
     # In these units a discounted cost is as curved in late controls as in early ones.
     units = control_scale(problem).to(zero) * (problem.discount / 2 * run.times[:-1, None, None]).exp()
     for _ in PENALTIES:
-        run = objective.played(problem, minimise(objective, run.controls, problem.controls, units, iterations, deadline))
+        run = objective.played(
+            problem, minimise(objective, run.controls, problem.controls, units, iterations, deadline)
+        )
         on_path, at_end = objective.conditions(run.states, run.controls)
         is_slack = not (objective.path.excess(on_path).any() or objective.end.excess(at_end).any())
         if is_slack or (deadline is not None and time.perf_counter() > deadline):
