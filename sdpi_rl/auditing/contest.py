@@ -15,7 +15,7 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.policies import feedback_law
-from sdpi_rl.auditing.slices import take_slices
+from sdpi_rl.auditing.slices import Function, take_slices
 from sdpi_rl.auditing.trials import Evidence, Trial, from_rollout, telling_episode, time_per_action
 from sdpi_rl.baselines.planner import Planner
 from sdpi_rl.baselines.zero import Zero
@@ -44,10 +44,19 @@ def initial_states(problem: Problem, dt: float, starts: Any, parameters: Any, ep
 
 
 @torch.no_grad()
-def _initial_value(agent: Any, x: Tensor) -> np.ndarray:
+def _value(agent: Any, t: Tensor, x: Tensor) -> Tensor:
     # Not `agent.value`, whose one warning about the trained region belongs to the user.
-    x = x.to(agent.device)
-    return agent.cost_to_go(0 * x[:, 0], x).cpu().numpy()
+    return agent.cost_to_go(t.to(agent.device), x.to(agent.device)).cpu()
+
+
+def _prediction(problem: Problem, value: Function, run: Rollout) -> tuple[np.ndarray, float]:
+    """What the value says that each episode costs, and its mean size at the problem's own starts."""
+    t = torch.zeros_like(run.costs)
+    predicted = value(t, run.states[0])
+    if problem.is_endless and not problem.stop_at_target:  # the episode leaves some unpaid
+        predicted = predicted - math.exp(-problem.discount * problem.duration) * value(t, run.states[-1])
+    drawn = problem.sample_starts(_TYPICAL_STARTS, torch.Generator().manual_seed(0))
+    return predicted.numpy(), float(value(0 * drawn[:, 0], drawn).nan_to_num(0.0).abs().mean())
 
 
 class Contest:
@@ -60,14 +69,10 @@ class Contest:
         law = feedback_law(agent, wrappers, problem, is_wrapped)
         self._best = own = rollout(problem, law, x, dt)
         has_value = isinstance(agent, Agent) and hasattr(agent, "cost_to_go")
-        value = functools.partial(_initial_value, agent) if has_value else None
-        predicted = None if value is None else value(x)
-        if value is not None and problem.is_endless and not problem.stop_at_target:  # the episode leaves some unpaid
-            predicted = predicted - math.exp(-problem.discount * problem.duration) * value(own.states[-1])
-        drawn = problem.sample_starts(_TYPICAL_STARTS, torch.Generator().manual_seed(0))
-        typical = 0.0 if value is None else float(np.abs(np.nan_to_num(value(drawn))).mean())
-        slices = None if isinstance(agent, Planner) else take_slices(problem, law, value)
+        value = functools.partial(_value, agent) if has_value else None
+        predicted, typical = (None, 0.0) if value is None else _prediction(problem, value, own)
         shown = telling_episode(own.costs.numpy(), own.breaches.numpy())
+        slices = None if isinstance(agent, Planner) else take_slices(problem, law, value, own, shown)
         recoding = str(wrappers) if is_wrapped else None
         self.evidence = Evidence(shown, problem, dt, x.numpy(), recoding, predicted, slices, typical)
         self.audited = self._trial(agent, law, own)

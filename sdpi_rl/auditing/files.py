@@ -15,9 +15,9 @@ from typing import Any
 import jinja2
 
 from sdpi_rl.atomic_files import replacing
+from sdpi_rl.auditing.figures import colours_of, draw_figures
 from sdpi_rl.auditing.findings import headline
 from sdpi_rl.auditing.interrupts import raise_if_interrupted
-from sdpi_rl.auditing.plots import draw_figures
 from sdpi_rl.auditing.tables import tables
 from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.theory.certificates import Certificate, certify
@@ -59,7 +59,12 @@ def _certificate(agent: Any) -> Certificate | str | None:
 
 
 def save_report(
-    folder: str | os.PathLike[str], agent: Any, record: dict[str, Any], trials: dict[str, Trial], evidence: Evidence
+    folder: str | os.PathLike[str],
+    agent: Any,
+    record: dict[str, Any],
+    trials: dict[str, Trial],
+    evidence: Evidence,
+    title: str | None,
 ) -> None:
     """Write the three files. An earlier audit in the folder is replaced only once the new one is complete."""
     target = Path(folder)
@@ -72,7 +77,9 @@ def save_report(
         jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
         .from_string(template)
         .render(
+            title=title or record["environment"],
             record=record,
+            colours=list(colours_of(trials).values()),
             headline=headline(record),
             tables=tables(record),
             figures=draw_figures(trials, evidence),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from sdpi_rl.auditing.tables import number, percent
+from sdpi_rl.auditing.tables import counted, number, percent
 
 # The shares above which a figure becomes a finding.
 _VALUE_ERROR = 0.1  # a value this far off is no use as a prediction
@@ -18,7 +18,7 @@ def headline(record: dict[str, Any]) -> list[str]:
     """What was audited, and how it did."""
     row, reference = record["policies"][record["audited"]], record["reference"]
     how = "played through env.step; cost is minus the return" if record["dt"] is None else f"dt = {record['dt']:g}"
-    episodes = f"{record['episodes']} episode{'s' * (record['episodes'] > 1)}"
+    episodes = counted(record["episodes"], "episode")
     lines = [f"Audit of {record['audited']} on {record['environment']}: {episodes}, {how}."]
     if record["tolerance"] is not None:
         broke = f"breaks a constraint or misses the target in {row['violated']} of {episodes}"

@@ -146,11 +146,14 @@ class Report:
         return record | {"findings": list_findings(record)}
 
     @torch.inference_mode(False)
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write index.html, audit.json and costs.csv into `folder`, which is made if need be."""
+    def save(self, folder: str | os.PathLike[str], title: str | None = None) -> None:
+        """Write index.html, audit.json and costs.csv into `folder`, which is made if need be.
+
+        `title` names the page, in place of the environment.
+        """
         from sdpi_rl.auditing.files import save_report  # Matplotlib is slow to import
 
-        save_report(folder, self._agent, self.to_dict(), self._trials, self._evidence)
+        save_report(folder, self._agent, self.to_dict(), self._trials, self._evidence, title)
 
     def __str__(self) -> str:
         record = self.to_dict()

@@ -14,6 +14,7 @@ from sdpi_rl.auditing.interrupts import raise_if_interrupted
 from sdpi_rl.auditing.played import PlayedContest
 from sdpi_rl.auditing.policies import name_of, named_baselines, require_fit, require_predict
 from sdpi_rl.auditing.report import Report
+from sdpi_rl.auditing.tables import counted
 from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.baselines import NotApplicable, make_baseline
 from sdpi_rl.baselines.optimal import Optimal
@@ -44,9 +45,11 @@ def _is_optimal(entry: Any) -> bool:
 
 def _title(env: Any, problem: Problem | None) -> str:
     base = find_base_env(env)
-    if (spec := getattr(base, "spec", None)) is None:
-        return repr(problem) if problem else type(base).__name__
-    return f"{spec.id} (d = {problem.dim:,})" if problem else spec.id
+    spec = getattr(base, "spec", None)
+    if problem is None:
+        return spec.id if spec else type(base).__name__
+    size = f"{counted(problem.dim, 'state')} and {counted(problem.controls.dim, 'control')}"
+    return f"{spec.id} ({size})" if spec else f"a problem with {size}"
 
 
 def _contest(agent: Any, env: Any, problem: Problem, dt: float, x: Tensor, seed: int) -> Contest | PlayedContest:

@@ -26,6 +26,11 @@ def percent(share: float | None) -> str:
     return f"{100 * share:,.0f}%" if abs(share) >= 1 else f"{100 * share:.3g}%"
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 state" and "1,024 states"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def _duration(seconds: float | None) -> str:
     if seconds is None:
         return _MISSING

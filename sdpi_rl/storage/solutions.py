@@ -39,6 +39,8 @@ def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
 def _require_plausible(kind: str, shape: Shape, problem: Problem, parameters: int) -> None:
     """Refuse, before anything is allocated, a model that is larger than the parameters saved with it."""
     remedy = "No such model was trained."
+    if not isinstance(shape.terminal_feature, bool):  # it is added to a layer's width
+        raise ValueError("its value model is damaged")
     limits.require_at_most("The value model's width", max(*shape.hidden, len(shape.hidden)), limits.MAX_WIDTH, remedy)
     limits.require_at_most("The number of polynomials in time", shape.polynomials, limits.MAX_POLYNOMIALS, remedy)
     if kind in ("pairs", "windows"):

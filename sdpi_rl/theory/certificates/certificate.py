@@ -81,13 +81,23 @@ class Certificate:
             "terms": {name: finite(size) for name, size in self.terms.items()},
             "term_grades": dict(self.term_grades),
             "assumptions": list(self.assumptions),
-            "text": str(self),
+            "text": self.text(full=True),
         }
 
-    def __str__(self) -> str:
+    def text(self, full: bool = False) -> str:
+        """The certificate in words. A vacuous bound gets one line, unless `full` asks for its terms and advice."""
         claim = self.closed_loop
-        opening = [textwrap.fill(str(claim), _WIDTH), *_paragraphs(claim.notes()), ""] if claim else []
-        return "\n".join(opening + (self._bound_lines() if self.terms else _paragraphs({"No bound": self.advice})))
+        lines = [textwrap.fill(str(claim), _WIDTH), *_paragraphs(claim.notes()), ""] if claim else []
+        if not self.terms:
+            lines += _paragraphs({"No bound": self.advice})
+        elif self.vacuous and not full:
+            lines.append(f"No useful bound on the distance from the optimum: the {self.grade} one is vacuous.")
+        else:
+            lines += self._bound_lines()
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return self.text()
 
     def _bound_lines(self) -> list[str]:
         rows = [(name, size, self.term_grades[name], MEANINGS[name]) for name, size in self.terms.items()]

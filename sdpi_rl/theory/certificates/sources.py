@@ -60,6 +60,11 @@ def _of_result(result: Result) -> tuple[Actor, Candidate | str]:
     actor = Actor(problem, result.policy, result.dt, result.value, N.device, is_greedy, report is not None)
     if reason := _uncovered(problem, solution.problem):
         return actor, reason
+    if solution.model.kind == "terms":
+        return actor, (
+            "This value was fitted with shifts along its terms' own coordinates. The error bounds of the "
+            "semi-discrete equation are for shifts along the state's axes."
+        )
     model = solution.model.on(problem)
 
     def unwrapped_value(problem: Problem) -> Value:
