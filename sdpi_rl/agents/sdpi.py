@@ -170,7 +170,9 @@ class SDPI(Agent):
             policy = self._train(run, system.adapter).policy
             return lambda t, x: policy(t.to(self.device), x.to(self.device)).to(x.device)
 
-        self.env_steps = steps_before + learn_from_steps(env, self._transitions, self.seed, train)
+        spent, fault = learn_from_steps(env, self._transitions, self.seed, train)
+        self.env_steps = steps_before + spent
+        self._result = dataclasses.replace(self.result, diagnosis="; ".join(filter(None, [self.diagnosis, fault])))
 
     def _time_shared(self, effort: float) -> Settings:
         """The settings, with this share of what is left of `max_seconds`."""

@@ -39,7 +39,12 @@ def _random_signal(controls: ControlSet, count: int, longest: int, generator: to
 
 @torch.no_grad()
 def collect(
-    stepper: Stepper, system: System, policy: Policy | None, budget: int, generator: torch.Generator
+    stepper: Stepper,
+    system: System,
+    policy: Policy | None,
+    budget: int,
+    generator: torch.Generator,
+    jitter: float = _JITTER,
 ) -> Experience:
     """Spend at most `budget` steps, from new episodes. The steps of each copy stay together and in order."""
     controls, count, steps = system.controls, stepper.count, budget // stepper.count
@@ -51,9 +56,9 @@ def collect(
         if policy is not None:
             planned = system.follow(policy, stepper.observations, stepper.index)
             if isinstance(controls, Finite):
-                u = torch.where(uniform((count, 1), generator) < _JITTER, u, planned)
+                u = torch.where(uniform((count, 1), generator) < jitter, u, planned)
             else:
-                u = controls.project(planned + _JITTER * (u - controls.bounds.center))
+                u = controls.project(planned + jitter * (u - controls.bounds.center))
         try:
             step, real = stepper.step(system.action(u), u.numpy())
         except FloatingPointError:  # exploring may blow an unstable system up

@@ -15,7 +15,7 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.adapter import Adapter, check_spaces, control_set, to_actions
 from sdpi_rl.agents.model_based.observations import Encoding
 from sdpi_rl.agents.model_based.own_env import clear_of
-from sdpi_rl.agents.model_based.rewards import infer_task
+from sdpi_rl.agents.model_based.rewards import Task, infer_task
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
 from sdpi_rl.dynamics.identification import NO_EFFECT
@@ -24,6 +24,10 @@ from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
 _ASSUMED_LIMIT = 1_000  # steps, for an env that states none and never ended
+_NO_CLOCK = (
+    "the last step of an episode pays a reward that depends on the state, but the observation does not show when "
+    "that step comes, so the policy ignores it: wrap the env in gymnasium.wrappers.TimeAwareObservation"
+)
 
 
 def _stated_limit(env: Any) -> int | None:
@@ -46,8 +50,11 @@ def _starts(first: np.ndarray, domain: Box) -> Callable[[int, int, torch.Generat
 
 
 class ForeignSystem:
-    """Time is in the env's own unit if it has a `dt` or `tau`, and otherwise in steps."""
+    """Time is in the env's own unit if it has a `dt` or `tau`, and otherwise in steps. `model` sets the attributes."""
 
+    problem: Problem
+    task: Task
+    episode_steps: int
     adapter: Adapter
     is_formula: bool
     """Whether the latest model is a formula that fits closely, and not a rough one or a network."""
@@ -70,18 +77,17 @@ class ForeignSystem:
         return policy(*self.adapter.locate(observations)).cpu()
 
     def model(self, experience: Experience, seed: int) -> Problem:
-        """Early ends become a target or a constraint."""
+        """The last reward becomes a terminal cost, and early ends a target or a constraint."""
         if not np.isfinite(experience.rewards).all():
             raise ValueError("The environment returned a reward that is NaN or infinite.")
         encoding, dt = Encoding.of(experience), self.dt
-        angles, limit = len(encoding.angles), self._time_limit(experience)
+        angles = len(encoding.angles)
+        limit = self._time_limit(experience) or _ASSUMED_LIMIT
         before, after = encoding.states(experience.observations), encoding.states(experience.outcomes)
         times = dt * encoding.steps_taken(experience.observations)
         steps = Transitions.from_arrays(before, experience.controls, after, dt, times)
         steps = replace(steps, state_names=encoding.names)
-        early = experience.terminated & (experience.index + 1 != limit)
-        limit = limit or _ASSUMED_LIMIT
-        task = infer_task(steps, experience, early, angles, limit, seed)
+        task = infer_task(steps, experience, angles, limit, seed)
 
         low, high = np.minimum(before.min(0), after.min(0)), np.maximum(before.max(0), after.max(0))
         walls = self._walls(encoding, low, high)
@@ -89,7 +95,7 @@ class ForeignSystem:
         low[:angles], high[:angles] = -math.pi, math.pi
         problem = Problem(
             dynamics,
-            task.cost,
+            task.running_cost,
             controls=self.controls,
             domain=Box(low, high),
             horizon=dt * limit,
@@ -97,7 +103,9 @@ class ForeignSystem:
             state_limits=walls if (walls.low.isfinite() | walls.high.isfinite()).any() else None,
         )
         first = before[experience.index == 0]
-        problem = problem.replace(**task.endings, starts=_starts(first, problem.domain))
+        problem = problem.replace(
+            **task.endings(has_clock=encoding.clock is not None), starts=_starts(first, problem.domain)
+        )
         if encoding.clock is None:  # the time limit cannot be seen coming, so it acts as a discount
             problem = problem.replace(horizon=math.inf, discount=1 / problem.horizon).lasting(problem.horizon)
         self.is_formula = dynamics.is_formula
@@ -105,9 +113,12 @@ class ForeignSystem:
         faults = [fault for fault in report.faults if NO_EFFECT not in fault]
         if len(report.faults) - len(faults) == self.controls.dim:  # some actions of an env may well do the same
             faults.append(f"the action {NO_EFFECT}")
+        if encoding.clock is None and task.goal is None and task.at_time_limit.model is not None:
+            faults.append(_NO_CLOCK)
         description = "\n".join([report.description, *task.notes])
         dynamics.report = replace(report, description=description, faults=tuple(faults))
         self.adapter = Adapter(self.observation_space, self.action_space, encoding, dt, problem.duration)
+        self.problem, self.task, self.episode_steps = problem, task, limit
         return problem
 
     def _time_limit(self, experience: Experience) -> int | None:

@@ -11,6 +11,7 @@ import torch
 from sdpi_rl.agents.model_based.exploration import System, collect
 from sdpi_rl.agents.model_based.foreign_env import ForeignSystem
 from sdpi_rl.agents.model_based.own_env import OwnSystem
+from sdpi_rl.agents.model_based.returns import return_fault
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.checks import whole_number
 from sdpi_rl.dynamics.screening import UnidentifiableError
@@ -21,6 +22,8 @@ from sdpi_rl.simulation.closed_loop import Policy
 _SHARES = (0.5, 0.75, 1.0)  # of the steps, spent by the end of each round
 _QUICK = 0.15  # the effort of a solve that only guides the next round
 _ALIKE = 0.02  # a relative change in the model that is not worth a new solve
+_TRIAL_SHARE = 0.2  # of the steps: the most that are kept back to try the final policy in a foreign env
+_TRIAL_EPISODES = 5  # in each copy of the env, if that share holds so many
 
 
 def _agree(old: Problem, new: Problem) -> bool:
@@ -32,13 +35,21 @@ def _agree(old: Problem, new: Problem) -> bool:
     return all(bool(((a - b).norm(dim=0) <= _ALIKE * b.norm(dim=0)).all()) for a, b in pairs)
 
 
+def _trial_steps(system: System, stepper: Stepper, transitions: int) -> int:
+    """How many of the steps to keep back. A `Problem`'s costs are known, so its returns need no check."""
+    if not isinstance(system, ForeignSystem):
+        return 0
+    most = min(int(_TRIAL_SHARE * transitions), transitions - 4 * stepper.count)
+    return min(most, _TRIAL_EPISODES * stepper.count * (system.limit or most))
+
+
 def learn_from_steps(
     env: Any, transitions: int, seed: int, train: Callable[[Problem, System, float, int], Policy]
-) -> int:
-    """Learn a model from at most `transitions` steps of `env`, and have `train` solve it. Returns the steps spent.
+) -> tuple[int, str]:
+    """Learn a model from at most `transitions` steps of `env`, and have `train` solve it.
 
     Each model goes to `train(problem, system, effort, spent)`, the last with effort 1. `spent` counts the steps so
-    far, of every copy in a vector env.
+    far, of every copy in a vector env. Returns the steps spent, and any fault that a trial of the last policy showed.
     """
     if isinstance(env, Problem):
         raise TypeError("Learned dynamics need an environment to step: pass sdpi_rl.ControlEnv(problem).")
@@ -48,8 +59,10 @@ def learn_from_steps(
     generator = torch.Generator().manual_seed(seed)
     parts: list[Experience] = []
     policy, solved = None, None
+    trial_steps = _trial_steps(system, stepper, transitions)
     for share in _SHARES:
-        parts.append(collect(stepper, system, policy, int(share * transitions) - stepper.spent, generator))
+        budget = int(share * (transitions - trial_steps)) - stepper.spent
+        parts.append(collect(stepper, system, policy, budget, generator))
         if share == 1:
             break
         try:
@@ -59,5 +72,9 @@ def learn_from_steps(
             continue  # explore further
         if solved is None or not _agree(solved, problem):
             policy, solved = train(problem, system, _QUICK, stepper.spent), problem
-    train(system.model(Experience.joined(parts), seed), system, 1.0, stepper.spent)
-    return stepper.spent
+    explored = Experience.joined(parts)
+    policy = train(system.model(explored, seed), system, 1.0, stepper.spent)
+    if not isinstance(system, ForeignSystem) or trial_steps < stepper.count:
+        return stepper.spent, ""
+    trial = collect(stepper, system, policy, trial_steps, generator, jitter=0.0)
+    return stepper.spent, return_fault(system, policy, trial, explored)

@@ -127,7 +127,7 @@ def test_a_foreign_env_is_acted_in_during_learning_and_after_a_stop(tmp_path):
     assert all(action in env.action_space for action in callback.actions)
     assert SDPI.load(tmp_path / "checkpoint").predict(observations)[0].tolist() == callback.actions.tolist()
     assert all(action in env.action_space for action in agent.predict(observations)[0])
-    assert (agent.env_steps, agent.converged) == (100, False)
+    assert (agent.env_steps, agent.converged) == (80, False)
 
 
 def test_an_agent_whose_control_does_nothing_in_its_model_has_not_converged():

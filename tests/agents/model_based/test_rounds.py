@@ -29,7 +29,7 @@ def learn(env, transitions):
         calls.append((problem, system.adapter, effort))
         return lambda t, x: problem.controls.project(-x[:, problem.moving - 1, None])
 
-    spent = learn_from_steps(env, transitions, 0, train)
+    spent, _ = learn_from_steps(env, transitions, 0, train)
     assert [effort == 1 for *_, effort in calls] == [False] * (len(calls) - 1) + [True]
     return *calls[-1][:2], spent
 
