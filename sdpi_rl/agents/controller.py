@@ -25,7 +25,12 @@ class RunningController:
         self._device = device
         self.dt = feedback.plant.dt
         """The time between two calls of `step`."""
+        self.enforced = feedback.enforcement.rows
+        """The columns of the problem's constraints that it enforces. The others are left to the trained law."""
         self.reset()
+
+    def __repr__(self) -> str:
+        return f"Controller(dt={self.dt:g}, plant={self._feedback.plant.plant}, enforced={self.enforced})"
 
     def reset(self) -> None:
         """Start again at t = 0, knowing nothing but the domain."""

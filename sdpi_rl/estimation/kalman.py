@@ -39,6 +39,7 @@ class KalmanFilter:
     """The memory is the mean of z = [x, p, gain, bias], and the covariance of the n coordinates that are `estimated`.
 
     The covariance is in their `units`. Both start as those of a uniform draw from the domain and the plant's ranges.
+    Last comes the number of steps until the first control acts. What acts before that is not taken on trust.
     """
 
     def __init__(self, plant: SampledPlant) -> None:
@@ -61,13 +62,21 @@ class KalmanFilter:
         self._least_variance = drift**2 * plant.dt / problem.duration
         is_bounded = is_constant & (units > 0)
         is_bounded[-problem.controls.dim :] = False  # a bias stands in for any steady disturbance, however large
+        self._idle_variance = (self._control_effect() * plant.dt / self.units) ** 2
         self._low, self._high = self._bounds(center, spread, is_bounded)
 
         self._reading_periods = self._periods()
         self.reading_units = self._reading_units()
         self._reading_variance = plant.sensor_noise.maximum(_FINEST_READING * self.reading_units) ** 2
         variance = (spread[self.estimated] / self.units) ** 2 / 3 + self._least_variance
-        self.initial = torch.cat([center, variance.diag().flatten()])
+        self.initial = torch.cat([center, variance.diag().flatten(), center.new_tensor([plant.pending])])
+
+    def _control_effect(self) -> Tensor:
+        """(n,): how much the rate of each coordinate differs between one control and another."""
+        t, x = self.plant.probe
+        u = self.problem.typical_controls.sample(len(x), torch.Generator().manual_seed(0))
+        effect = (self.problem.dynamics(t, x, u) - self.problem.dynamics(t, x, u.roll(1, 0))).abs().amax(0)
+        return torch.cat([effect, 0 * u[0], 0 * u[0]])[self.estimated]
 
     def _bounds(self, center: Tensor, spread: Tensor, is_bounded: Tensor) -> tuple[Tensor, Tensor]:
         """Where the estimates stay. What has one sign in all of its range, as a mass or 1 + a has, keeps it."""
@@ -94,9 +103,9 @@ class KalmanFilter:
         sizes = 2 * (torch.stack(changes) - self.plant.measure(x)).abs().nanmean(1).amax(0)
         return sizes.where(sizes > 0, 1.0)
 
-    def _split(self, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def _split(self, memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         count, size = self._basis.shape
-        return memory[:, :size], memory[:, size:].unflatten(1, (count, count))
+        return memory[:, :size], memory[:, size:-1].unflatten(1, (count, count)), memory[:, -1:]
 
     def belief(self, memory: Tensor) -> Belief:
         return Belief(*memory[:, : sum(self._sizes)].split(self._sizes, 1))
@@ -108,7 +117,7 @@ class KalmanFilter:
 
     def correct(self, memory: Tensor, y: Tensor) -> Tensor:
         """One reading at a time, in Joseph's form, which keeps the covariance positive in single precision too."""
-        mean, covariance = self._split(memory)
+        mean, covariance, idle_steps = self._split(memory)
         mean = self._told(mean, y[:, self.plant.readings :])
         deviations = covariance.diagonal(dim1=1, dim2=2).clamp(min=_SHIFT**2).sqrt()
         expected, slopes, bends = self.linearised_sensors(mean, deviations)
@@ -128,21 +137,24 @@ class KalmanFilter:
             covariance = covariance - error[:, :, None] * weight[:, None]
         mean = (mean + change @ beside(self._basis, y)).clamp(beside(self._low, y), beside(self._high, y))
         x, gain, bias = self.belief(mean)
-        return torch.cat([self.problem.admit(x), gain, bias, ((covariance + covariance.mT) / 2).flatten(1)], 1)
+        return torch.cat(
+            [self.problem.admit(x), gain, bias, ((covariance + covariance.mT) / 2).flatten(1), idle_steps], 1
+        )
 
     def predict(self, memory: Tensor, t: Tensor, line: Tensor) -> Tensor:
-        mean, covariance = self._split(memory)
+        mean, covariance, idle_steps = self._split(memory)
         belief = self.belief(mean)
         acting = self.plant.acting(line)
         average = torch.stack([u * (span / self.plant.dt) for u, span in acting]).sum(0)
         t = t.clamp(max=self.problem.horizon)
         transition = self.transition(t, mean, average)
-        covariance = transition @ covariance @ transition.mT + self._process_variance(t, belief).diag_embed()
+        added = self._process_variance(t, belief) + idle_steps.clamp(max=1) * beside(self._idle_variance, t)
+        covariance = transition @ covariance @ transition.mT + added.diag_embed()
         x = belief.x
         for u, span in acting:
             x = flow(self.problem, t, x, belief.given(u), span, self._substeps)
             t = t + span
-        predicted = torch.cat([x, belief.gain, belief.bias, covariance.flatten(1)], 1)
+        predicted = torch.cat([x, belief.gain, belief.bias, covariance.flatten(1), (idle_steps - 1).clamp(min=0)], 1)
         # An estimate that has left the model's range starts again, and does not stay NaN for ever.
         return predicted.where(predicted.sum(1, keepdim=True).isfinite(), beside(self.initial, predicted))
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sdpi_rl.devices import beside
 from sdpi_rl.estimation import Belief, estimator_for, flow
+from sdpi_rl.policies.enforcement import Enforcement
 from sdpi_rl.simulation.closed_loop import Controller, Policy
 from sdpi_rl.simulation.integrator import stable_substeps
 from sdpi_rl.simulation.sampled_plant import SampledPlant
@@ -20,15 +21,19 @@ class Safeguards:
     """What training chose for the controller around a law."""
 
     backoff: tuple[float, ...] = ()
-    """How far inside each constraint the run-time enforcement aims. Empty for not at all."""
+    """How far inside each of the enforcement's `rate_rows` it aims. Empty for not at all."""
     hold_time: float | None = None
     """The time whose law acts past a finite horizon. None if no stable one is known: that of T / 2 then acts."""
 
 
 class Feedback:
-    """Estimate the state, predict it over the delay, and apply the law there. `step` can be recorded as a graph.
+    """Estimate the state, predict it over the delay, apply the law there, and enforce the constraints.
 
-    The memory is flat: the last estimate, the last control, the controls on their way, and the estimator's own.
+    A step at which a reading stops being finite repeats the last control. If the loss lasts, a filter steers on
+    without that reading; with no filter the control stays.
+
+    `step` can be recorded as a graph. The memory is flat: the last estimate, the last control, whether the last
+    readings were complete, the controls on their way, and the estimator's own.
     """
 
     def __init__(self, law: Policy, plant: SampledPlant, safeguards: Safeguards | None = None) -> None:
@@ -37,8 +42,16 @@ class Feedback:
         self.problem = plant.problem
         self.safeguards = safeguards or Safeguards()
         self.estimator = estimator_for(plant)
+        self.enforcement = Enforcement(self.problem, plant.dt, self.safeguards.backoff)
         self._substeps = stable_substeps(self.problem, plant.dt)
-        parts = [self.problem.domain.center, plant.idle, plant.idle.repeat(plant.pending), self.estimator.initial]
+        pending = plant.idle.repeat(plant.pending)
+        parts = [
+            self.problem.domain.center,
+            plant.idle,
+            torch.ones_like(plant.idle[:1]),
+            pending,
+            self.estimator.initial,
+        ]
         self._sizes = [len(part) for part in parts]
         self.initial = torch.cat(parts)
 
@@ -48,15 +61,16 @@ class Feedback:
 
     def step(self, memory: Tensor, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The next memory (B, n) and the control (B, m), from the readings and the known parameters y at time t."""
-        _, last, sent, knowledge = memory.split(self._sizes, 1)
+        _, last, was_complete, sent, knowledge = memory.split(self._sizes, 1)
         pending = list(sent.split(last.shape[1], 1)) if self.plant.pending else []
         knowledge = self.estimator.correct(knowledge, y)
         belief = self.estimator.belief(knowledge)
         u = self._control(t + self.plant.plant.delay, self._after_delay(t, belief, pending))
-        u = u.where(self.estimator.usable(y)[:, None], last)
+        is_complete = y.isfinite().all(1, keepdim=True)
+        u = u.where(is_complete | (self.estimator.usable(y)[:, None] & (was_complete == 0)), last)
         line = [*pending, u]
         knowledge = self.estimator.predict(knowledge, t, torch.stack(line, 1))
-        return torch.cat([belief.x, u, *line[1:], knowledge], 1), u
+        return torch.cat([belief.x, u, is_complete.to(u.dtype), *line[1:], knowledge], 1), u
 
     def _after_delay(self, t: Tensor, belief: Belief, pending: list[Tensor]) -> Belief:
         """Where the controls on their way will have taken the plant, when the next one starts to act."""
@@ -70,7 +84,8 @@ class Feedback:
 
     def _control(self, t: Tensor, belief: Belief) -> Tensor:
         wanted = self.law(self._law_time(t), belief.x)
-        return self.problem.controls.project(belief.command(wanted))
+        allowed = self.enforcement(t.clamp(max=self.problem.horizon), belief.x, wanted)
+        return self.problem.controls.project(belief.command(allowed))
 
     def _law_time(self, t: Tensor) -> Tensor:
         if self.problem.is_endless:

@@ -1,0 +1,1 @@
+"""From a law for the model to a controller for a plant."""
