@@ -18,9 +18,10 @@ def write_onnx(lowered: Lowered, path: Path) -> None:
         raise ImportError('ONNX export needs the "onnx" extra. In the sdpi-rl folder, run: pip install ".[onnx]"')
     import onnxruntime
 
-    model = to_onnx(lowered.program, {"t": (), "x": lowered.x.shape[1:]}, "u")
+    t, x = (z.astype(np.float32) for z in lowered.inputs)
+    model = to_onnx(lowered.program, {"t": (), "x": x.shape[1:]}, "u")
     session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
-    (u,) = session.run(None, {"t": lowered.t.astype(np.float32), "x": lowered.x.astype(np.float32)})
+    (u,) = session.run(None, {"t": t, "x": x})
     lowered.check(u, SINGLE_TOLERANCE)
     with replacing(path) as temporary:
         temporary.write_bytes(model)

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.devices import beside
+from sdpi_rl.policies.lowered import export_obstacle, float32_forms
 from sdpi_rl.problem import Ball, Finite, Problem
+from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
 Excess = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -148,7 +150,7 @@ class Projection:
         moved, _ = step(problem, t, x, u, self.dt, stable_substeps(problem, self.dt))
         return torch.cat([now, problem.constraints(t + self.dt, moved, u)[:, list(self.held_rows)]], 1)
 
-    def around(self, policy: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+    def around(self, policy: Policy) -> Policy:
         """`policy`, with its controls projected."""
         return ProjectedPolicy(policy, self) if self.rows else policy
 
@@ -174,12 +176,20 @@ class ProjectedPolicy:
 
     kind: ClassVar[str] = "projected"
 
-    policy: Callable[[Tensor, Tensor], Tensor]
+    policy: Policy
     projection: Projection
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """Physical time (B,) and state (B, d) -> control (B, m)."""
         return self.projection(t, x, self.policy(t, x))
+
+    @property
+    def float32_forms(self) -> list[Policy]:
+        return [self.projection.around(form) for form in float32_forms(self.policy)]
+
+    @property
+    def export_obstacle(self) -> str | None:
+        return export_obstacle(self.policy)
 
 
 @torch.no_grad()
