@@ -344,13 +344,16 @@ class SDPI(Agent):
         self.num_timesteps, self.training_seconds, self.env_steps = (saved.counters[name] for name in storage.COUNTERS)
         return self
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the feedback law as C99 with a header if `path` ends in ".c", and otherwise as ONNX."""
-        export(self._exportable(), path)
+    def export(self, path: str | os.PathLike[str], precision: str = "float64") -> None:
+        """Write the law and its controller as C99 if `path` ends in ".c", and otherwise the law as ONNX.
+
+        `precision` may be "float32" for C.
+        """
+        export(self._exportable(), path, precision, self.own_feedback())
 
     def to_casadi(self) -> tuple[Any, Any]:
         """The control and the value as CasADi functions of (t, x), or of (t, x, p)."""
-        return to_casadi(self._exportable())
+        return to_casadi(self._exportable(), self.own_feedback().plant.unknown)
 
     def _exportable(self) -> Result:
         if self._adapter is not None:

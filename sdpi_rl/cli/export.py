@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sdpi_rl.agents.sdpi import SDPI
 from sdpi_rl.cli.saved import add_run_arguments, open_given_run
-from sdpi_rl.export.c import c_name
+from sdpi_rl.export.names import c_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,111 +1,143 @@
-"""The feedback law as C99 that needs only libm and allocates nothing. CasADi writes the arithmetic."""
+"""The law and its controller as C99 that needs only libm, and allocates nothing."""
 
 from __future__ import annotations
 
-import math
-import re
-import textwrap
+import copy
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
-import casadi
+import numpy as np
+import torch
+from torch import Tensor
 
 from sdpi_rl.atomic_files import replacing
-from sdpi_rl.policies.lowered import Lowered
-from sdpi_rl.problem import Problem
+from sdpi_rl.export.checks import ClosedLoop, require_close_controls
+from sdpi_rl.export.header import header
+from sdpi_rl.export.names import c_name
+from sdpi_rl.graphs.arrays import interpreted
+from sdpi_rl.graphs.c import Function, Unit, load
+from sdpi_rl.graphs.graph import TraceError
+from sdpi_rl.policies.controller import Feedback
+from sdpi_rl.policies.lowered import Lowered, as_deployed, check_points, float32_forms
+from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.solver.result import Result
 
-_MOST_STACK = 32_768  # bytes of working memory. More might overflow a control task's stack, and is made static.
-_MOST_NAMED = 64  # coordinates in the header
-_TAKEN = {  # by C, and by its library
-    *dir(math),
-    *"""abs auto break case char const continue default do double else enum exit extern float fmax fmin for free goto
-    if inline int long main register restrict return round short signed sizeof static struct switch time typedef union
-    unsigned void volatile while y0 y1""".split(),  # noqa: SIM905
-}
+_MOST_COMPILED = 20_000_000  # characters. A longer file takes a compiler minutes, so NumPy runs its formula instead.
 
-_HEADER = """\
-/* A feedback law written by sdpi-rl.
- *
-{notes}
- */
-#ifndef {upper}_H
-#define {upper}_H
-
-#define {upper}_STATES {states}
-#define {upper}_PARAMETERS {parameters}
-#define {upper}_CONTROLS {controls}
-
-#ifdef __cplusplus
-extern "C" {{
-#endif
-
-void {name}(double t, const double *x, double *u);
-
-#ifdef __cplusplus
+_LAW = """
+void {name}({real} t, const {real} *x, {real} *u) {{
+  {real} w[{law.work}];
+  {law.name}(&t, x, u, w);
 }}
-#endif
-
-#endif
 """
-_ENTRY = """
-void {name}(double t, const double *x, double *u) {{
-  {storage}casadi_real w[{reals}];
-  {storage}casadi_int iw[{integers}];
-  {storage}const casadi_real *arg[{arguments}];
-  {storage}casadi_real *res[{results}];
-  arg[0] = &t;
-  arg[1] = x;
-  res[0] = u;
-  {name}_body(arg, res, iw, w, 0);
+_CONTROLLER = """
+void {name}_reset({name}_memory *m) {{
+  for (long i = 0; i < {size}; i++) m->state[i] = {initial}[i];
+  for (long i = 0; i < {NAME}_CONTROLS; i++) m->u[i] = {idle}[i];
+  m->steps = 0;
+}}
+
+int {name}_step({name}_memory *m, const {real} *y, {real} *u) {{
+  {real} next[{step.size}]; /* the control, the memory, and whether the estimate is outside the region */
+  {real} w[{step.work}];
+  const {real} t = ({real})m->steps * {NAME}_DT;
+  int is_read = 1;
+  int is_sound = 1;
+  for (long i = 0; i < {NAME}_READINGS + {NAME}_PARAMETERS; i++) is_read = is_read && isfinite(y[i]);
+  {step.name}(m->state, &t, y, next, w);
+  for (long i = 0; i < {step.size}; i++) is_sound = is_sound && isfinite(next[i]);
+  if (is_sound) {{
+    for (long i = 0; i < {NAME}_CONTROLS; i++) m->u[i] = next[i];
+    for (long i = 0; i < {size}; i++) m->state[i] = next[{NAME}_CONTROLS + i];
+  }}
+  for (long i = 0; i < {NAME}_CONTROLS; i++) u[i] = m->u[i];
+  if (m->steps + 1 != 0) m->steps++; /* the clock stops rather than start again */
+  if (!is_read || !is_sound) return 2;
+  return next[{step.size} - 1] != 0 ? 1 : 0;
 }}
 """
 
 
-def c_name(path: Path) -> str:
-    """The function's name: the file's, made an identifier."""
-    name = re.sub(r"\W+", "_", path.stem, flags=re.ASCII).strip("_")
-    name = re.sub(r"_+", "_", name)
-    return name if name[:1].isalpha() and name not in _TAKEN else f"law_{name}".rstrip("_")
+def write_c(result: Result, feedback: Feedback, precision: str, path: Path) -> None:
+    """Write `path` and its header, with the first form of the policy that passes the checks."""
+    loop = ClosedLoop(feedback, result.solution.model.device)
+    forms = float32_forms(result.policy) if precision == "float32" else [result.policy]
+    for form in forms:
+        try:
+            declarations, source = _checked(result, feedback, form, Unit(c_name(path), precision), loop)
+            break
+        except TraceError:
+            if form is forms[-1]:
+                raise
+    with replacing(path) as source_file, replacing(path.with_suffix(".h")) as header_file:
+        source_file.write_text(source, encoding="ascii")
+        header_file.write_text(declarations, encoding="ascii")
 
 
-def _listed(names: tuple[str, ...]) -> str:
-    """Users' names, with nothing that could end a comment."""
-    if len(names) > _MOST_NAMED:
-        return f"{len(names)} numbers"
-    return ", ".join(re.sub(r"[^\w \[\]().+-]", "_", name, flags=re.ASCII) for name in names)
+def _checked(result: Result, feedback: Feedback, form: Policy, unit: Unit, loop: ClosedLoop) -> tuple[str, str]:
+    """The header and the source, with `form` in the policy's place."""
+    problem = result.problem
+    unknown = feedback.plant.unknown
+    points = check_points(problem, result.solution.region, result.solution.model.device, unknown)
+    parts = [Lowered.at(as_deployed(form, problem, unknown), points, as_deployed(result.policy, problem, unknown))]
+    try:
+        parts.append(Lowered.at(_step(result, feedback, form), loop.points, _step(result, feedback, result.policy)))
+    except TraceError as error:
+        if unit.precision == "float32" or feedback.plant.plant.faults:
+            raise
+        warnings.warn(f"Only the law is exported, and not its controller, because {error}.", stacklevel=2)
+
+    declarations, source, functions = _text(unit, result, feedback, *parts)
+    runs = _runnable(source, unit, functions, parts)
+    for part, run in zip(parts, runs):
+        require_close_controls(problem, part, run(*part.inputs), unit.precision)
+    if unit.precision == "float32":
+        loop.require_as_good(runs[1])
+    return declarations, source
 
 
-def _notes(problem: Problem, dt: float, size: int) -> str:
-    parameters = problem.state_names[problem.moving :]
-    time = "ignored." if problem.is_endless else f"the time from the start, held to [0, {problem.horizon:g}]."
-    memory = "of stack" if size <= _MOST_STACK else "of static memory, so one thread at a time may call it"
-    lines = [
-        f"t: {time}",
-        f"x: {_listed(problem.state_names[: problem.moving])}"
-        + (f"; then the parameters, {_listed(parameters)}." if parameters else "."),
-        f"u: {_listed(problem.control_names)}.",
-        f"It was trained to be called every {dt:g} in t. It works in {size:,} bytes {memory}.",
-    ]
-    return "\n".join(textwrap.fill(line, 100, initial_indent=" * ", subsequent_indent=" *    ") for line in lines)
+def _step(result: Result, feedback: Feedback, law: Policy) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    """`feedback.step` around `law`, as one row: the control, the memory, and whether the estimate is outside."""
+    feedback = copy.copy(feedback)
+    feedback.law = law
+    low, high = (torch.tensor(end, device=result.solution.model.device) for end in result.known_states)
+
+    def step(memory: Tensor, t: Tensor, y: Tensor) -> Tensor:
+        memory, u = feedback.step(memory, t, y)
+        x = feedback.estimate(memory)
+        is_outside = ((x < low) | (x > high)).any(1, keepdim=True)
+        return torch.cat([u, memory, is_outside.to(u)], 1)
+
+    return step
 
 
-def write_c(lowered: Lowered, problem: Problem, dt: float, path: Path) -> None:
-    """Write `path` and its header."""
-    name = c_name(path)
-    function = lowered.to_casadi(f"{name}_body")
-    generator = casadi.CodeGenerator(name, {"casadi_int": "int", "with_export": False, "avoid_stack": True})
-    generator.add(function)
-    sizes = {"arguments": function.sz_arg(), "results": function.sz_res(), "integers": function.sz_iw()}
-    sizes = {key: max(1, size) for key, size in (sizes | {"reals": function.sz_w()}).items()}
-    size = 8 * sum(sizes.values())
-    entry = _ENTRY.format(name=name, storage="" if size <= _MOST_STACK else "static ", **sizes)
-    header = _HEADER.format(
-        notes=_notes(problem, dt, size),
-        name=name,
-        upper=name.upper(),
-        states=problem.moving,
-        parameters=problem.dim - problem.moving,
-        controls=problem.controls.dim,
-    )
-    with replacing(path) as source, replacing(path.with_suffix(".h")) as declarations:
-        source.write_text(header + "\n" + generator.dump() + entry)
-        declarations.write_text(header)
+def _text(
+    unit: Unit, result: Result, feedback: Feedback, lowered_law: Lowered, lowered_step: Lowered | None = None
+) -> tuple[str, str, list[Function]]:
+    """The header, the source, and the functions in it that do the arithmetic."""
+    words = {"name": unit.prefix, "NAME": unit.prefix.upper(), "real": unit.real}
+    law = Function(unit, f"{unit.prefix}_formula", lowered_law.program, ["t", "x"])
+    body = f"\n{law}{_LAW.format(**words, law=law)}"
+    size = len(feedback.initial)
+    step = None
+    if lowered_step is not None:
+        step = Function(unit, f"{unit.prefix}_step_formula", lowered_step.program, ["memory", "t", "y"])
+        tables = {"initial": unit.table(feedback.initial.numpy()), "idle": unit.table(feedback.plant.idle.numpy())}
+        body += f"\n{step}{_CONTROLLER.format(**words, **tables, step=step, size=size)}"
+    declarations = header(unit, feedback.plant, result.solution.region, law, step, size)
+    return declarations, f"{declarations}\n{unit.source(body)}", [law] if step is None else [law, step]
+
+
+def _runnable(
+    source: str, unit: Unit, functions: list[Function], parts: list[Lowered]
+) -> list[Callable[..., np.ndarray]]:
+    """The file's own functions where it can be compiled here, and otherwise their formulas in the same precision."""
+    if len(source) <= _MOST_COMPILED:
+        try:
+            return load(source, unit, functions, "-O0")
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            warnings.warn(f"The file could not be run here, so only its formula is checked. {error}", stacklevel=2)
+    return [interpreted(part.program, unit.precision) for part in parts]

@@ -19,8 +19,8 @@ _MATHEMATICS = r"""c?a?(sin|cos|tan)h? c?(abs|exp|log|log10|pow|sqrt) atan2 cano
     fpclassify frexp [lt]?gamma [gs]etpayload(sig)? hypot (i|l)?logb is(finite|inf|nan) [jy][01n] ldexp l?l?r(int|ound)
     log(1p|2) modf nan nearbyint next(after|down|toward|up) pow10 remainder remquo roundeven scalbl?n scalb
     sign(bit|gam|ificand) sincos totalorder(mag)? trunc u?fromfpx? (f|d|f\d+x?)(add|div|fma|mul|sqrt|sub)"""
-_LIBRARY = r"""(imax|l|ll)abs (l|ll)?div (aligned_|c|m|re|v)alloc alloca abort a64l l64a arc4random\w* (at|on_|quick_)?exit
-    ato(f|i|l|ll) b(cmp|copy|search|zero) (clear|get|put|secure_get|set|unset)env clearerr (d|dc)?gettext
+_LIBRARY = r"""(imax|l|ll)abs (l|ll)?div (aligned_|c|m|re|v)alloc alloca abort a64l l64a arc4random\w*
+    (at|on_|quick_)?exit ato(f|i|l|ll) b(cmp|copy|search|zero) (clear|get|put|secure_get|set|unset)env clearerr
     exec[lv][ep]? fe(clear|get|hold|raise|set|test|update)\w+ f(close|dopen|eof|error|flush|ileno|open|ork|read|ree)
     f(reopen|seeko?|tello?|write) f[gs]etpos ffs(l|ll)? f?(get|put)(c|s) (get|put)(char|w) get(delim|line|loadavg)
     r?index is(w?(alnum|alpha|blank|cntrl|digit|graph|lower|print|punct|space|upper|xdigit)|ascii|unordered)
@@ -29,7 +29,7 @@ _LIBRARY = r"""(imax|l|ll)abs (l|ll)?div (aligned_|c|m|re|v)alloc alloca abort a
     re(move|name|wind) (init|set)state set(buf|buffer|linebuf|vbuf) std(err|in|out) stpn?cpy system time
     str(n?(casecmp|cat|cmp|cpy|dupa?|len)|r?chr|coll|c?spn|error|fmon|ftime|pbrk|sep|signal|str|to(d|f|k|ld|u?ll?)|xfrm)
     tmp(file|nam) tempnam to(ascii|w?lower|w?upper) u_?(char|int|long|short) ungetc va_list wc(stombs|tomb) fd_set
-    \w*(print|scan)f posix_\w+ \w+_t BUFSIZ EOF FILE INFINITY MAXFLOAT S?NAN NULL (FP|HUGE|M)_[A-Z0-9_]+"""
+    (d|dc)?gettext \w*(print|scan)f posix_\w+ \w+_t BUFSIZ EOF FILE INFINITY MAXFLOAT S?NAN NULL (FP|HUGE|M)_[A-Z0-9_]+"""
 _TAKEN = re.compile(
     f"({'|'.join(_MATHEMATICS.split())})(f|l|[fd][0-9]+x?)?|{'|'.join(_KEYWORDS.split() + _LIBRARY.split())}"
 )

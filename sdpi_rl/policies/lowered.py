@@ -32,6 +32,10 @@ SINGLE_TOLERANCE = 1e-4  # where torch, or the back end, rounds to float32 on th
 _AGREEING = 0.98  # of the outputs. Where two controls tie, as on a switching surface, either is right.
 
 
+class MismatchError(TraceError):
+    """A translation was made, but does not act as its original does."""
+
+
 def float32_forms(policy: Policy) -> list[Policy]:
     """What to lower in place of `policy` for float32, the best first."""
     return getattr(policy, "float32_forms", [policy])
@@ -75,11 +79,11 @@ def check_points(problem: Problem, region: Box, device: torch.device, hidden: Se
 
 
 def require_close(results: np.ndarray, expected: np.ndarray, allowed: np.ndarray) -> None:
-    """Raise a `TraceError` unless nearly all `results` (B, n) are within `allowed` (n,) of those `expected`."""
+    """Raise a `MismatchError` unless nearly all `results` (B, n) are within `allowed` (n,) of those `expected`."""
     errors = np.abs(results - expected)
     shares = (errors <= allowed).mean(0)
     if not (shares.mean() >= _AGREEING and shares.min() > 0.5 and np.isfinite(results).all()):
-        raise TraceError(f"its translation differs from it by up to {errors.max():.2g}")
+        raise MismatchError(f"its translation differs from it by up to {errors.max():.2g}")
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,9 @@ class Lowered:
     expected: np.ndarray
 
     @staticmethod
-    def of(function: Policy, problem: Problem, region: Box, device: torch.device, hidden: Sequence[int] = ()) -> Lowered:
+    def of(
+        function: Policy, problem: Problem, region: Box, device: torch.device, hidden: Sequence[int] = ()
+    ) -> Lowered:
         """A function of time and state, `as_deployed`."""
         return Lowered.at(as_deployed(function, problem, hidden), check_points(problem, region, device, hidden))
 
@@ -115,7 +121,7 @@ class Lowered:
         return Lowered(program, [z.cpu().numpy() for z in points], expected.double().cpu().numpy())
 
     def check(self, results: np.ndarray, tolerance: float = _TOLERANCE) -> None:
-        """Raise a `TraceError` unless a back end's `results` at the inputs are the function's."""
+        """Raise a `MismatchError` unless a back end's `results` at the inputs are the function's."""
         if any(step.primitive == "float32" for step in self.program.steps.values()):
             tolerance = SINGLE_TOLERANCE
         sizes = np.abs(self.expected).max(0)

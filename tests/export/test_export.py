@@ -19,7 +19,6 @@ from cases import double_integrator, seeded, squares, untested
 from sdpi_rl import SDPI, Box, ControlEnv, Finite
 from sdpi_rl.cli import main
 from sdpi_rl.export import export, to_casadi
-from sdpi_rl.export.c import c_name
 from sdpi_rl.policies.latency import CompiledPolicy
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning", "ignore:.*outside the trained region")
@@ -124,7 +123,7 @@ def test_the_c_compiles_cleanly_and_matches(case, tmp_path):
     result, t, x, expected = case
     export(result, tmp_path / "law.c")
     (tmp_path / "main.c").write_text(MAIN)
-    command = ["cc", "-std=c99", "-pedantic", "-Wall", "-Werror", "main.c", "law.c", "-lm", "-o", "law"]
+    command = ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "main.c", "law.c", "-lm", "-o", "law"]
     subprocess.run(command, cwd=tmp_path, check=True)
     rows = "\n".join(" ".join(map(repr, row)) for row in np.column_stack([t, x]).tolist())
     printed = subprocess.run([tmp_path / "law"], input=rows, capture_output=True, text=True, check=True).stdout
@@ -183,11 +182,6 @@ def test_a_law_that_branches_is_called_as_it_is_and_not_exported(tmp_path):
         with pytest.raises(ValueError, match="cannot be exported, because it branches"):
             export(result, tmp_path / name)
     assert not list(tmp_path.iterdir())
-
-
-def test_any_file_name_gives_an_identifier():
-    names = [c_name(Path(name)) for name in ("law.c", "my law-2.c", "2nd.c", "exp.c", "main.c", "é.c")]
-    assert names == ["law", "my_law_2", "law_2nd", "law_exp", "law_main", "law"]
 
 
 def test_the_command_writes_c(tmp_path, capsys):

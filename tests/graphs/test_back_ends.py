@@ -230,7 +230,7 @@ def test_c(case):
     unit = c.Unit("f")
     function = c.Function(unit, "f", to_program(graph, [(4,)]), ["x"])
     strict = "".join(f'#pragma GCC diagnostic error "-W{name}"\n' for name in WARNINGS)
-    (run,) = c.load(strict + unit.preamble + str(function), unit, [function], "-O0")
+    (run,) = c.load(strict + unit.source(str(function)), unit, [function], "-O0")
     np.testing.assert_allclose(run(X.numpy()), expected, 1e-9, 1e-12)
 
 

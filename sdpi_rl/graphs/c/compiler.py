@@ -33,7 +33,7 @@ def compiled(program: Program, inputs: int | None = None, precision: str = "floa
     read = [step.data for step in program.steps.values() if step.primitive == "input"]
     unit = Unit("program", precision)
     function = Function(unit, "program", program, [f"in{k}" for k in range(inputs or 1 + max(read, default=0))])
-    return load(unit.preamble + str(function), unit, [function])[0]
+    return load(unit.source(str(function)), unit, [function])[0]
 
 
 def load(source: str, unit: Unit, functions: Sequence[Function], optimisation: str = "-O2") -> list[Batched]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -108,14 +109,12 @@ class Function:
     def _constant(self, step: Step) -> _Vector:
         values = step.data
         is_uniform = step.size > 0 and bool((values == values[0]).all())
-        table: list[str] = []  # made when it is first read, since a product lays out its matrix in its own way
+        table = functools.cache(lambda: self._unit.table(values))  # a product lays out its matrix itself
 
         def at(i: str) -> str:
             if is_uniform or i.isdigit():
                 return self._unit.number(values[0 if is_uniform else int(i)])
-            if not table:
-                table.append(self._unit.table(values))
-            return f"{table[0]}[{i}]"
+            return f"{table()}[{i}]"
 
         return _Vector(step.size, at, values=values)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import re
 
 import numpy as np
 
@@ -27,13 +28,16 @@ class Unit:
         self.precision = precision
         self.real = "float" if precision == "float32" else "double"
         self.suffix = "f" if precision == "float32" else ""
-        self._definitions: list[str] = []
-        self._names: dict[object, str] = {}
+        self._helpers: dict[str, str] = {}  # definitions, by name
+        self._tables: dict[str, np.ndarray] = {}  # by name
+        self._table_names: dict[tuple[str, bytes], str] = {}  # by contents
 
-    @property
-    def preamble(self) -> str:
-        """All that has to come before the functions."""
-        return "#include <math.h>\n\n" + "".join(self._definitions)
+    def source(self, functions: str) -> str:
+        """The text of `functions`, after all that it uses."""
+        used = set(re.findall(r"\w+", functions))
+        helpers = [definition for name, definition in self._helpers.items() if name in used]
+        tables = [self._definition(name, values) for name, values in self._tables.items() if name in used]
+        return "\n".join(["#include <math.h>\n", *helpers, *tables, functions])
 
     def number(self, value: float) -> str:
         """A literal."""
@@ -41,29 +45,31 @@ class Unit:
 
     def table(self, values: np.ndarray) -> str:
         """The name of a `const` array of `values`: numbers, or positions if they are integers."""
-        if values.dtype.kind == "i":
-            kind = "unsigned short" if values.max() < 2**16 else "long"
-        else:
-            kind = self.real
-            values = rounded(values, self.precision)
-        key = (kind, hashlib.sha256(values.tobytes()).digest())
-        if key not in self._names:
-            name = self._names[key] = f"{self.prefix}_table{len(self._names)}"
-            words = self._literals(values) if kind == self.real else list(map(str, values.tolist()))
-            lines = (", ".join(words[i : i + _PER_LINE]) for i in range(0, len(words), _PER_LINE))
-            body = ",\n  ".join(lines)
-            self._definitions.append(f"static const {kind} {name}[{len(words)}] = {{\n  {body}}};\n")
-        return self._names[key]
+        values = np.ascontiguousarray(values if values.dtype.kind == "i" else rounded(values, self.precision))
+        contents = (values.dtype.str, hashlib.sha256(values.data).digest())
+        name = self._table_names.setdefault(contents, f"{self.prefix}_table{len(self._tables)}")
+        self._tables[name] = values
+        return name
 
     def function(self, name: str) -> str:
-        """What to call for one of libm's functions, or for a helper, which is then defined."""
+        """What to call for one of libm's functions, or for a helper."""
         if name not in _HELPERS:
             return name + self.suffix
-        if name not in self._names:
-            self._names[name] = f"{self.prefix}_{name}_of"
-            rest = _HELPERS[name].format(real=self.real, f=self.suffix)
-            self._definitions.append(f"static inline {self.real} {self._names[name]}{rest}\n")
-        return self._names[name]
+        helper = f"{self.prefix}_{name}_of"
+        self._helpers[helper] = (
+            f"static inline {self.real} {helper}{_HELPERS[name].format(real=self.real, f=self.suffix)}"
+        )
+        return helper
+
+    def _definition(self, name: str, values: np.ndarray) -> str:
+        if values.dtype.kind == "i":
+            kind = "unsigned short" if values.max() < 2**16 else "long"
+            words = list(map(str, values.tolist()))
+        else:
+            kind = self.real
+            words = self._literals(values)
+        body = ",\n  ".join(", ".join(words[i : i + _PER_LINE]) for i in range(0, len(words), _PER_LINE))
+        return f"static const {kind} {name}[{len(words)}] = {{\n  {body}}};"
 
     def _literals(self, values: np.ndarray) -> list[str]:
         digits = map(repr, values.tolist()) if self.real == "double" else map(str, values)
