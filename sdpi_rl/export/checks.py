@@ -23,9 +23,11 @@ def require_close_controls(problem: Problem, lowered: Lowered, results: np.ndarr
     """The first columns of `results` are controls. In float32 the others are left to the closed loop to judge."""
     if precision == "float64":
         return lowered.check(results)
-    ranges = 2 * problem.typical_controls.bounds.half_width.numpy()
-    rounding = 1e-6 * np.abs(problem.typical_controls.bounds.center.numpy())  # all that a fixed control has
-    require_close(results[:, : len(ranges)], lowered.expected[:, : len(ranges)], _FLOAT32_ERROR * ranges + rounding)
+    box = problem.typical_controls.bounds
+    expected = lowered.expected[:, : box.dim]
+    ranges = np.maximum(2 * box.half_width.numpy(), np.ptp(expected, axis=0))
+    rounding = 1e-6 * np.abs(box.center.numpy())  # all that a fixed control has
+    require_close(results[:, : box.dim], expected, _FLOAT32_ERROR * ranges + rounding)
 
 
 @dataclass

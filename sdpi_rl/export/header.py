@@ -14,7 +14,7 @@ from sdpi_rl.simulation.sampled_plant import SampledPlant
 _MOST_LISTED = 64  # coordinates that get a line each
 
 _HEADER = """\
-/* A feedback law written by sdpi-rl. It allocates nothing, and has no mutable static memory. */
+/* A feedback law written by sdpi-rl. It uses no heap, and any number of threads may call it. */
 #ifndef {NAME}_H
 #define {NAME}_H
 {guard}

@@ -190,7 +190,7 @@ def test_a_law_that_float32_loses_is_refused(has_compiler, tmp_path, monkeypatch
 
 
 def test_an_error_too_small_to_see_at_one_point_is_found_in_closed_loop(tmp_path):
-    problem = double_integrator(running_cost=lambda t, x, u: 1e9 * squares(u - 1e-4), terminal_cost=None)
+    problem = double_integrator(running_cost=lambda t, x, u: squares(1e4 * u - 1).clamp(max=1) + 1, terminal_cost=None)
     result = dataclasses.replace(plain_result(), problem=problem, policy=lambda t, x: (x[:, :1] * 0 + 1e4 + 1e-4) - 1e4)
     with pytest.raises(ValueError, match="in closed loop its translation costs"):
         export(result, tmp_path / "law.c", "float32")
