@@ -108,6 +108,7 @@ def _step_notes(plant: SampledPlant, region: Box) -> list[str]:
         "  0: all is well.",
         "  1: the estimate is outside the trained region. u is within its limits, but may be poor.",
         "  2: a reading is not finite, or led to a number that is not. u is the last good control.",
+        "     If a loss lasts for more than one step, a Kalman filter steers on without that reading.",
     ]
 
 

@@ -29,7 +29,8 @@ _LIBRARY = r"""(imax|l|ll)abs (l|ll)?div (aligned_|c|m|re|v)alloc alloca abort a
     re(move|name|wind) (init|set)state set(buf|buffer|linebuf|vbuf) std(err|in|out) stpn?cpy system time
     str(n?(casecmp|cat|cmp|cpy|dupa?|len)|r?chr|coll|c?spn|error|fmon|ftime|pbrk|sep|signal|str|to(d|f|k|ld|u?ll?)|xfrm)
     tmp(file|nam) tempnam to(ascii|w?lower|w?upper) u_?(char|int|long|short) ungetc va_list wc(stombs|tomb) fd_set
-    (d|dc)?gettext \w*(print|scan)f posix_\w+ \w+_t BUFSIZ EOF FILE INFINITY MAXFLOAT S?NAN NULL (FP|HUGE|M)_[A-Z0-9_]+"""
+    (d|dc)?gettext \w*(print|scan)f posix_\w+ \w+_t BUFSIZ EOF FILE INFINITY MAXFLOAT S?NAN NULL
+    (FP|HUGE|M)_[A-Z0-9_]+"""
 _TAKEN = re.compile(
     f"({'|'.join(_MATHEMATICS.split())})(f|l|[fd][0-9]+x?)?|{'|'.join(_KEYWORDS.split() + _LIBRARY.split())}"
 )
