@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.baselines.fit import is_same_fit, problem_fit, spaces_fit
 from sdpi_rl.baselines.progress import Checkpoint, Progress
-from sdpi_rl.envs.unwrapping import find_problem, require_plain_spaces
+from sdpi_rl.envs.unwrapping import find_measured_problem, find_plant, require_plain_spaces
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.problem.sets import ControlSet
@@ -137,7 +137,7 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
     if kind != _KIND:
         raise ValueError(f"{path} holds an agent of kind {kind!r}, not a baseline. Use SDPI.load.")
     require_plain_spaces(env, learned=False)
-    found = find_problem(env)
+    found = find_measured_problem(env)
     try:
         if len(record["layers"]) > len(tensors):  # an activation follows a weight and a bias
             raise ValueError("it has more layers than weights")
@@ -151,6 +151,8 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
             if found
             else GymPolicy(name, env, network)
         )
+        if isinstance(agent, NeuralPolicy):
+            agent.observed_plant = find_plant(env)
         agent.training_seconds, agent.env_steps = float(record["training_seconds"]), int(record["env_steps"])
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a valid saved baseline: {error!r}.") from error

@@ -19,10 +19,11 @@ from sdpi_rl.baselines.isolation import own_generators, single_precision
 from sdpi_rl.baselines.neural import ACTIVATIONS, Features, GymPolicy, NeuralPolicy, reach
 from sdpi_rl.baselines.progress import VALIDATION_STREAM, Progress, coarse_stride, require_only, validation_starts
 from sdpi_rl.checks import positive_number, whole_number
-from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.envs.unwrapping import find_measured_problem, find_plant
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import rollout
+from sdpi_rl.simulation.plant import Plant
 
 # For a `Problem`. Other settings are the algorithm's own, and keep Stable-Baselines3's defaults.
 _SHARED = {"gamma": 1.0, "net_arch": [64, 64], "checkpoints": 20, "decisions": 20}
@@ -77,7 +78,7 @@ def _actor(model: Any) -> nn.Sequential:
     return nn.Sequential(*policy.actor.mu)
 
 
-def _scaled_env(problem: Problem, dt: float, count: int, decisions: int, seed: int) -> Any:
+def _scaled_env(problem: Problem, dt: float, count: int, decisions: int, seed: int, plant: Plant | None) -> Any:
     from sdpi_rl.baselines.vec_env import ScaledVecEnv
 
     require_only(problem, "a discount", "parameters")  # with gamma = 1, its critic needs a clock
@@ -90,7 +91,7 @@ def _scaled_env(problem: Problem, dt: float, count: int, decisions: int, seed: i
     costs = costs - problem.terminal_cost(starts).detach()
     spread = max(float(costs.std()), 0.1 * float(costs.abs().mean())) or 1.0
     repeat = coarse_stride(problem, dt, decisions, 10 * decisions)
-    return ScaledVecEnv(Features(problem), count, dt, repeat, float(costs.quantile(0.1)), spread)
+    return ScaledVecEnv(Features(problem), count, dt, repeat, float(costs.quantile(0.1)), spread, plant)
 
 
 def _foreign_env(env: gym.Env, count: int) -> Any:
@@ -134,7 +135,7 @@ def train_sb3(
 
     Training ends after `total_timesteps` or `max_seconds`, and the learning rate falls towards whichever is nearer.
     """
-    found = find_problem(env)
+    found = find_measured_problem(env)
     settings = (DEFAULTS[name] if found else _FOREIGN) | settings
     total, count, checks = (whole_number(k, settings.pop(k)) for k in ("total_timesteps", "n_envs", "checkpoints"))
     budget = positive_number("max_seconds", settings.pop("max_seconds")) if "max_seconds" in settings else math.inf
@@ -148,11 +149,14 @@ def train_sb3(
     evaluate: Callable[[], float]
     if found:
         problem, dt = found
-        vector = _scaled_env(problem, dt, count, whole_number("decisions", settings.pop("decisions")), seed)
+        plant = find_plant(env)
+        vector = _scaled_env(problem, dt, count, whole_number("decisions", settings.pop("decisions")), seed, plant)
         model = _build(name, vector, seed, settings)
         policy = agent = NeuralPolicy(name, Features(problem), _actor(model))
         starts = validation_starts(problem, seed)
-        evaluate = lambda: float(rollout(problem, agent.act, starts, dt).costs.mean())  # noqa: E731
+        agent.observed_plant = plant
+        law = agent.act if plant is None else agent.feedback(plant, dt)
+        evaluate = lambda: float(rollout(problem, law, starts, dt, plant=plant).costs.mean())  # noqa: E731
     else:
         env = single_env(env)
         model = _build(name, _foreign_env(env, count), seed, settings)

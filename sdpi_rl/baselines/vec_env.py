@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sdpi_rl.baselines.neural import Features, reach
 from sdpi_rl.envs.control_env import ControlVectorEnv
 from sdpi_rl.simulation.integrator import final_cost, time_grid
+from sdpi_rl.simulation.plant import Plant
 
 
 class ScaledVecEnv(VecEnv):
@@ -22,9 +23,11 @@ class ScaledVecEnv(VecEnv):
     steps, because the effect of one short step is lost in the critic's error.
     """
 
-    def __init__(self, features: Features, count: int, dt: float, repeat: int, offset: float, scale: float) -> None:
+    def __init__(
+        self, features: Features, count: int, dt: float, repeat: int, offset: float, scale: float, plant: Plant | None
+    ) -> None:
         self._problem, self._features = features.problem.narrowed(reach(features.problem)), features
-        self._env = ControlVectorEnv(self._problem, count, dt)
+        self._env = ControlVectorEnv(self._problem, count, dt, plant=plant)
         self._repeat, self.env_steps = repeat, 0
         self._offset, self._scale = offset / (len(time_grid(features.problem.horizon, dt)) - 1), scale
         observations = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
@@ -35,6 +38,8 @@ class ScaledVecEnv(VecEnv):
         """The features and g."""
         problem, seen = self._problem, torch.from_numpy(observations).double()
         t, x = problem.horizon * (1 - seen[:, -1]), seen[:, :-1]
+        if (plant := self._env.control_episodes.plant) is not None:
+            x = plant.joined(x)
         return self._features(t, x)[:, 0].numpy(), final_cost(problem, t, x).numpy()
 
     def reset(self) -> np.ndarray:

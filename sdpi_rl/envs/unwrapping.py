@@ -27,6 +27,12 @@ def find_plant(env: Any) -> Plant | None:
     return plant if plant is not None and plant.faults else None
 
 
+def find_measured_problem(env: Any) -> tuple[Problem, float] | None:
+    """`find_problem`, but None too where a plant's sensors stand between a policy and the state."""
+    plant = find_plant(env)
+    return None if plant is not None and plant.sensors is not None else find_problem(env)
+
+
 def plain_env(problem: Problem, dt: float, plant: Plant | None = None) -> ControlEnv:
     """The inverse of `find_problem` and `find_plant`."""
     return ControlEnv(problem.posed, dt, episode_time=problem.duration, plant=plant)

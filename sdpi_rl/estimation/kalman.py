@@ -9,17 +9,18 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sdpi_rl import limits
 from sdpi_rl.devices import beside
 from sdpi_rl.estimation.belief import Belief, flow
+from sdpi_rl.estimation.sensors import SensorModel
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import stable_substeps
 from sdpi_rl.simulation.sampled_plant import SampledPlant
 
 # Each is a share of a coordinate's unit, which is half of its range.
 _SHIFT = 1e-3  # for differences. It is wide enough for single precision.
-_FINEST_READING = 1e-3  # no sensor is taken to be better, since the model is not either
 _STATE_DRIFT = 0.02  # in an episode, by what the model leaves out
 _CONSTANT_DRIFT = 0.1  # in an episode, of a parameter, a gain or a bias; so the filter never stops listening
 _BEYOND = 1.0  # how far outside its range a parameter or a gain may be estimated, to stand in for a fault not declared
@@ -39,7 +40,7 @@ class KalmanFilter:
     """The memory is the mean of z = [x, p, gain, bias], and the covariance of the n coordinates that are `estimated`.
 
     The covariance is in their `units`. Both start as those of a uniform draw from the domain and the plant's ranges.
-    Last comes the number of steps until the first control acts. What acts before that is not taken on trust.
+    Last comes its age in steps, counted until the first control acts. What acts before that is not taken on trust.
     """
 
     def __init__(self, plant: SampledPlant) -> None:
@@ -65,11 +66,9 @@ class KalmanFilter:
         self._idle_variance = (self._control_effect() * plant.dt / self.units) ** 2
         self._low, self._high = self._bounds(center, spread, is_bounded)
 
-        self._reading_periods = self._periods()
-        self.reading_units = self._reading_units()
-        self._reading_variance = plant.sensor_noise.maximum(_FINEST_READING * self.reading_units) ** 2
+        self.sensors = SensorModel(plant, units[: problem.moving])
         variance = (spread[self.estimated] / self.units) ** 2 / 3 + self._least_variance
-        self.initial = torch.cat([center, variance.diag().flatten(), center.new_tensor([plant.pending])])
+        self.initial = torch.cat([center, variance.diag().flatten(), center.new_zeros(1)])
 
     def _control_effect(self) -> Tensor:
         """(n,): how much the rate of each coordinate differs between one control and another."""
@@ -86,23 +85,6 @@ class KalmanFilter:
         wider_high = (high + _BEYOND * spread).minimum(((high + zero) / 2).where(high < zero, math.inf))
         return wider_low.where(is_bounded, -math.inf), wider_high.where(is_bounded, math.inf)
 
-    def _periods(self) -> Tensor:
-        """(k,): by how much a reading jumps where an angle wraps, and 0 for one that does not."""
-        x = self.plant.probe[1]
-        periods = torch.zeros_like(self.plant.sensor_noise)
-        for turn in self.problem.period.diag()[list(self.problem.periodic)]:
-            jumps = (self.plant.measure(x + turn) - self.plant.measure(x)).abs()
-            is_jump = (jumps.amin(0) > 1e-6 * turn.max()) & (jumps.std(0) < 1e-6 * jumps.mean(0))
-            periods = jumps[0].where(is_jump, periods)
-        return periods
-
-    def _reading_units(self) -> Tensor:
-        """(k,): how much a reading changes over the states' units."""
-        x = self.plant.probe[1]
-        changes = [self.plant.measure(self.problem.admit(x + step)) for step in self._basis[:, : x.shape[1]] / 2]
-        sizes = 2 * (torch.stack(changes) - self.plant.measure(x)).abs().nanmean(1).amax(0)
-        return sizes.where(sizes > 0, 1.0)
-
     def _split(self, memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         count, size = self._basis.shape
         return memory[:, :size], memory[:, size:-1].unflatten(1, (count, count)), memory[:, -1:]
@@ -117,15 +99,17 @@ class KalmanFilter:
 
     def correct(self, memory: Tensor, y: Tensor) -> Tensor:
         """One reading at a time, in Joseph's form, which keeps the covariance positive in single precision too."""
-        mean, covariance, idle_steps = self._split(memory)
-        mean = self._told(mean, y[:, self.plant.readings :])
-        deviations = covariance.diagonal(dim1=1, dim2=2).clamp(min=_SHIFT**2).sqrt()
-        expected, slopes, bends = self.linearised_sensors(mean, deviations)
-        surprises = self._short_way(y[:, : self.plant.readings] - expected)
-        is_read = surprises.isfinite()
+        mean, covariance, age = self._split(memory)
+        moving = self.problem.moving
+        readings = y[:, : self.plant.readings]
+        mean = self._before_update(mean, y, is_first=age == 0)
+        deviations = covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
+        expected, slopes, bends = self.sensors.linearised(self.belief(mean).x, deviations[:, :moving])
+        surprises = self.sensors.surprise(readings, expected)
+        is_read = (surprises + bends).isfinite()
         surprises = surprises.where(is_read, 0.0)
-        slopes = slopes.where(is_read[:, :, None], 0.0)
-        variances = beside(self._reading_variance, y) + bends.where(is_read, 0.0)
+        slopes = pad(slopes.where(is_read[:, :, None], 0.0), (0, len(self.units) - moving))
+        variances = beside(self.sensors.variance, y) + bends.where(is_read, 0.0)
 
         change = torch.zeros_like(deviations)
         for slope, surprise, variance in zip(slopes.unbind(1), surprises.unbind(1), variances.unbind(1)):
@@ -137,24 +121,36 @@ class KalmanFilter:
             covariance = covariance - error[:, :, None] * weight[:, None]
         mean = (mean + change @ beside(self._basis, y)).clamp(beside(self._low, y), beside(self._high, y))
         x, gain, bias = self.belief(mean)
-        return torch.cat(
-            [self.problem.admit(x), gain, bias, ((covariance + covariance.mT) / 2).flatten(1), idle_steps], 1
-        )
+        return torch.cat([self.problem.admit(x), gain, bias, ((covariance + covariance.mT) / 2).flatten(1), age], 1)
+
+    def _before_update(self, mean: Tensor, y: Tensor, is_first: Tensor) -> Tensor:
+        """`mean` with the known parameters in place, and the state at the sensors' first guess if they need one."""
+        moving = self.problem.moving
+        columns = list(mean.unbind(1))
+        for index, value in zip(self.plant.known, y.unbind(1)[self.plant.readings :]):
+            columns[index] = value.where(value.isfinite(), columns[index])
+        if not self.sensors.is_linear:
+            guess = self.sensors.first_guess(y[:, : self.plant.readings])
+            columns[:moving] = guess.where(is_first, mean[:, :moving]).unbind(1)
+        return torch.stack(columns, 1)
 
     def predict(self, memory: Tensor, t: Tensor, line: Tensor) -> Tensor:
-        mean, covariance, idle_steps = self._split(memory)
+        mean, covariance, age = self._split(memory)
         belief = self.belief(mean)
         acting = self.plant.acting(line)
         average = torch.stack([u * (span / self.plant.dt) for u, span in acting]).sum(0)
         t = t.clamp(max=self.problem.horizon)
         transition = self.transition(t, mean, average)
-        added = self._process_variance(t, belief) + idle_steps.clamp(max=1) * beside(self._idle_variance, t)
+        idle_variance = beside(self._idle_variance, t).where(age < self.plant.pending, 0.0)
+        added = self._process_variance(t, belief) + idle_variance
         covariance = transition @ covariance @ transition.mT + added.diag_embed()
         x = belief.x
         for u, span in acting:
             x = flow(self.problem, t, x, belief.given(u), span, self._substeps)
             t = t + span
-        predicted = torch.cat([x, belief.gain, belief.bias, covariance.flatten(1), (idle_steps - 1).clamp(min=0)], 1)
+        predicted = torch.cat(
+            [x, belief.gain, belief.bias, covariance.flatten(1), (age + 1).clamp(max=self.plant.pending + 1)], 1
+        )
         # An estimate that has left the model's range starts again, and does not stay NaN for ever.
         return predicted.where(predicted.sum(1, keepdim=True).isfinite(), beside(self.initial, predicted))
 
@@ -167,47 +163,13 @@ class KalmanFilter:
         above, below = rates.unflatten(0, (2, count, -1)).unbind(0)
         slopes = (above - below).permute(1, 2, 0)[:, : self.problem.moving]
         slopes = slopes / beside(2 * _SHIFT * self.units[: self.problem.moving, None], slopes)
-        small = torch.nn.functional.pad(slopes, (0, 0, 0, count - self.problem.moving)) * self.plant.dt / self._substeps
+        small = pad(slopes, (0, 0, 0, count - self.problem.moving)) * self.plant.dt / self._substeps
         identity = torch.eye(count, dtype=mean.dtype, device=mean.device)
         substep = identity + small @ (identity + small @ (identity + small / 3) / 2)
         return torch.linalg.matrix_power(substep, self._substeps) if self._substeps > 1 else substep
-
-    def linearised_sensors(self, mean: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The readings expected (B, k), their slopes (B, k, n), and the variance (B, k) that those leave out.
-
-        The differences are as wide as the `deviations` (B, n), so that a rough estimate does not trust its tangent.
-        """
-        moving, count = self.problem.moving, len(self.units)
-        x = self.belief(mean).x
-        if self.plant.sensors is None:
-            slopes = beside(self._basis[:, :moving].T, x).expand(len(x), -1, -1)
-            return x[:, :moving], slopes, torch.zeros_like(x[:, :moving])
-        widths = deviations[:, :moving].T[:, :, None]
-        shifts = widths * beside(self._basis[:moving, None, : x.shape[1]], x)
-        points = torch.cat([x[None], x + shifts, x - shifts]).flatten(0, 1)
-        if self.problem.state_limits is not None:
-            points = self.problem.state_limits.project(points)
-        expected, above, below = (
-            self.plant.measure(points).unflatten(0, (2 * moving + 1, -1)).split([1, moving, moving])
-        )
-        slopes = torch.nn.functional.pad(((above - below) / (2 * widths)).permute(1, 2, 0), (0, count - moving))
-        return expected[0], slopes, (above + below - 2 * expected).square().sum(0) / 2
 
     def _process_variance(self, t: Tensor, belief: Belief) -> Tensor:
         """(B, n), added in one step."""
         sigma = torch.cat([self.plant.sigma(t, belief.x), torch.zeros_like(belief.gain).repeat(1, 2)], 1)
         sigma = sigma[:, beside(self.estimated, t)] / beside(self.units, t)
         return (sigma**2 * self.plant.dt).maximum(beside(self._least_variance, t))
-
-    def _told(self, mean: Tensor, parameters: Tensor) -> Tensor:
-        """`mean` with the known parameters in place, where they are finite."""
-        columns = list(mean.unbind(1))
-        for index, value in zip(self.plant.known, parameters.unbind(1)):
-            columns[index] = value.where(value.isfinite(), columns[index])
-        return torch.stack(columns, 1)
-
-    def _short_way(self, differences: Tensor) -> Tensor:
-        if not self.problem.periodic:
-            return differences
-        periods = beside(self._reading_periods, differences)
-        return differences - periods * (differences / periods.where(periods > 0, 1.0)).round()

@@ -40,7 +40,7 @@ def _gramian(kalman: KalmanFilter) -> Tensor:
     x = problem.domain.sample(_EPISODES, generator)
     no_fault = x.new_zeros(_EPISODES, 2 * problem.controls.dim)
     growth = torch.eye(len(kalman.units), dtype=x.dtype).expand(_EPISODES, -1, -1)
-    narrow = torch.full_like(growth[:, 0], 1e-3)
+    narrow = torch.zeros_like(x[:, : problem.moving])
     is_near = torch.ones(_EPISODES, dtype=torch.bool)
     gramian = torch.zeros_like(growth)
     steps = min(_MOST_STEPS, max(len(kalman.units), round(problem.duration / dt)))
@@ -49,7 +49,7 @@ def _gramian(kalman: KalmanFilter) -> Tensor:
             u = problem.typical_controls.sample(_EPISODES, generator)
         t = x.new_full((_EPISODES,), min(k * dt, problem.horizon))
         mean = torch.cat([x, no_fault], 1)
-        slopes = kalman.linearised_sensors(mean, narrow)[1] @ growth / kalman.reading_units[:, None]
+        slopes = kalman.sensors.linearised(x, narrow)[1] @ growth[:, : problem.moving] / kalman.sensors.units[:, None]
         slopes = slopes / slopes.norm(dim=2, keepdim=True).clamp(min=1)  # or an unstable mode would drown the others
         gramian += (slopes.mT @ slopes).nan_to_num(0.0, 0.0, 0.0) * is_near[:, None, None]
         growth = kalman.transition(t, mean, u) @ growth

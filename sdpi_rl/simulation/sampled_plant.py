@@ -98,6 +98,13 @@ class SampledPlant:
         x = x[:, : self.problem.moving]
         return x if self.sensors is None else self.sensors(x)
 
+    def joined(self, given: Tensor) -> Tensor:
+        """The joined state (B, d) from the state and the known parameters. An unknown one is mid-range."""
+        columns = list(given.unbind(1))
+        for index in self.unknown:
+            columns.insert(index, torch.full_like(columns[0], float(self.problem.domain.center[index])))
+        return torch.stack(columns, 1)
+
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
         """The size of the process noise, (B, d). It is zero for parameters."""
         moving = self.problem.moving

@@ -15,7 +15,7 @@ from sdpi_rl.agents.model_based.returns import return_fault
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.checks import whole_number
 from sdpi_rl.dynamics.screening import UnidentifiableError
-from sdpi_rl.envs.unwrapping import find_problem
+from sdpi_rl.envs.unwrapping import find_plant, find_problem
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy
 
@@ -53,6 +53,11 @@ def learn_from_steps(
     """
     if isinstance(env, Problem):
         raise TypeError("Learned dynamics need an environment to step: pass sdpi_rl.ControlEnv(problem).")
+    if (plant := find_plant(env)) is not None and {"sensors", "unknown"} & set(plant.faults):
+        raise ValueError(
+            f'dynamics="learned" needs to see the whole state and every parameter, which {plant} hides. '
+            'Log some episodes, and use identify(data, extra_states="auto").'
+        )
     stepper, known = Stepper(env, seed), find_problem(env)
     transitions = whole_number("transitions", transitions, max(20, 4 * stepper.count))
     system: System = ForeignSystem(stepper) if known is None else OwnSystem(*known, stepper)
