@@ -15,7 +15,7 @@ import torch
 import sdpi_rl
 from benchmarks import harness, held_out, published, unseen
 from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.solver.trials import distinct_starts
+from sdpi_rl.solver.validation import distinct_starts
 from sdpi_rl.trajectories.search import optimise
 
 ROOT = Path(__file__).parents[1]

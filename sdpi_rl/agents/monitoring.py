@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from sdpi_rl.solver.diagnosis import trial_rollout
-from sdpi_rl.solver.policy_iteration.training import Step
+from sdpi_rl.solver.diagnosis import fresh_rollout
+from sdpi_rl.solver.method import Step
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.solution import Solution
 
@@ -94,9 +94,9 @@ class Monitor:
             self.callback.on_training_start({"self": self.agent}, {})
         self.is_running = True
 
-    def on_step(self, step: Step) -> bool:
+    def on_step(self, phase: str, step: Step) -> bool:
         """Returns False when a callback asks to stop."""
-        self.bar.set_description_str(step.phase, refresh=False)
+        self.bar.set_description_str(phase, refresh=False)
         self.bar.update(step.progress - self.bar.n)
         if step.metrics:
             shown = {"residual": "train/residual_rms", "h": "train/h", "gap": "rollout/gap"}
@@ -124,7 +124,7 @@ class Monitor:
         if report is not None and "train/monotonicity_margin" in metrics:
             agent.logger.record("model/robust_margin", metrics["train/monotonicity_margin"])
         if is_last or self.spent <= _ROLLOUT_TIME * (now - self.started):
-            solution, run = agent.result.solution, trial_rollout(agent.result, most=32)
+            solution, run = agent.result.solution, fresh_rollout(agent.result, 32)
             agent.logger.record("rollout/cost", float(run.costs.mean()))
             if solution.problem.is_constrained:
                 agent.logger.record("rollout/violation", float(run.violations.max()))

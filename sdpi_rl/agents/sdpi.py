@@ -28,11 +28,11 @@ from sdpi_rl.problem.frozen import require_unchanged, unsaveable
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.simulation.sampled_plant import SampledPlant
-from sdpi_rl.solver.held_run import HeldRun
-from sdpi_rl.solver.policy_iteration.training import Step
+from sdpi_rl.solver.methods import methods_for
 from sdpi_rl.solver.result import Result
-from sdpi_rl.solver.run import Run
 from sdpi_rl.solver.settings import Settings
+from sdpi_rl.solver.solve import Solver
+from sdpi_rl.solver.task import Task
 from sdpi_rl.storage import agents as storage
 
 if TYPE_CHECKING:  # Stable-Baselines3 is slow to import
@@ -101,7 +101,7 @@ class SDPI(Agent):
         self.num_timesteps = 0
         """Collocation points seen: the x-axis of TensorBoard's curves."""
         self._result: Result | None = None
-        self._run: Run | HeldRun | None = None
+        self._solver: Solver | None = None
         self._adapter: Adapter | None = None
         self._env: gym.Env | gym.vector.VectorEnv | VecEnv | Problem | None = None
         self._logger: Logger | None = None
@@ -134,8 +134,7 @@ class SDPI(Agent):
                 if found is None or self._dynamics == "learned":
                     self._learn_from_steps(env)
                 else:
-                    with torch.no_grad():
-                        self._train(Run(*found, self._time_shared(1.0), self._generator(), self._result, 1.0), None)
+                    self._train(Task(*found, self._time_shared(1.0), self._generator(), previous=self._result), None)
         finally:
             self.training_seconds += time.perf_counter() - self._learning_since
             self._monitor.close()
@@ -158,16 +157,19 @@ class SDPI(Agent):
 
         @torch.no_grad()
         def train(problem: Problem, system: System, effort: float, spent: int) -> Policy:
-            self.env_steps, settings, generator = steps_before + spent, self._time_shared(effort), self._generator()
+            self.env_steps = steps_before + spent
+            settings = self._time_shared(effort)
             # Each model has its own domain and units, so none goes on from the last.
-            if isinstance(system, ForeignSystem):
-                run: Run | HeldRun = HeldRun(problem, system.dt, settings, generator, effort, system.is_formula)
-            else:
-                if effort < 1:  # a policy that only gathers data may be rough, and needs guides only if it must
-                    guides = settings.guides and bool(problem.features())
-                    settings = dataclasses.replace(settings, target_gap=None, guides=guides)
-                run = Run(problem, system.dt, settings, generator, None, effort)
-            policy = self._train(run, system.adapter).policy
+            is_foreign = isinstance(system, ForeignSystem)
+            if effort < 1:  # a policy that only gathers data may be rough, and needs guides only if it must
+                guides = settings.guides and bool(problem.features())
+                settings = dataclasses.replace(settings, target_gap=None, guides=guides)
+            is_formula = not isinstance(system, ForeignSystem) or system.is_formula
+            generator = self._generator()
+            task = Task(
+                problem, system.dt, settings, generator, effort=effort, looks_ahead=is_foreign, is_formula=is_formula
+            )
+            policy = self._train(task, system.adapter).policy
             return lambda t, x: policy(t.to(self.device), x.to(self.device)).to(x.device)
 
         spent, fault = learn_from_steps(env, self._transitions, self.seed, train)
@@ -184,27 +186,31 @@ class SDPI(Agent):
     def _generator(self) -> torch.Generator:
         return torch.Generator(self.device).manual_seed((self.seed + self.num_timesteps) % 2**63)
 
-    def _train(self, run: Run | HeldRun, adapter: Adapter | None) -> Result:
-        self._run = run
-        self._adapter, self._warned_of_region = adapter, True  # a callback's rollouts go where they like
+    @torch.no_grad()
+    def _train(self, task: Task, adapter: Adapter | None) -> Result:
+        self._solver = solver = Solver(task, methods_for(task))
+        self._adapter = adapter
+        self._warned_of_region = True  # a callback's rollouts go where they like
         try:
-            self._monitor.start()
-            is_stopped = not all(map(self._take, run))
-            run.judge()
-            self._monitor.on_result(run.result)
-            if is_stopped:
+            for phase, step in solver:
+                self._monitor.start()
+                self.num_timesteps += step.points
+                if not self._monitor.on_step(phase, step):
+                    break
+            if task.effort == 1:  # a policy that only gathers data needs no verdict
+                solver.judge()
+            self._monitor.on_result(self.result)
+            if not solver.has_ended:
                 raise _Stopped
-            return run.result
+            return self.result
         finally:
-            self._result, self._run, self._warned_of_region = run.result, None, False
-
-    def _take(self, step: Step) -> bool:
-        self.num_timesteps += step.points
-        return self._monitor.on_step(step)
+            self._result = self._latest
+            self._solver = None
+            self._warned_of_region = False
 
     @property
     def _latest(self) -> Result | None:
-        return self._result if self._run is None else self._run.result
+        return self._result if self._solver is None else self._solver.result or self._result
 
     @property
     def result(self) -> Result:

@@ -49,6 +49,7 @@ class FittedPolicy:
     """
 
     kind: ClassVar[str] = "fitted"
+    follows_value: ClassVar[bool] = False
 
     problem: Problem
     spacing: Tensor  # ()

@@ -22,6 +22,7 @@ class GreedyPolicy:
     """u = argmin f . DV + L, where D is the centred difference over h (d,), and V was fitted in `region`."""
 
     kind: ClassVar[str] = "greedy"
+    follows_value: ClassVar[bool] = True
 
     problem: Problem
     model: ValueModel
@@ -50,6 +51,10 @@ class GreedyPolicy:
     def export_obstacle(self) -> str | None:
         """Why it cannot be recorded, if its minimiser is the cause."""
         return None if self.minimiser.exportable else f"its {self.minimiser.kind} minimiser iterates until it converges"
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Nothing is saved of it besides the value."""
+        return {}
 
     def within_reach(self, x: Tensor) -> Tensor:
         """States held to a few widths of the region."""

@@ -25,6 +25,7 @@ class LookaheadPolicy:
     """
 
     kind: ClassVar[str] = "lookahead"
+    follows_value: ClassVar[bool] = True
 
     greedy: GreedyPolicy
     dt: float
@@ -38,6 +39,17 @@ class LookaheadPolicy:
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """Physical time (B,) and state (B, d) -> control (B, m)."""
         return self.best(t, x)[0]
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What is saved of it besides the value."""
+        return {"failure": torch.tensor(self.failure, dtype=torch.float64)}
+
+    @staticmethod
+    def from_tensors(greedy: GreedyPolicy, dt: float, tensors: dict[str, Tensor]) -> LookaheadPolicy:
+        """The inverse of `tensors`."""
+        if not tensors["failure"].isfinite():
+            raise ValueError("its policy is damaged")
+        return LookaheadPolicy(greedy, dt, float(tensors["failure"]))
 
     def best(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The control (B, m), and the cost to go that it promises (B,)."""

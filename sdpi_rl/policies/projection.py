@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from sdpi_rl.devices import beside
+from sdpi_rl.policies import Law
 from sdpi_rl.policies.lowered import export_obstacle, float32_forms
 from sdpi_rl.problem import Ball, Finite, Problem
 from sdpi_rl.simulation.closed_loop import Policy
@@ -150,9 +150,13 @@ class Projection:
         moved, _ = step(problem, t, x, u, self.dt, stable_substeps(problem, self.dt))
         return torch.cat([now, problem.constraints(t + self.dt, moved, u)[:, list(self.held_rows)]], 1)
 
-    def around(self, policy: Policy) -> Policy:
+    def around(self, policy: Law) -> Law:
         """`policy`, with its controls projected."""
         return ProjectedPolicy(policy, self) if self.rows else policy
+
+    def after(self, policy: Policy) -> Policy:
+        """The same for any function, which is then not saved."""
+        return lambda t, x: self(t, x, policy(t, x))
 
     def tensors(self) -> dict[str, Tensor]:
         """What is saved of it."""
@@ -174,10 +178,20 @@ class Projection:
 class ProjectedPolicy:
     """`policy`, then `projection`."""
 
-    kind: ClassVar[str] = "projected"
-
-    policy: Policy
+    policy: Law
     projection: Projection
+
+    @property
+    def kind(self) -> str:
+        return self.policy.kind
+
+    @property
+    def follows_value(self) -> bool:
+        return self.policy.follows_value
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What is saved of it."""
+        return self.policy.tensors() | {f"projection.{name}": z for name, z in self.projection.tensors().items()}
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """Physical time (B,) and state (B, d) -> control (B, m)."""
@@ -185,7 +199,7 @@ class ProjectedPolicy:
 
     @property
     def float32_forms(self) -> list[Policy]:
-        return [self.projection.around(form) for form in float32_forms(self.policy)]
+        return [self.projection.after(form) for form in float32_forms(self.policy)]
 
     @property
     def export_obstacle(self) -> str | None:

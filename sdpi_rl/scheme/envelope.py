@@ -57,14 +57,14 @@ def drift_range(problem: Problem, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]
 def largest_speeds(problem: Problem, region: Box, generator: torch.Generator) -> Tensor:
     """The largest |f_i| found over times, controls, and the interior, faces and corners of `region`: (d,).
 
-    It is a sampled maximum. Sites of a chain share one value.
+    It is a sampled maximum, over the points where f is defined. Sites of a chain share one value.
     """
     count = max(16, min(2048, 32768 // problem.dim))
     unit = uniform((count, problem.dim + 1), generator)
     snap = uniform((count, problem.dim + 1), generator) < 2 * uniform((count, 1), generator)
     unit = torch.where(snap, unit.round(), unit)
     low, high = drift_range(problem, problem.duration * unit[:, 0], region.from_action(2 * unit[:, 1:] - 1))
-    return shared_by_sites(problem, torch.maximum(-low, high).amax(0))
+    return shared_by_sites(problem, torch.maximum(-low, high).nan_to_num(0.0, 0.0, 0.0).amax(0))
 
 
 def shared_by_sites(problem: Problem, values: Tensor) -> Tensor:

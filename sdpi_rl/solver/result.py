@@ -10,15 +10,12 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.dynamics.report import ModelReport
-from sdpi_rl.policies.fitted import FittedPolicy
-from sdpi_rl.policies.greedy import GreedyPolicy
+from sdpi_rl.policies import Law
 from sdpi_rl.policies.latency import CompiledPolicy
-from sdpi_rl.policies.lookahead import LookaheadPolicy
+from sdpi_rl.policies.projection import ProjectedPolicy
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.solver.solution import Solution
-
-AnyPolicy = GreedyPolicy | FittedPolicy | LookaheadPolicy
 
 
 def own_copy(problem: Problem, report: ModelReport | None) -> Problem:
@@ -30,13 +27,25 @@ def own_copy(problem: Problem, report: ModelReport | None) -> Problem:
 
 
 @dataclass(frozen=True)
+class Phase:
+    """One method's turn in a run."""
+
+    name: str
+    reason: str  # why it ended
+    seconds: float
+
+    def __str__(self) -> str:
+        return f"{self.name.capitalize()} ended after {self.seconds:.1f} s, because {self.reason}."
+
+
+@dataclass(frozen=True)
 class Result:
     """A policy, its value, and what is known about them. Storage, export, certificates and audits take this."""
 
     problem: Problem
     solution: Solution
     """The value of `policy`. Its own problem has narrower limits on the control, if those given were loose."""
-    policy: AnyPolicy
+    policy: Law
     dt: float
     model_report: ModelReport | None = None
     diagnosis: str = "training was stopped before its schedule ended"
@@ -46,9 +55,15 @@ class Result:
     """How the gap was measured, or why it was not."""
     unseen_share: float = 0.0
     """Of the policy's time, the share spent where a learned model had no data."""
+    phases: tuple[Phase, ...] = ()
 
     def __deepcopy__(self, memo: object) -> Result:
         return self
+
+    @property
+    def law(self) -> Law:
+        """`policy`, before any projection onto the constraints."""
+        return self.policy.policy if isinstance(self.policy, ProjectedPolicy) else self.policy
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         """The policy's cost to go from physical time t (B,) and x (B, d)."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -33,8 +33,16 @@ class Solution:
         return GreedyPolicy(self.problem, self.model, self.equation.h, self.region, self.minimiser)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
-        """V at physical time t (B,) and x (B, d)."""
-        return self.model.values(self.problem.duration - t, self.policy.within_reach(x))
+        """V at physical time t (B,) and x (B, d). In a target that ends the episode, that is the terminal cost."""
+        problem = self.problem
+        values = self.model.values(problem.duration - t, self.policy.within_reach(x))
+        if problem.target is None or not problem.stop_at_target:
+            return values
+        return values.where(problem.target(x).amax(1) > 0, problem.terminal_cost(x))
+
+    def with_theta(self, theta: Tensor) -> Solution:
+        """With other parameters in the model."""
+        return replace(self, model=self.model.with_theta(theta))
 
     def greedy(self, tau: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """The control (B, m) that minimises f . gradient + L."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import warnings
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from sdpi_rl.policies.controller import Safeguards
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import SampledPlant
-from sdpi_rl.solver.result import Result, own_copy
+from sdpi_rl.solver.result import Phase, Result, own_copy
 from sdpi_rl.storage.archive import read_archive, write_archive
 from sdpi_rl.storage.plants import plant_from_record, plant_record, safeguards_from_record, safeguards_record
 from sdpi_rl.storage.problems import difference, problem_from_record, problem_record
@@ -54,6 +55,7 @@ def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
         "dt": result.dt,
         "gap": result.gap,
         "gap_note": result.gap_note,
+        "phases": [dataclasses.asdict(phase) for phase in result.phases],
         "diagnosis": result.diagnosis,
         "model_report": result.model_report and result.model_report.to_record(),
         "adapter": agent.adapter,
@@ -84,7 +86,8 @@ def load(
         solution = solution_from_record(record["solution"], tensors, problem, device)
         policy = policy_from_record(record.get("policy", "greedy"), tensors, problem, solution, record["dt"])
         gap = record.get("gap"), record.get("gap_note", "it was saved by a version that did not measure one")
-        result = Result(problem, solution, policy, record["dt"], report, record["diagnosis"], *gap)
+        phases = tuple(Phase(**phase) for phase in record.get("phases", ()))
+        result = Result(problem, solution, policy, record["dt"], report, record["diagnosis"], *gap, phases=phases)
         plant = None
         if record.get("plant"):
             plant = SampledPlant(problem, plant_from_record(record["plant"], tensors, given_plant), result.dt).frozen()

@@ -9,14 +9,11 @@ import torch
 from torch import Tensor
 
 from sdpi_rl import limits
-from sdpi_rl.checks import require_known
-from sdpi_rl.policies.fitted import FittedPolicy
-from sdpi_rl.policies.greedy import GreedyPolicy
-from sdpi_rl.policies.lookahead import LookaheadPolicy
+from sdpi_rl.policies import Law, policy_from_tensors
+from sdpi_rl.policies.projection import Projection
 from sdpi_rl.problem import Ball, Problem
 from sdpi_rl.problem.minimisers import MINIMISERS
 from sdpi_rl.scheme.equation import Equation
-from sdpi_rl.solver.result import AnyPolicy
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.storage.problems import box_from_tensor, box_tensor
 from sdpi_rl.values import MODELS
@@ -73,29 +70,19 @@ def solution_from_record(
     return Solution(equation, model, box_from_tensor(tensors["region"]), MINIMISERS[record["minimiser"]](problem))
 
 
-def policy_tensors(policy: AnyPolicy) -> dict[str, Tensor]:
+def policy_tensors(policy: Law) -> dict[str, Tensor]:
     """What a policy holds besides the solution."""
-    if isinstance(policy, LookaheadPolicy):
-        return {"policy.failure": torch.tensor(policy.failure, dtype=torch.float64)}
-    own = policy.tensors() if isinstance(policy, FittedPolicy) else {}
-    return {f"policy.{name}": value for name, value in own.items()}
+    return {f"policy.{name}": value for name, value in policy.tensors().items()}
 
 
-def policy_from_record(
-    kind: str, tensors: dict[str, Tensor], problem: Problem, solution: Solution, dt: float
-) -> AnyPolicy:
+def policy_from_record(kind: str, tensors: dict[str, Tensor], problem: Problem, solution: Solution, dt: float) -> Law:
     """The inverse of `policy_tensors`."""
-    require_known("policy", [kind], (GreedyPolicy.kind, FittedPolicy.kind, LookaheadPolicy.kind))
-    if kind == GreedyPolicy.kind:
-        return solution.policy
-    if kind == LookaheadPolicy.kind:
-        if not tensors["policy.failure"].isfinite():
-            raise ValueError("its policy is damaged")
-        return LookaheadPolicy(solution.policy, dt, float(tensors["policy.failure"]))
-    device = solution.model.device
-    own = {
-        name.removeprefix("policy."): z.to(device, torch.float64)
-        for name, z in tensors.items()
-        if name.startswith("policy.")
-    }
-    return FittedPolicy.from_tensors(problem, own)
+    own = {name: z.to(solution.model.device, torch.float64) for name, z in _within("policy.", tensors).items()}
+    projection = _within("projection.", own)
+    own = {name: z for name, z in own.items() if not name.startswith("projection.")}
+    policy = policy_from_tensors(kind, own, problem, solution.policy, dt)
+    return Projection.from_tensors(problem, dt, projection).around(policy) if projection else policy
+
+
+def _within(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): z for name, z in tensors.items() if name.startswith(prefix)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,24 +12,54 @@ from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.randomness import choose
 from sdpi_rl.scheme.equation import FrozenEquation
 from sdpi_rl.scheme.stencil import Differences, Stencil
-from sdpi_rl.solver.policy_iteration.realised_costs import Visits
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.base import Query
 
 Improvement = Callable[[Solution, Tensor, Tensor, Tensor], Tensor]
 """The controls (B, m) to evaluate, from the solution, tau (B,), x (B, d) and the present gradient (B, d)."""
 
-_LOW_VALUE, _VALUE_POWER = 0.3, 1.25  # weights fall as this power of V, and level off below this share of its scale
+_VALUE_POWER = 1.25  # weights fall as this power of V
+_LOW_VALUE = 0.3  # and level off below this share of its scale
 _ANCHORED = 4  # one anchor for this many points
 _ANCHOR = 10.0  # the anchors' weight, times a typical time
 _ANCHOR_OUTLIER = 2.0  # times their mean error
+
+
+def least_cost(rate: float, terminal: float, discount: float, tau: Tensor) -> Tensor:
+    """The present value of paying at `rate` for a time tau, and then `terminal`."""
+    if not discount:
+        return rate * tau + terminal
+    return terminal + (terminal - rate / discount) * (-discount * tau).expm1()
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Points that a policy's rollouts visited, with what they cost from there."""
+
+    tau: Tensor  # (n,)
+    x: Tensor  # (n, d)
+    cost_to_go: Tensor  # (n,), realised
+    extent: Tensor  # (k, d): the states that the region should hold
+    scale: float  # how far an episode's value lies above `floor`
+    trained: float  # the largest tau at which the paths followed the policy
+    least_terminal: float
+    least_rate: float = 0.0  # of the running cost
+    discount: float = 0.0
+    survival: float = 1.0  # the share of paths that were followed to the horizon
+    trial_cost: float = 0.0  # the mean cost of the paths without noise
+
+    def floor(self, tau: Tensor) -> Tensor:
+        """About the least that V can be."""
+        return least_cost(self.least_rate, self.least_terminal, self.discount, tau)
 
 
 class Fit:
     """A linear equation for V at B points, and a weight for each."""
 
     def __init__(self, query: Query, stencil: Stencil, equation: FrozenEquation) -> None:
-        self.query, self.stencil, self.equation = query, stencil, equation
+        self.query = query
+        self.stencil = stencil
+        self.equation = equation
         self.residual = equation.residual(stencil)
         self.weights = torch.ones_like(self.residual)
 
@@ -72,7 +103,11 @@ class PolicyFit(Fit):
 
     @checked_together()
     def __init__(self, solution: Solution, tau: Tensor, x: Tensor, policy: Improvement, residual: str) -> None:
-        self.solution, self.tau, self.x, self.policy, self.kind = solution, tau, x, policy, residual
+        self.solution = solution
+        self.tau = tau
+        self.x = x
+        self.policy = policy
+        self.kind = residual
         query = Query(solution.model, tau, x, solution.equation.h)
         stencil = query.stencil()
         self.controls = policy(solution, tau, x, stencil.gradient)
@@ -102,7 +137,8 @@ class PolicyFit(Fit):
 
 def level_fit(solution: Solution, tau: Tensor, x: Tensor, wanted: Tensor) -> Fit:
     """V = `wanted` (B,), at tau (B,) and x (B, d)."""
-    query, nothing = Query(solution.model, tau, x, solution.equation.h), torch.zeros_like(x)
+    query = Query(solution.model, tau, x, solution.equation.h)
+    nothing = torch.zeros_like(x)
     coefficients = Differences(torch.ones_like(wanted), torch.zeros_like(wanted), nothing, nothing)
     return Fit(query, query.stencil(), FrozenEquation(coefficients, wanted))
 
@@ -115,7 +151,8 @@ def anchor_fit(
     No smooth network has a small residual across a ridge of V, and least squares on the residual alone bends the
     whole value to shrink it. With the level of V held here, those residuals can be treated as outliers.
     """
-    solution, index = fit.solution, choose(len(visits.x), len(fit.x) // _ANCHORED, generator)
+    solution = fit.solution
+    index = choose(len(visits.x), len(fit.x) // _ANCHORED, generator)
     on_policy = index[visits.tau[index] <= visits.trained]
     index = on_policy if len(on_policy) else index
     anchors = level_fit(solution, visits.tau[index], visits.x[index], visits.cost_to_go[index])

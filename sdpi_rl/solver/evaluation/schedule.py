@@ -14,7 +14,7 @@ GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
 _LAST = 3e-5  # h, in the units below
 # Steps between rollouts, which cost as much as several steps. The less the policy changes, the longer they serve.
-CHECK_GROWING, CHECK_GROWN, CHECK_POLISHING = 9, 14, 22
+CHECK_GROWING, CHECK_GROWN, CHECK_REFINING = 9, 14, 22
 _MOST_CHECKS = 40
 _RESOLVED = 1e-11  # of a coordinate's size: float64 keeps five digits of a shift this small
 _FIRST_REACH, _SHORTEST_REACH = 0.7, 0.01  # of the fastest mode's time, and of the horizon

@@ -32,7 +32,7 @@ class Stage:
     batch: int
     steps: int
     paths: int = 256  # rollouts behind the batches
-    polishes: bool = False  # the fit is good already, so the largest errors count most
+    refines: bool = False  # the fit is good already, so the largest errors count most
     tolerance: float = 2e-3  # no later stage runs once the relative residual is below this
 
     @property

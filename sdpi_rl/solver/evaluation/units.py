@@ -13,7 +13,7 @@ from sdpi_rl.problem.definition import spectral_radius
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.scheme.envelope import largest_speeds
-from sdpi_rl.solver.policy_iteration.realised_costs import Visits
+from sdpi_rl.solver.evaluation.fits import Visits
 from sdpi_rl.values.base import Frame, ValueModel
 
 _MARGIN = 1.1  # times the domain, so that stencils on its faces are fitted too
@@ -26,7 +26,8 @@ _FINEST_SCALE, _THINNEST_LAYER = 0.02, 0.001  # of the duration: a network resol
 _CROSSING = 0.25  # of the largest speed, as a typical one
 _DEVIATIONS = 3  # of g, to bring its feature within about [-1, 1]
 _LEAST_GATE = 1e-3  # next to the horizon V - g is too small to show the size of the learned part
-_ROUGH_GAIN, _FINE_GAIN = 3, 0.3  # of V's scale. A large one lets the output layer move freely, a small one ends finer.
+ROUGH_GAIN = 3  # of V's scale. A large gain lets the output layer move freely, which a first fit needs.
+_FINE_GAIN = 0.3  # a small one ends finer
 
 
 def first_region(problem: Problem, generator: torch.Generator) -> Box:
@@ -60,6 +61,8 @@ def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_s
     sites = count_sites(problem) if per_site else 1
     t, x, u = problem.probe(_SAMPLES if problem.dim < _LONG else _FEW_SAMPLES, region, generator)
     terminal, running = problem.terminal_cost(x) / sites, problem.running_cost(t, x, u) / sites
+    is_defined = (terminal + running + problem.dynamics(t, x, u).sum(1)).isfinite()
+    t, x, terminal, running = (each[is_defined] for each in (t, x, terminal, running))
     crossing = (largest_speeds(problem, region, generator).cpu() / region.half_width).nan_to_num(0.0, 0.0).max()
     rate = max(problem.fastest_rate, _CROSSING * float(crossing), 1 / problem.duration)
     time_scale = max(_FINEST_SCALE * problem.duration, 1 / rate)
@@ -99,12 +102,12 @@ def is_linear_quadratic(problem: Problem, generator: torch.Generator) -> bool:
     return all(values.diff(order, dim=0).abs().max() <= 1e-10 * values.abs().max() for values, order in along)
 
 
-def fitted_frame(model: ValueModel, region: Box, visits: Visits, polishes: bool) -> Frame:
+def fitted_frame(model: ValueModel, region: Box, visits: Visits, refines: bool) -> Frame:
     """The model's frame, moved to the states and values that rollouts show."""
     tau, x, frame = visits.tau[:_SAMPLES], visits.x[:_SAMPLES], model.frame
     g, gate = model.problem.terminal_cost(x), model.clock.read(tau)[0].clamp(min=_LEAST_GATE)
     learned = (model.values(tau, x) - g - frame.offset * model.sites * tau) / gate
-    gain = max(float(learned.square().mean().sqrt()), (_FINE_GAIN if polishes else _ROUGH_GAIN) * visits.scale)
+    gain = max(float(learned.square().mean().sqrt()), (_FINE_GAIN if refines else ROUGH_GAIN) * visits.scale)
     return dataclasses.replace(
         frame, **_site_units(region, len(frame.center)), gain=gain, terminal_spread=_DEVIATIONS * _spread(g)
     )

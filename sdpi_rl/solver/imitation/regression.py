@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -15,7 +16,7 @@ from sdpi_rl.solver.imitation.guides import Guides
 from sdpi_rl.solver.imitation.policy_units import blank_policy
 from sdpi_rl.solver.least_squares.optimisers import Fit, GaussNewton
 
-_BATCH = 3072  # about three examples for each weight of the network
+BATCH = 3072  # about three examples for each weight of the network
 _REWEIGHTINGS = 3  # of the tables' least squares
 _PAST_LIMIT = 0.05  # the weight of an example that is right already, which only keeps a row from drifting
 _NOISE = 2.0  # times what chance explains
@@ -83,12 +84,12 @@ class _NetworkFit(Fit):
         return self.policy.jacobian(self.inputs[:, None], seeds[:, None, None])[:, 0]
 
 
-def imitate(policy: FittedPolicy, guides: Guides, steps: int, generator: torch.Generator) -> FittedPolicy:
-    """`policy`, nearer to the guides."""
+def imitate(policy: FittedPolicy, guides: Guides, steps: int, generator: torch.Generator) -> Iterator[FittedPolicy]:
+    """`policy` after each step towards the guides."""
     optimiser = GaussNewton(memory=0.5)
     for step in range(steps):
-        fit = _NetworkFit(policy, Examples.draw(policy, guides, _BATCH, generator), generator)
+        fit = _NetworkFit(policy, Examples.draw(policy, guides, BATCH, generator), generator)
         policy = policy.with_theta(optimiser.step(policy.theta, [fit], step / steps, 1.0))
         if step in (steps // 3, 2 * steps // 3, steps - 1):
             policy = with_tables_fitted(policy, Examples.draw(policy, guides, _TABLE_EXAMPLES, generator))
-    return policy
+        yield policy

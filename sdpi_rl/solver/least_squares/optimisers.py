@@ -13,6 +13,7 @@ from sdpi_rl import limits
 from sdpi_rl.solver.least_squares.normal_equations import Factor, gram
 from sdpi_rl.values import ValueModel
 
+MEMORY = 0.5  # the earlier batches' share of the normal matrix
 _LEAST_DAMPING, _FIRST_DAMPING = 0.007, 30.0  # in units of the mean squared residual; with less, a step fits noise
 _CAREFUL_DAMPING = 0.02
 _RAISED, _MOST_FACTORISATIONS, _MOST_DAMPING = 4, 6, 1e12  # after a failure; a batch that defeats them all is skipped
@@ -117,7 +118,7 @@ class Adam:
 
 
 def choose_optimiser(
-    model: ValueModel, name: str, learning_rate: float, memory: float, is_careful: bool = False
+    model: ValueModel, name: str, learning_rate: float, memory: float = MEMORY, is_careful: bool = False
 ) -> Optimiser:
     """The optimiser called `name`, or for "auto" the one that suits the model's size."""
     size = len(model.theta)

@@ -19,7 +19,7 @@ _TRACE = 0.9  # how much of a later step's error counts, for each step that it i
 _ROOM = 1.3  # times the region. A model is a guess out there, and a path that leaves begins again.
 
 
-class HeldPaths:
+class LookaheadPaths:
     """Many paths, which go on from one round to the next."""
 
     def __init__(self, problem: Problem, dt: float, generator: torch.Generator) -> None:

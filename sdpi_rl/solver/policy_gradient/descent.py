@@ -18,9 +18,9 @@ from sdpi_rl.randomness import choose
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.integrator import final_cost
 from sdpi_rl.solver.policy_gradient.adjoint import Outcome, outcome, sensitivities
-from sdpi_rl.solver.trials import distinct_starts
+from sdpi_rl.solver.validation import distinct_starts
 
-_POINTS = 20_000  # steps of rollouts that are differentiated in one iteration
+POINTS = 20_000  # steps of rollouts that are differentiated in one iteration
 _SCREENED = 4  # times as many starts are rolled out, to find the few that come near a violation
 _ROOM = 3.0  # widths from a bound, at which its penalty sets in
 _FIRST_PRICE, _HIGHEST_PRICE = 1e-3, 0.1  # of the cost, for a squared width; it doubles while there are violations
@@ -103,7 +103,7 @@ def polish(
 ) -> Iterator[FittedPolicy]:
     """Ever better policies. `size` is the unit of cost."""
     problem, damping = policy.problem, _FIRST_DAMPING
-    count = max(16, round(_POINTS * dt / problem.duration))
+    count = max(16, round(POINTS * dt / problem.duration))
 
     def merits(run: Rollout) -> Tensor:
         return (run.costs / size + penalty(outcome(problem, run))).nan_to_num(torch.inf)

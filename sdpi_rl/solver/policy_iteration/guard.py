@@ -17,11 +17,11 @@ _SHORTER, _SHORTEST = 0.7, 0.25  # of the steps, after one retreat and after man
 
 @dataclass(frozen=True)
 class Guard:
-    """The last state whose rollouts went well, at `progress` and with the next rollouts due `until` a later one."""
+    """The last state whose rollouts went well, at `progress` and with the next due at `next_check`."""
 
     state: State
     progress: float
-    until: float
+    next_check: float
     caution: float  # scales the steps
     retreats: int = 0
     in_a_row: int = 0
@@ -32,9 +32,9 @@ class Guard:
         may_retreat = self.retreats < _MOST_RETREATS and self.in_a_row < _MOST_IN_A_ROW
         return may_retreat and now is not None and before is not None and now.survival < _RUINED * before.survival
 
-    def keeping(self, state: State, progress: float, until: float) -> Guard:
+    def keeping(self, state: State, progress: float, next_check: float) -> Guard:
         """After accepting `state`."""
-        return Guard(state, progress, until, self.caution, self.retreats)
+        return Guard(state, progress, next_check, self.caution, self.retreats)
 
     def retreated(self) -> Guard:
         """After going back to its state."""

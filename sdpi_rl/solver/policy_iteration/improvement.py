@@ -13,7 +13,7 @@ from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.base import Query
 
 
-class PolicyIteration:
+class FrozenPolicy:
     """The policy pi_n: greedy for the value as it was at the last improvement, and the default outside Q_L."""
 
     def __init__(self, settings: Settings) -> None:

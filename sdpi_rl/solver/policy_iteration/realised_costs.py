@@ -2,55 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from sdpi_rl.devices import beside
+from sdpi_rl.solver.evaluation.fits import Visits, least_cost
 from sdpi_rl.solver.policy_iteration.exploration import NoisyPaths, quiet_paths
 from sdpi_rl.solver.solution import Solution
 
 _OVERRUN = 0.5  # a path is cut once it has cost this share more than was predicted
-_ENOUGH_SOUND = 1 / 40  # of the visits; a region drawn around fewer would be too tight
 _MOST_VISITS, _MOST_NUMBERS = 40_000, 2_000_000  # kept from one set of rollouts, to bound the memory
 _CHEAP, _OF_CHEAP = 0.1, 0.2  # an untrained V may be near 0, so the scale is at least this share of a cheap path's cost
 _UNJUDGED = 4  # times the overrun, allowed over steps beyond the trained times to go
 _BELOW_FLOOR = 0.1  # of the scale: a V this far below its floor is wrong, and its paths say nothing of the region
 _MOST_CORRECTION = 2  # times the overrun, so that one runaway path does not pull the anchors up
-
-
-@dataclass(frozen=True)
-class Visits:
-    """Points drawn from the rollouts, and the scales they reveal."""
-
-    tau: Tensor  # (n,)
-    x: Tensor  # (n, d)
-    cost_to_go: Tensor  # (n,), realised
-    extent: Tensor  # (k, d): the points whose paths went about as predicted, and where those left the leash
-    trained: float  # the largest tau at which the paths followed the greedy policy
-    least_rate: float  # of the running cost
-    least_terminal: float
-    scale: float  # how far an episode's value lies above `floor`
-    survival: float  # the share of paths that were followed to the horizon
-    trial_cost: float  # the mean cost of the paths without noise
-    discount: float
-
-    @property
-    def shows_extent(self) -> bool:
-        """Whether enough paths went as predicted to say where the region should be."""
-        return len(self.extent) > _ENOUGH_SOUND * len(self.x)
-
-    def floor(self, tau: Tensor) -> Tensor:
-        """About the least that V can be."""
-        return _floor(self.least_rate, self.least_terminal, self.discount, tau)
-
-
-def _floor(rate: float, terminal: float, discount: float, tau: Tensor) -> Tensor:
-    """The present value of paying at `rate` for a time tau, and then `terminal`."""
-    if not discount:
-        return rate * tau + terminal
-    return terminal + (terminal - rate / discount) * (-discount * tau).expm1()
 
 
 def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator: torch.Generator) -> Visits:
@@ -63,7 +28,7 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     least_rate, least_terminal = float((cost / dt)[inside].min()), float(problem.terminal_cost(x[inside]).min())
 
     def floor(tau: Tensor, terminal: float = least_terminal) -> Tensor:
-        return _floor(least_rate, terminal, problem.discount, tau)
+        return least_cost(least_rate, terminal, problem.discount, tau)
 
     def height(tau: Tensor, x: Tensor) -> Tensor:
         """V above its floor."""
@@ -106,10 +71,10 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
         drawn(x),
         drawn(realised + floor(tau)),
         torch.cat([drawn(x)[drawn(is_sound.expand_as(tau))], moved[leaves & is_sound]]),
-        trained,
-        least_rate,
-        least_terminal,
         scale,
+        trained,
+        least_terminal,
+        least_rate,
         survival=float(alive[-1].double().mean()),
         trial_cost=float(outcome.mean() + floor(tau.max())),
         discount=problem.discount,

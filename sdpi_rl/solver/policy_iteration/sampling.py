@@ -16,9 +16,10 @@ from sdpi_rl.devices import beside
 from sdpi_rl.problem import Box
 from sdpi_rl.randomness import choose, normal, uniform
 from sdpi_rl.scheme.envelope import shared_by_sites
+from sdpi_rl.solver.evaluation.fits import Visits
 from sdpi_rl.solver.policy_iteration.exploration import quiet_paths, roll
 from sdpi_rl.solver.policy_iteration.initial_states import Starts
-from sdpi_rl.solver.policy_iteration.realised_costs import Visits, read_paths
+from sdpi_rl.solver.policy_iteration.realised_costs import read_paths
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.clock import Clock
 
@@ -29,6 +30,7 @@ Source = Callable[[int, torch.Generator], Points]
 _LATE = 0.3  # the share of paths that start with less than the whole time to go
 _LIFTED = 0.3  # the share of visited states that are moved to a longer time to go
 _TRUSTED = 0.9  # of the trained times to go: the fit is weakest at its own edge in time
+_ENOUGH_SOUND = 1 / 40  # of the visits; a region drawn around fewer would be too tight
 _OUTLIERS = 500  # one visited state in this many may lie outside the region
 _MARGIN = 0.05  # of the region, beyond the visited states, so that their stencils are fitted too
 _JITTER = 0.2  # of the states' spread, around a visit: the policy needs V's slope across the path
@@ -93,7 +95,7 @@ class Sampler:
         paths = roll(solution, tau, x, trained, self.spread, diffusion, generator)
         visits = read_paths(solution, paths, trained, generator)
         sampler = replace(self, starts=starts, reach=reach, clock=solution.model.clock, visits=visits)
-        return sampler.around(visits.extent) if visits.shows_extent else sampler
+        return sampler.around(visits.extent) if len(visits.extent) > _ENOUGH_SOUND * len(visits.x) else sampler
 
     def around(self, x: Tensor) -> Sampler:
         """With the region moved towards the states x (n, d). It grows at once, and shrinks by halves."""

@@ -13,22 +13,22 @@ from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.problem.locality import resized, shortest
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.scheme.arguments import beyond_the_theory
-from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.solver.chain_lengths import LongChain, tiled, tiled_box
 from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.envelopes import Asked
 from sdpi_rl.solver.evaluation.fits import Fit, PolicyFit, anchor_fit
 from sdpi_rl.solver.evaluation.stages import Stage, new_model
 from sdpi_rl.solver.evaluation.units import first_frame, fitted_frame
-from sdpi_rl.solver.policy_iteration.chain_lengths import LongChain, tiled, tiled_box
 from sdpi_rl.solver.policy_iteration.exploration import fastest_rate
-from sdpi_rl.solver.policy_iteration.improvement import PolicyIteration
+from sdpi_rl.solver.policy_iteration.improvement import FrozenPolicy
 from sdpi_rl.solver.policy_iteration.sampling import Sampler
-from sdpi_rl.solver.policy_iteration.training_region import Asked, cover
+from sdpi_rl.solver.policy_iteration.training_region import cover
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
 
-_FIRST_SHIFTS = 0.02, 0.003, 0.0003  # of a new model, a warm one, and one that is being polished
+_FIRST_SHIFTS = 0.02, 0.003, 0.0003  # of a new model, a warm one, and one that is being refined
 _OUTLIER = 15.0  # times the median residual
-_POLISHED_WEIGHTS = 0.25  # a power that flattens the weights, since polishing is for the largest error anywhere
+_REFINED_WEIGHTS = 0.25  # a power that flattens the weights, since refining is for the largest error anywhere
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,7 @@ class State:
         else:
             frame = first_frame(problem, sampler.region, generator, per_site=stage.is_local)
             model = new_model(stage, problem, frame, settings, generator)
-        needed, N = asked.envelope(problem, sampler.region, generator)
-        equation = Equation(problem, torch.ones_like(N), N, bool((needed > N).any()))
+        equation, needed = asked.equation(problem, sampler.region, generator)
         solution = Solution(equation, model, sampler.region, choose_minimiser(problem, sampler.region))
         state = State(solution, sampler, needed, stage, settings, asked, is_warm).shrunk(0.0)
         grows = settings.continuation and explores and not is_warm
@@ -89,18 +88,18 @@ class State:
         """How many steps the rollouts made at this point of the stage may serve."""
         if self.reach(progress) < self.solution.problem.horizon:
             return schedule.CHECK_GROWING
-        return schedule.CHECK_POLISHING if self.stage.polishes else schedule.CHECK_GROWN
+        return schedule.CHECK_REFINING if self.stage.refines else schedule.CHECK_GROWN
 
     def with_theta(self, theta: Tensor) -> State:
         """With other parameters in the model."""
-        return replace(self, solution=replace(self.solution, model=self.solution.model.with_theta(theta)))
+        return replace(self, solution=self.solution.with_theta(theta))
 
     def shrunk(self, progress: float) -> State:
         """With the h of this point of the stage."""
         if self.is_settled:
             return self
         solution, progress = self.solution, progress if self.settings.continuation else 1.0
-        first = _FIRST_SHIFTS[self.is_warm + (self.is_warm and self.stage.polishes)]
+        first = _FIRST_SHIFTS[self.is_warm + (self.is_warm and self.stage.refines)]
         scales = solution.region, solution.equation.N, solution.model.frame.time_scale
         h = schedule.shifts(progress, *scales, self.asked.h, first)
         solution = replace(solution, equation=replace(solution.equation, h=h))
@@ -113,30 +112,30 @@ class State:
         sampler = self.sampler.explored(self.solution, self.reach(until), room, diffusion)
         if sampler.visits is None:
             return replace(self, sampler=sampler)
-        needed, N = self.asked.envelope(problem, sampler.region, sampler.generator)
+        widened, needed = self.asked.equation(problem, sampler.region, sampler.generator)
         # A frozen policy's parameters, and Adam's moments, belong to one frame.
         if self.sampler.visits is not None and self.settings.iterations is None and self.settings.optimizer != "adam":
-            model = model.reframed(fitted_frame(model, sampler.region, sampler.visits, self.stage.polishes))
-        equation = Equation(problem, equation.h, N, bool((needed > N).any()))
+            model = model.reframed(fitted_frame(model, sampler.region, sampler.visits, self.stage.refines))
+        equation = replace(widened, h=equation.h)
         solution = Solution(equation, model, sampler.region, choose_minimiser(problem, sampler.region))
         return replace(self, solution=solution, sampler=sampler, needed=needed)
 
     @checked_together()
-    def fits(self, policy: PolicyIteration, progress: float) -> tuple[State, list[Fit]]:
+    def fits(self, policy: FrozenPolicy, progress: float) -> tuple[State, list[Fit]]:
         """The least-squares problems of one step on a fresh batch, and the state that remembers their residuals."""
         solution, visits, generator = self.solution, self.sampler.visits, self.sampler.generator
-        points, polishes = self.sampler.draw(self.stage.batch, self.reach(progress)), self.stage.polishes
+        points, refines = self.sampler.draw(self.stage.batch, self.reach(progress)), self.stage.refines
         fit = PolicyFit(solution, *points, policy, self.settings.residual)
         fits: list[Fit] = [fit]
         if visits is not None:
             fit.weigh_by_value(visits)
-            fit.weights = fit.weights ** (_POLISHED_WEIGHTS if polishes else 1)
+            fit.weights = fit.weights ** (_REFINED_WEIGHTS if refines else 1)
         sampler = self.sampler.remembering(points, fit.errors)
         # Rollouts solve the continuous problem, so they let go well before a given h is reached.
-        is_early = progress < schedule.GROWN and not polishes
+        is_early = progress < schedule.GROWN and not refines
         if visits is not None and policy.is_greedy and (self.asked.h is None or is_early):
             fits.append(anchor_fit(fit, visits, generator))
-            if not polishes:
+            if not refines:
                 fit.soften_outliers(_OUTLIER * fit.errors.median())
         if self.long_chain is not None:
             long = PolicyFit(*self.long_chain(solution, points, progress, generator), policy, self.settings.residual)

@@ -2,59 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from sdpi_rl.problem import Box, Problem
+from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
-from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
 from sdpi_rl.scheme.tube_training import certifiable_region, certifiable_sampler, sufficient_envelope
+from sdpi_rl.solver.chain_lengths import tiled_box
 from sdpi_rl.solver.evaluation import schedule
+from sdpi_rl.solver.evaluation.envelopes import Asked, asked_envelope
 from sdpi_rl.solver.evaluation.stages import Stage
 from sdpi_rl.solver.evaluation.units import first_region
-from sdpi_rl.solver.policy_iteration.chain_lengths import tiled, tiled_box
 from sdpi_rl.solver.policy_iteration.initial_states import Starts
 from sdpi_rl.solver.policy_iteration.reachable_states import scout
 from sdpi_rl.solver.policy_iteration.sampling import Mixture, Points, Sampler
 from sdpi_rl.solver.settings import Settings
 
-_SPARE = 1.1  # of the N that sampling shows, since a sample misses the largest speed
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`
-_LEAST_SPEED = 1e-6  # half-widths per episode, so that a coordinate at rest still has a positive N
 _IN_DOMAIN, _CHASED = 0.1, 0.1  # of a batch. Chasing more residuals starves the smooth part, and doubles the error.
 _IN_REGION = (3, 0.2), (5, 0.1)  # by the most states: in more, a box is nearly all corners, which no path visits
 _CHASED_IN_A_BOX, _CHASED_IN_A_TUBE = 0.3, 0.25  # without rollouts the largest residual is all there is to judge by
 _TUBE_GUESS = 1.4  # times the region: about how far a certificate's tube reaches, for a first N
-
-
-@dataclass(frozen=True)
-class Asked:
-    """h and N (d,) where they are fixed, and how far each f_i may be from a learned model's."""
-
-    h: float | None
-    N: Tensor | None
-    model_error: Tensor | float
-
-    def envelope(self, problem: Problem, region: Box, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """The least N (d,) that is monotone on `region` as far as sampling shows, and the N to use."""
-        needed = (largest_speeds(problem, region, generator) + self.model_error) / 2
-        needed = needed.maximum((_LEAST_SPEED * region.half_width / problem.duration).to(needed))
-        return needed, _SPARE * needed if self.N is None else self.N.to(needed)
-
-
-def asked_envelope(problem: Problem, full: Problem, settings: Settings) -> Tensor | None:
-    asked = settings.N or full.N
-    if asked is None:
-        return None
-    if isinstance(asked, tuple) and len(asked) != full.dim:
-        raise ValueError(f"N must be one number or {full.dim}, one per coordinate; got {len(asked)}.")
-    N = torch.tensor(asked, dtype=torch.float64).expand(full.dim)
-    if not torch.equal(tiled(tiled(N, problem), full), N):
-        raise ValueError("On a chain, N must be the same at every site.")
-    require_monotone(problem, tiled(N, problem))
-    return tiled(N, problem)
 
 
 def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
@@ -69,8 +37,8 @@ def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
         return Mixture(hard=_CHASED_IN_A_BOX * adapts, extra=extra, source=source)
     region = next((share for most, share in _IN_REGION if problem.dim <= most), 0.0)
     hard = _CHASED if region else 0.0
-    # The largest errors that polishing is for are those at the initial states.
-    domain, region = (2 * _IN_DOMAIN, region / 2) if stage.polishes else (_IN_DOMAIN, region)
+    # The largest errors that refining is for are those at the initial states.
+    domain, region = (2 * _IN_DOMAIN, region / 2) if stage.refines else (_IN_DOMAIN, region)
     return Mixture(stage.paths, domain, region, hard * adapts, extra, source)
 
 
@@ -95,7 +63,7 @@ def cover(
         region = problem.domain if stage.kind == "spectral" else first_region(problem, generator)
     if settings.certifiable:
         if N is None:
-            N = Asked(h, N, model_error).envelope(problem, problem.around(region, _TUBE_GUESS), generator)[0].cpu()
+            N = Asked(h, N, model_error).needed(problem, problem.around(region, _TUBE_GUESS), generator).cpu()
             found = sufficient_envelope(
                 problem, N, lambda N: h or schedule.final_shift(region, N, problem.duration), model_error
             )

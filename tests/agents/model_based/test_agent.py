@@ -107,7 +107,7 @@ def test_held_steps_find_the_regulator_of_the_sampled_system():
 
 
 def test_guides_take_over_where_held_steps_fall_short(monkeypatch):
-    monkeypatch.setattr("sdpi_rl.solver.held_run._STEPS", 1)
+    monkeypatch.setattr("sdpi_rl.solver.lookahead.iteration._STEPS", 1)
     agent = SDPI(transitions=300, seed=0, target_gap=0.01).learn(gym.wrappers.TimeLimit(Coasting(), 20))
     assert agent.policy_kind != "lookahead"
     assert agent.gap < 0.02

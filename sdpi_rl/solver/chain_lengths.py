@@ -13,7 +13,6 @@ from sdpi_rl.problem.locality import count_sites, resized, shortest
 from sdpi_rl.problem.minimisers import MINIMISERS
 from sdpi_rl.randomness import choose
 from sdpi_rl.scheme.equation import Equation
-from sdpi_rl.solver.policy_iteration.sampling import Points
 from sdpi_rl.solver.solution import Solution
 
 _LONGER = 8  # times the short chain: enough to separate the ends from the bulk, at little cost
@@ -52,7 +51,7 @@ class LongChain:
         self.middle, self.full = at_length(short, middle), at_length(short, full)
 
     def __call__(
-        self, short: Solution, points: Points, progress: float, generator: torch.Generator
+        self, short: Solution, points: tuple[Tensor, Tensor], progress: float, generator: torch.Generator
     ) -> tuple[Solution, Tensor, Tensor]:
         """The present iterate on the longer chain, and points whose states are those of `points` laid end to end."""
         long, (tau, x) = self.full if progress > _FULL_FROM else self.middle, points

@@ -10,9 +10,9 @@ from torch import Tensor
 from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.problem.minimisers import Hamiltonian, minimiser_gap
 from sdpi_rl.randomness import choose
+from sdpi_rl.solver.chain_lengths import at_length
 from sdpi_rl.solver.evaluation.fits import PolicyFit
-from sdpi_rl.solver.policy_iteration.chain_lengths import at_length
-from sdpi_rl.solver.policy_iteration.improvement import PolicyIteration
+from sdpi_rl.solver.policy_iteration.improvement import FrozenPolicy
 from sdpi_rl.solver.policy_iteration.sampling import Points
 from sdpi_rl.solver.policy_iteration.state import State
 from sdpi_rl.solver.solution import Solution
@@ -45,7 +45,7 @@ class Checkpoints:
         if self.best is not None and not self.is_usable and not state.is_warm:
             self.trial_cost = math.inf
 
-    def offer(self, state: State, policy: PolicyIteration) -> None:
+    def offer(self, state: State, policy: FrozenPolicy) -> None:
         """Keep the present iterate if it is the best so far."""
         if not (state.is_settled and policy.is_last):
             return
@@ -72,7 +72,7 @@ class Checkpoints:
             self.best, self.relative_residual, self.trial_cost = state.solution, score, cost
             self.survival = 1.0 if visits is None else visits.survival
 
-    def _score(self, state: State, solution: Solution, policy: PolicyIteration) -> float:
+    def _score(self, state: State, solution: Solution, policy: FrozenPolicy) -> float:
         """The mean weighted residual, or a high norm of it for a certificate, over the mean rate of cost."""
         assert self.held_out is not None
         errors = (self.weights * PolicyFit(solution, *self.held_out, policy, state.settings.residual).residual).abs()
@@ -85,7 +85,7 @@ def _held_out(state: State, batch: int) -> Points:
 
 
 @checked_together()
-def measure(state: State, policy: PolicyIteration, before: Tensor) -> dict[str, float]:
+def measure(state: State, policy: FrozenPolicy, before: Tensor) -> dict[str, float]:
     """The present iterate's figures on fresh points. `before` is its parameters before the last step."""
     solution, problem, generator = state.solution, state.solution.problem, state.sampler.generator
     fit = PolicyFit(solution, *_held_out(state, state.stage.batch // 2), policy, state.settings.residual)
