@@ -18,8 +18,9 @@ from sdpi_rl.atomic_files import replacing
 from sdpi_rl.auditing.figures import colours_of, draw_figures
 from sdpi_rl.auditing.findings import headline
 from sdpi_rl.auditing.interrupts import raise_if_interrupted
-from sdpi_rl.auditing.tables import tables
+from sdpi_rl.auditing.tables import margins_table, tables
 from sdpi_rl.auditing.trials import Evidence, Trial
+from sdpi_rl.envs.unwrapping import plain_env
 from sdpi_rl.theory.certificates import Certificate, certify
 
 _COVERAGE, _MANY_STATES = 0.99, 64  # it takes 368 rollouts, which are quick up to so many states
@@ -46,13 +47,14 @@ def _as_csv(trials: dict[str, Trial], is_constrained: bool) -> str:
     return text.getvalue()
 
 
-def _certificate(agent: Any) -> Certificate | str | None:
+def _certificate(agent: Any, evidence: Evidence) -> Certificate | str | None:
     """The agent's certificate, or why it has none. A failure to certify must not cost the audit."""
     if not callable(getattr(agent, "value", None)):
         return None
     try:
+        env = plain_env(evidence.problem, evidence.dt, evidence.plant) if evidence.problem and evidence.dt else None
         # With no gap, which the audit has. A large problem gets the coverage that fits in a few seconds.
-        return certify(agent, coverage=_COVERAGE if agent.problem.dim <= _MANY_STATES else None, gap=False)
+        return certify(agent, coverage=_COVERAGE if agent.problem.dim <= _MANY_STATES else None, gap=False, env=env)
     except Exception as error:
         raise_if_interrupted(error)
         return f"No certificate: {type(error).__name__}: {error}"
@@ -70,7 +72,7 @@ def save_report(
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise NotADirectoryError(f"An audit is saved as a folder, but {target} is a file. Choose another path.")
-    certificate = _certificate(agent)
+    certificate = _certificate(agent, evidence)
     record = record | {"certificate": certificate.to_dict() if isinstance(certificate, Certificate) else None}
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = (
@@ -82,6 +84,7 @@ def save_report(
             colours=list(colours_of(trials).values()),
             headline=headline(record),
             tables=tables(record),
+            margins=margins_table(record),
             figures=draw_figures(trials, evidence),
             certificate=certificate,
             promise=getattr(certificate, "closed_loop", None),

@@ -20,6 +20,13 @@ def headline(record: dict[str, Any]) -> list[str]:
     how = "played through env.step; cost is minus the return" if record["dt"] is None else f"dt = {record['dt']:g}"
     episodes = counted(record["episodes"], "episode")
     lines = [f"Audit of {record['audited']} on {record['environment']}: {episodes}, {how}."]
+    if record["plant"]:
+        lines.append(f"The plant is {record['plant']}. Each policy meets the same faults and noise on it.")
+    if record["differs_from_training"]:
+        lines.append(
+            f"This is not the plant that {record['audited']} was trained for: it differs in "
+            f"{', '.join(record['differs_from_training'])}."
+        )
     if record["tolerance"] is not None:
         broke = f"breaks a constraint or misses the target in {row['violated']} of {episodes}"
         kept = "has no violation in any episode"
@@ -27,15 +34,17 @@ def headline(record: dict[str, Any]) -> list[str]:
         lines.append(f"It {broke if row['violated'] else kept}, to a tolerance of at most {largest:.2g}.")
     if reference and row["gap"] is not None and math.isfinite(row["gap"]):
         start = "Where both keep them, its" if row["violated"] or record["policies"][reference]["violated"] else "Its"
-        lines.append(
-            f"{start} mean cost is {percent(row['gap'])} above {reference}, the best open-loop controls found."
-        )
+        best = f"{reference}, the best open-loop controls found"
+        if record["plant"]:
+            best = "the best controls found on the fault-free model, which no controller on this plant need reach"
+        lines.append(f"{start} mean cost is {percent(row['gap'])} above {best}.")
         if (row["lost_saving"] or 0) > max(row["gap"], 0):
             lines.append(f"That is {percent(row['lost_saving'])} of what control can save.")
     if (value := record["value"]) and math.isfinite(value["relative_error"]):
+        error = "the error of the mean" if record["plant"] else "the mean absolute error"
         lines.append(
             f"It predicted a mean cost of {number(value['mean_predicted'])} and realised "
-            f"{number(value['mean_realised'])}; the mean absolute error is {percent(value['relative_error'])}."
+            f"{number(value['mean_realised'])}; {error} is {percent(value['relative_error'])}."
         )
     if record["policy_kind"]:
         gap = (
@@ -63,20 +72,30 @@ def _violations(record: dict[str, Any]) -> list[str]:
     return findings
 
 
+def _distance_from_optimum(audited: str, row: dict[str, Any]) -> list[str]:
+    if _GAP < (row["gap"] or 0) < math.inf:
+        return [f"{audited} costs {percent(row['gap'])} more than the best controls found."]
+    if _GAP < (row["lost_saving"] or 0) < math.inf:
+        return [f"{audited} loses {percent(row['lost_saving'])} of what control can save."]
+    return []
+
+
 def list_findings(record: dict[str, Any]) -> list[str]:
     """Everything that should stop an engineer from using the policy without a closer look."""
     audited, episodes = record["audited"], record["episodes"]
     own, findings = record["policies"][audited], _violations(record)
     if record["converged"] is False:
         findings.append(f"Training did not converge: {record['diagnosis'] or 'no reason was recorded'}.")
-    if own["gap"] is not None and _GAP < own["gap"] < math.inf:
-        findings.append(f"{audited} costs {percent(own['gap'])} more than the best controls found.")
-    elif _GAP < (own["lost_saving"] or 0) < math.inf:
-        findings.append(f"{audited} loses {percent(own['lost_saving'])} of what control can save.")
+    if not record["plant"]:  # on one, the optimum is not known
+        findings += _distance_from_optimum(audited, own)
     if record["wrappers"]:
         others = "" if record["dt"] is None else " Baselines from this library act on the problem itself."
         findings.append(f"{audited} acts through {record['wrappers']}, which changes observations or actions.{others}")
-    if (value := record["value"]) and value["relative_error"] > _VALUE_ERROR and not own["diverged"]:
+    if (
+        (value := record["value"])
+        and value["relative_error"] > _VALUE_ERROR + value["chance_error"]
+        and not own["diverged"]
+    ):
         share = f" by {percent(value['relative_error'])}" if math.isfinite(value["relative_error"]) else ""
         means = f"{number(value['mean_predicted'])} against {number(value['mean_realised'])}"
         findings.append(f"The predicted cost misses the realised one{share}: {means} on average.")

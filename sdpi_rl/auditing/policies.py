@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,7 +15,9 @@ from sdpi_rl.baselines.episodes import predicted
 from sdpi_rl.envs import spaces
 from sdpi_rl.envs.wrappers import Wrappers
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.simulation.closed_loop import Controller, Policy
+from sdpi_rl.simulation.sampled_plant import SampledPlant
+from sdpi_rl.theory.certificates.plants import require_same_shape
 
 
 def name_of(policy: Any) -> str:
@@ -101,23 +102,55 @@ class _ThroughPredict:
 def require_fit(policy: Any, problem: Problem) -> None:
     """Refuse an agent that was made for a problem of another shape."""
     if isinstance(policy, Agent):
-        own = policy.problem.joined
-        sizes = [(p.dim, p.moving, p.controls.dim) for p in (own, problem)]
-        if sizes[0] != sizes[1] or not math.isclose(own.horizon, problem.horizon, rel_tol=1e-6):
-            raise ValueError(f"The policy was made for {own.posed}, but the environment has {problem.posed}.")
+        require_same_shape(policy.problem.joined, problem)
 
 
-def feedback_law(policy: Any, wrappers: Wrappers, problem: Problem, is_wrapped: bool = False) -> Policy:
-    """`policy` as (t, x) -> u on the CPU in float64, held to the audited problem's control set.
+def _admissible(problem: Problem, u: Tensor) -> Tensor:
+    u = u.to("cpu", torch.float64)
+    return problem.controls.project(u).where(u.isfinite(), torch.nan)
 
-    An agent of this library acts on the problem itself, unless it `is_wrapped`.
-    """
-    require_fit(policy, problem)
+
+def state_law(agent: Agent, problem: Problem) -> Policy:
+    """An agent's law of the true state, on the CPU in float64, held to the audited problem's control set."""
+    return lambda t, x: _admissible(problem, agent.act(t.to(agent.device), x.to(agent.device)))
+
+
+class WholeController:
+    """The same for an agent's controller on `plant`, with its estimator and its safeguards."""
+
+    def __init__(self, agent: Agent, plant: SampledPlant) -> None:
+        self._controller = agent.feedback(plant.plant, plant.dt)
+        self._device = agent.device
+        self._problem = plant.problem
+        self.initial = self._controller.initial
+
+    def step(self, memory: Tensor, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        memory, u = self._controller.step(*(part.to(self._device) for part in (memory, t, y)))
+        return memory, _admissible(self._problem, u)
+
+    def estimate(self, memory: Tensor) -> Tensor:
+        return self._controller.estimate(memory).cpu()
+
+
+def in_the_loop(policy: Any, wrappers: Wrappers, plant: SampledPlant, is_wrapped: bool = False) -> Policy | Controller:
+    """`policy` as it acts on `plant`. An agent of this library bypasses the wrappers, unless it `is_wrapped`."""
+    require_fit(policy, plant.problem)
     if is_wrapped or not isinstance(policy, Agent):
-        return _ThroughPredict(policy, wrappers, problem)
+        return _ThroughPredict(policy, wrappers, plant.problem)
+    if plant.plant.faults or policy.plant is not None:
+        return WholeController(policy, plant)
+    return state_law(policy, plant.problem)
 
-    def law(t: Tensor, x: Tensor) -> Tensor:
-        u = policy.act(t.to(policy.device), x.to(policy.device)).to(x)
-        return problem.controls.project(u).where(u.isfinite(), torch.nan)
 
-    return law
+def started(controller: Policy | Controller, episodes: int) -> Policy:
+    """(t, y) -> u for one batch of episodes. It keeps a controller's memory between calls."""
+    if not isinstance(controller, Controller):
+        return controller
+    memory = controller.initial.expand(episodes, -1)
+
+    def act(t: Tensor, y: Tensor) -> Tensor:
+        nonlocal memory
+        memory, u = controller.step(memory, t, y)
+        return u
+
+    return act

@@ -14,7 +14,8 @@ import torch
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.comparison import compare, gaps, share_of
 from sdpi_rl.auditing.findings import headline, list_findings
-from sdpi_rl.auditing.tables import as_text, tables
+from sdpi_rl.auditing.margins import KINDS
+from sdpi_rl.auditing.tables import as_text, margins_table, tables
 from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.problem.functions import describe
 from sdpi_rl.simulation.tolerances import tolerance
@@ -57,6 +58,16 @@ class Report:
     def violations(self) -> dict[str, np.ndarray]:
         """Key -> the worst excess over the constraints and the target in each episode; 0 where there was none."""
         return {name: trial.violations for name, trial in self._trials.items()}
+
+    @property
+    def margins(self) -> dict[str, float]:
+        """Kind of fault -> how much more of it the audited controller stands before it fails or costs 10% more.
+
+        "delay" is a time. "gain", "bias", "sensor_noise" and "outside" are shares, which docs/audits.md defines.
+        A margin that could not be measured is NaN.
+        """
+        measured = self._evidence.margins.by_kind
+        return {kind: measured[kind].size if kind in measured else math.nan for kind in KINDS}
 
     @property
     def findings(self) -> list[str]:
@@ -111,12 +122,19 @@ class Report:
         if self.predicted is None:
             return None
         realised = self.costs[self.audited]
-        error = float(np.nan_to_num(np.abs(self.predicted - realised).mean(), nan=math.inf, posinf=math.inf))
+        misses = self.predicted - realised
+        # On a plant, chance makes single episodes miss even an exact value, but not their mean.
+        error = np.abs(misses).mean() if self._evidence.plant is None else abs(misses.mean())
+        error = float(np.nan_to_num(error, nan=math.inf, posinf=math.inf))
+        chance = 0.0
+        if self._evidence.plant is not None and math.isfinite(error):
+            chance = 2 * float(misses.std()) / math.sqrt(len(misses))
         size = max(float(np.abs(realised).mean()), _LEAST_COST * self._evidence.typical_value)
         return {
             "mean_predicted": float(self.predicted.mean()),
             "mean_realised": float(realised.mean()),
             "relative_error": share_of(error, size),
+            "chance_error": share_of(chance, size),
             "predicted": self.predicted.tolist(),
         }
 
@@ -133,6 +151,11 @@ class Report:
             "wrappers": self._evidence.recoding,
             "tolerance": tolerance(problem) if problem and problem.is_constrained else None,
             "tolerances": problem and {name: each.tolist() for name, each in problem.tolerances.items()},
+            "plant": self._evidence.plant and repr(self._evidence.plant),
+            "differs_from_training": list(self._evidence.differences),
+            "margins": {kind: None if math.isnan(size) else size for kind, size in self.margins.items()},
+            "margin_limits": {kind: margin.limit for kind, margin in self._evidence.margins.by_kind.items()},
+            "margins_note": self._evidence.margins.note,
             "state_names": problem and list(problem.state_names),
             "control_names": problem and list(problem.control_names),
             **self._claims,
@@ -160,6 +183,9 @@ class Report:
         notes = [f"{name} {reason}" for name, reason in self.skipped.items()]
         notes += [f"Warning: {finding}" for finding in record["findings"]]
         parts = [*headline(record), *(f"\n{as_text(table)}" for table in tables(record).values())]
+        parts.append(f"\nMargins. {record['margins_note']}")
+        if margins := margins_table(record):
+            parts.append(as_text(margins, left=len(margins[0])))
         return "\n".join([*parts, *([""] if notes else []), *(textwrap.fill(note, 120) for note in notes)])
 
     __repr__ = __str__

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.contest import Contest, initial_states
 from sdpi_rl.auditing.interrupts import raise_if_interrupted
 from sdpi_rl.auditing.played import PlayedContest
@@ -19,9 +21,11 @@ from sdpi_rl.auditing.trials import Evidence, Trial
 from sdpi_rl.baselines import NotApplicable, make_baseline
 from sdpi_rl.baselines.optimal import Optimal
 from sdpi_rl.checks import whole_number
-from sdpi_rl.envs.unwrapping import find_base_env, find_problem, plain_env
+from sdpi_rl.envs.unwrapping import find_base_env, find_plant, find_problem, plain_env
 from sdpi_rl.envs.wrappers import Wrappers
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.sampled_plant import SampledPlant
+from sdpi_rl.theory.certificates.plants import differences
 
 
 def _attempt(run: Callable[[Any], Trial], rivals: dict[str, Any]) -> tuple[dict[str, Trial], dict[str, str]]:
@@ -59,7 +63,7 @@ def _contest(agent: Any, env: Any, problem: Problem, dt: float, x: Tensor, seed:
     is_batched = wrappers.maps_tell_all()
     try:
         if is_batched:
-            return Contest(agent, wrappers, problem, dt, x)
+            return Contest(agent, wrappers, SampledPlant(problem, find_plant(env), dt), x, seed)
         known = Evidence(0, problem, None, x.numpy(), str(wrappers))
         return PlayedContest(agent, env, len(x), seed, known)
     except ValueError as error:
@@ -82,6 +86,8 @@ def audit(
 ) -> Report:
     """Roll out `agent` and each baseline from the same initial states, with the true dynamics in float64.
 
+    On an environment with a `Plant`, each acts through its controller and all meet the same faults and noise.
+
     Args:
         agent: any object with Stable-Baselines3's `predict`.
         env: an environment built from a `Problem`, or any other Gymnasium environment. The latter is played
@@ -100,7 +106,10 @@ def audit(
     if found is not None:
         x = initial_states(*found, starts, parameters, episodes, seed)
         contest = _contest(agent, env, *found, x, seed)
-        env = plain_env(*found)
+        plant = find_plant(env)
+        changed = differences(agent, found[0], plant, found[1]) if isinstance(agent, Agent) else []
+        contest.evidence = dataclasses.replace(contest.evidence, plant=plant, differences=tuple(changed))
+        env = plain_env(*found, plant)
     elif starts is not None or parameters is not None:
         raise ValueError("starts and parameters need an environment built from a Problem. Others start by their seeds.")
     else:

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from sdpi_rl.auditing.margins import KINDS
+
 Table = list[list[str]]
 _MISSING = "-"
 
@@ -51,6 +53,12 @@ def _paired(row: dict[str, Any], key: str) -> str:
     return show(value) + (f" [{show(interval[0])}, {show(interval[1])}]" if interval else "")
 
 
+def _label(name: str, record: dict[str, Any]) -> str:
+    if record["plant"] and name == record["reference"]:
+        return f"{name} (fault-free model)"
+    return f"{name} (violates)" if record["policies"][name]["violated"] else name
+
+
 def tables(record: dict[str, Any]) -> dict[str, Table]:
     """Title -> rows of cells, headings first. A column with nothing in it is left out."""
     rows, audited = record["policies"], record["audited"]
@@ -86,7 +94,8 @@ def tables(record: dict[str, Any]) -> dict[str, Table]:
     }
     if record["tolerance"] is None:
         del layouts["Constraints and target"]
-    names, result = [f"{name} (violates)" if row["violated"] else name for name, row in rows.items()], {}
+    names = [_label(name, record) for name in rows]
+    result = {}
     for title, layout in layouts.items():
         columns = [[heading, *map(cell, rows.values())] for heading, cell in layout.items()]
         kept = [column for column in columns if set(column[1:]) != {_MISSING}]
@@ -94,10 +103,24 @@ def tables(record: dict[str, Any]) -> dict[str, Table]:
     return result
 
 
-def as_text(table: Table) -> str:
-    """Aligned columns: names to the left, figures to the right."""
+def margins_table(record: dict[str, Any]) -> Table:
+    """How much of each fault the audited controller stands. Empty if no margin was measured."""
+    rows = []
+    for kind, limit in record["margin_limits"].items():
+        size = record["margins"][kind]
+        if kind != "delay":
+            stands = f"{percent(size)} {KINDS[kind].unit}"
+        elif record["dt"] is None:
+            stands = counted(round(size), "step")
+        else:
+            stands = f"{size:.3g} ({counted(round(size / record['dt']), 'step')})"
+        rows.append([KINDS[kind].title, stands, limit or "not tried"])
+    return [["fault", f"{record['audited']} stands", "beyond that"], *rows] if rows else []
+
+
+def as_text(table: Table, left: int = 1) -> str:
+    """Aligned columns: the first `left` of them to the left, and the figures to the right."""
     widths = [max(map(len, column)) for column in zip(*table)]
-    return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(line[1:], widths[1:]))])
-        for line in table
-    )
+    aligns = [str.ljust] * left + [str.rjust] * (len(widths) - left)
+    lines = ("  ".join(align(cell, width) for align, cell, width in zip(aligns, line, widths)) for line in table)
+    return "\n".join(line.rstrip() for line in lines)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import statistics
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
@@ -12,10 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdpi_rl.auditing.margins import Margins
 from sdpi_rl.auditing.slices import Slices
 from sdpi_rl.baselines.episodes import Episode
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout
+from sdpi_rl.simulation.plant import Plant
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 
 _TIMED_STEPS = 15  # enough for a median that one interruption does not move
 
@@ -36,6 +39,7 @@ class Trial:
     seconds_per_action: float | None = None
     halved_costs: np.ndarray | None = None  # (B,), with the integrator's step halved
     left_region: int | None = None  # trajectories that left the region where the policy was trained
+    estimates: np.ndarray | None = None  # (n, d), of `states`, where the controller does not see them exactly
     resting_costs: np.ndarray | None = None
     """Only on the open-loop optimum: the costs (B,) of doing nothing, infinite where that is not allowed."""
 
@@ -52,6 +56,9 @@ class Evidence:
     predicted: np.ndarray | None = None  # (B,), the audited agent's own value there
     slices: Slices | None = None
     typical_value: float = 0.0  # the mean size of that value at the problem's own starts
+    margins: Margins = field(default_factory=lambda: Margins({}, ""))
+    plant: Plant | None = None  # how the environment differs from its model
+    differences: tuple[str, ...] = ()  # and from what the audited agent was trained for
 
 
 def telling_episode(costs: np.ndarray, breaches: np.ndarray) -> int:
@@ -65,7 +72,7 @@ def _training(policy: Any) -> tuple[float | None, int | None]:
     return getattr(policy, "training_seconds", None), None if steps is None else int(steps)
 
 
-def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved_costs: Tensor) -> Trial:
+def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved_costs: Tensor | None) -> Trial:
     """The trial of a batched rollout."""
     acting = run.times[:-1, None] < run.ends  # (n, B)
     acting[0] = True
@@ -79,7 +86,8 @@ def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved
     costs, violations, breaches = (part.numpy().copy() for part in (run.costs, run.violations, run.breaches))
     times, states, controls = (part.numpy().copy() for part in path)
     outcome = costs, violations, breaches, times, states, controls
-    return Trial(*outcome, saturation, *_training(policy), None, halved_costs.numpy(), left)
+    halved = None if halved_costs is None else halved_costs.numpy()
+    return Trial(*outcome, saturation, *_training(policy), halved_costs=halved, left_region=left)
 
 
 def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown: int) -> Trial:
@@ -103,12 +111,13 @@ def from_episodes(policy: Any, episodes: list[Episode], space: gym.Space, shown:
 
 
 @torch.no_grad()
-def time_per_action(law: Policy, run: Rollout) -> float:
+def time_per_action(law: Policy, plant: SampledPlant, run: Rollout) -> float:
     """The median time to answer for one state, over the first steps of a recorded trajectory."""
 
     def timed(t: Tensor, x: Tensor) -> float:
+        y = torch.cat([plant.measure(x), x[:, plant.known]], 1)
         clock = time.perf_counter()
-        law(t, x)
+        law(t, y)
         return time.perf_counter() - clock
 
     return statistics.median(map(timed, run.times[:-1, None][:_TIMED_STEPS], run.states[:, :1]))

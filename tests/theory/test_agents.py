@@ -143,7 +143,7 @@ def test_the_command_prints_and_saves_the_certificate(agent, tmp_path, capsys):
     assert main([*command, "0.1", "--out", str(tmp_path / "certificate.json")]) == 0
     saved = json.loads((tmp_path / "certificate.json").read_text())
     assert saved["bound"] == pytest.approx(certify(agent).bound) and saved["text"] in capsys.readouterr().out
-    assert saved["text"].startswith("With 95% confidence, this policy costs") and saved["closed_loop"]["episodes"] == 29
+    assert saved["text"].startswith("With 95% confidence, this policy costs") and saved["closed_loop"]["episodes"] == 36
     assert main([*command, "1e-9", "--verify"]) == 3 and "the proved bound is" in capsys.readouterr().err
     assert main([*command, "-1"]) == 3 and main([*command, "nan"]) == 2
 

@@ -49,7 +49,7 @@ def _curves(trials: dict[str, Trial], problem: Problem | None) -> tuple[Figure, 
         names = [*problem.state_names[:states], *problem.control_names]
     figure, all_axes = panels(states + controls, 2.5)
     for trial, colour in zip(trials.values(), colours_of(trials).values()):
-        style = {"linewidth": 2.6, "zorder": 2} if trial is first else {"linewidth": 1.1, "zorder": 3}
+        style = {"linewidth": 3.2, "zorder": 2} if trial is first else {"linewidth": 1.0, "zorder": 3}
         for axes, values in zip(all_axes[:states], trial.states.T):
             axes.plot(trial.times, values, color=colour, **style)
         for axes, values in zip(all_axes[states:], trial.controls.T):

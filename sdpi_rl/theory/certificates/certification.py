@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 from sdpi_rl.checks import positive_number, whole_number
+from sdpi_rl.envs.unwrapping import find_plant, find_problem, require_plain_spaces
 from sdpi_rl.problem import Problem
 from sdpi_rl.theory.arguments import probabilities
 from sdpi_rl.theory.certificates.actor import Actor
@@ -15,6 +16,7 @@ from sdpi_rl.theory.certificates.bound import bound_distance
 from sdpi_rl.theory.certificates.candidate import Candidate, Value
 from sdpi_rl.theory.certificates.certificate import Certificate
 from sdpi_rl.theory.certificates.episodes import claim_confidence, episodes_needed, measure
+from sdpi_rl.theory.certificates.plants import on_plant
 from sdpi_rl.theory.certificates.sources import of_agent, of_function
 
 _PATIENCE = 10.0  # seconds for the closed loop, unless a coverage is asked for
@@ -30,6 +32,7 @@ def certify(
     coverage: float | None = None,
     confidence: float = 0.95,
     gap: bool = True,
+    env: Any = None,
 ) -> Certificate:
     """What a trained agent's policy really costs, and how far its value is from the semi-discrete optimal value.
 
@@ -41,8 +44,9 @@ def certify(
         coverage: the share of the starts that `closed_loop` speaks for. By default what fits in about 10 s.
         confidence: the probability that its claims on the cost and on failures are both right.
         gap: also compare the policy with optimised trajectories, as far as those 10 s allow.
+        env: run the closed loop on this environment's problem, plant and step, in place of the agent's own.
     """
-    return _certify(*of_agent(agent), verify, max_seconds, seed, coverage, confidence, gap)
+    return _certify(*_placed(agent, env), verify, max_seconds, seed, coverage, confidence, gap)
 
 
 def certify_value(
@@ -59,6 +63,26 @@ def certify_value(
 ) -> Certificate:
     """`certify` for any batched torch function `value(tau, x)` and its greedy policy, with this h and N."""
     return _certify(*of_function(problem, value, h, N), verify, max_seconds, seed, coverage, confidence, False)
+
+
+def _placed(agent: Any, env: Any) -> tuple[Actor, Candidate | str]:
+    """The agent's actor on `env`, or on its own plant; and its value, or why no bound speaks of that closed loop."""
+    actor, candidate = of_agent(agent)
+    if env is not None:
+        if (found := find_problem(env)) is None:
+            raise ValueError(f"env must be built from a Problem, got {env!r}. An audit can play any environment.")
+        require_plain_spaces(env, learned=False)
+        actor = on_plant(actor, agent, found[0], find_plant(env), found[1])
+        actor = dataclasses.replace(actor, on_model=hasattr(found[0].dynamics.function, "report"))
+    elif agent.plant is not None:
+        actor = on_plant(actor, agent, actor.problem, agent.plant, agent.dt)
+    if actor.plant is not None or agent.plant is not None:
+        return actor, "The error bounds of the semi-discrete equation do not cover noise or a plant's other faults."
+    # The bound of a learned model allows for its error, and so speaks of the true dynamics.
+    allowed = {"dynamics"} if getattr(agent, "model_report", None) else set()
+    if set(actor.differences) - allowed:
+        return actor, "The agent's value belongs to another problem than this environment's."
+    return actor, candidate
 
 
 def _certify(

@@ -44,25 +44,42 @@ class ClosedLoop:
     gap: Gap | None
     no_gap: str
     """Why there is no `gap`. Otherwise empty."""
+    plant: str = ""
+    """The `Plant` that the episodes ran on. Shares are then of episodes, each with its own start, faults and noise."""
+    differs_from_training: tuple[str, ...] = ()
+    """In what the plant differs from the one that the policy was trained for."""
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as JSON data. A number that is not finite becomes None."""
         gap = self.gap and asdict(self.gap) | {"excess": finite(self.gap.excess)}
         numbers = {"excess": finite(self.excess), "mean_cost": finite(self.mean_cost)}
-        return asdict(self) | numbers | {"gap": gap, "grade": self.grade, "text": str(self)}
+        return (
+            asdict(self)
+            | numbers
+            | {
+                "differs_from_training": list(self.differs_from_training),
+                "gap": gap,
+                "grade": self.grade,
+                "text": str(self),
+            }
+        )
 
     def __str__(self) -> str:
-        size = rounded_up(self.excess)
-        cost = (
-            f"costs at most {size} more than its value predicts from {percent(self.coverage)} of starts"
-            if math.isfinite(self.excess)
-            else f"has no bound on its cost from {percent(self.coverage)} of starts"
+        drawn = "episodes" if self.plant else "starts"
+        covered = f"from {percent(self.coverage)} of {drawn}"
+        cost = f"has no bound on its cost {covered}"
+        if math.isfinite(self.excess):
+            cost = f"costs at most {rounded_up(self.excess)} more than its value predicts {covered}"
+        opening = "On the learned model, with" if self.on_model else "With"
+        text = (
+            f"{opening} {percent(self.confidence)} confidence, this policy {cost} (mean cost {self.mean_cost:.3g}), "
+            "and breaks a constraint, misses its target or diverges from at most "
+            f"{rounded_up(100 * self.violation_rate)}% of {drawn}."
         )
-        return (
-            f"{'On the learned model, with' if self.on_model else 'With'} {percent(self.confidence)} confidence, this "
-            f"policy {cost} (mean cost {self.mean_cost:.3g}), and breaks a constraint, misses its target or diverges "
-            f"from at most {rounded_up(100 * self.violation_rate)}% of starts."
-        )
+        if self.differs_from_training:
+            listed = ", ".join(self.differs_from_training)
+            text += f" This is not the plant that it was trained for: it differs in {listed}."
+        return text
 
     def notes(self) -> dict[str, str]:
         """What a reader needs beside the sentence, by heading."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
+import timeit
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,8 +15,9 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem.saved_starts import SavedStarts
-from sdpi_rl.simulation.closed_loop import Rollout, rollout
-from sdpi_rl.simulation.integrator import advance, stable_substeps
+from sdpi_rl.simulation.closed_loop import Controller, Rollout, follow, rollout
+from sdpi_rl.simulation.integrator import stable_substeps, time_grid
+from sdpi_rl.simulation.sampled_plant import Draws, SampledPlant
 from sdpi_rl.theory.certificates.actor import Actor
 from sdpi_rl.theory.certificates.closed_loop import ClosedLoop, Gap
 from sdpi_rl.trajectories.optimiser import Optimiser
@@ -64,6 +66,7 @@ class _Episodes:
         self.generator = torch.Generator(actor.device).manual_seed(stream)
         self.steps = math.ceil(self.problem.duration / actor.dt)
         self.block = max(1, _MOST_NUMBERS // (self.steps * self.problem.dim))
+        self.plant = actor.plant and SampledPlant(self.problem, actor.plant, actor.dt)
         self.saved = self.problem.starts.held_out if isinstance(self.problem.starts, SavedStarts) else None
         self.available = math.inf if self.saved is None else len(self.saved)
         """The most independent starts in one sample."""
@@ -74,19 +77,23 @@ class _Episodes:
         order = torch.randperm(len(self.saved), generator=self.generator, device=self.generator.device)
         return self.saved.to(order.device, torch.float64)[order[:count]]
 
+    def _plants(self, count: int, steps: int | None = None) -> Draws | None:
+        return None if self.plant is None else self.plant.draw(count, self.generator, steps)
+
     def runs(self, count: int) -> Iterator[tuple[Tensor, Rollout]]:
         for x in self.starts(count).split(self.block):
-            yield x, rollout(self.problem, self.actor.policy, x, self.actor.dt)
+            yield x, rollout(self.problem, self.actor.policy, x, self.actor.dt, plant=self._plants(len(x)))
 
     def seconds(self, count: int) -> float:
-        """About how long `count` episodes take, from the quickest of a few steps."""
-        x, times = self.problem.sample_starts(min(count, self.block), self.generator), []
-        t, substeps = x.new_zeros(len(x)), stable_substeps(self.problem, self.actor.dt)
-        for _ in range(_TIMED_STEPS):
-            started = time.perf_counter()
-            advance(self.problem, t, x, self.actor.policy(t, x), t + self.actor.dt, substeps)
-            times.append(time.perf_counter() - started)
-        return min(times) * self.steps * count / len(x)
+        """About how long `count` episodes take, from the quicker of two tries of a few steps."""
+        x = self.problem.sample_starts(min(count, self.block), self.generator)
+        times = time_grid(self.problem.duration, self.actor.dt)[: _TIMED_STEPS + 1]
+        policy = self.actor.policy
+        law = policy if isinstance(policy, Controller) else lambda k, t, x: policy(t, x)
+        plants = self._plants(len(x), len(times) - 1)
+        substeps = stable_substeps(self.problem, self.actor.dt)
+        tries = timeit.repeat(lambda: follow(self.problem, law, x, times, substeps, plant=plants), repeat=2, number=1)
+        return min(tries) / (len(times) - 1) * self.steps * count / len(x)
 
     def largest_gap(self, count: int, optimiser: Optimiser | None, deadline: float) -> float:
         """The most that one of `count` episodes costs above the best trajectory found from its start."""
@@ -106,6 +113,8 @@ def _largest(values: Tensor) -> float:
 
 def _gap(episodes: _Episodes, coverage: float, confidence: float, seconds: float) -> Gap | str:
     """The gap at the highest coverage, up to about `coverage`, that there is time for; or why there is none."""
+    if episodes.plant is not None:
+        return "optimised trajectories know nothing of the plant's faults, and no controller on it need reach them."
     deadline, optimiser = time.perf_counter() + seconds, None
     with contextlib.suppress(NotApplicable):  # `optimise` has a slower method for what this cannot serve
         optimiser = Optimiser(episodes.problem, episodes.actor.dt)
@@ -129,7 +138,7 @@ def _described(actor: Actor) -> tuple[str, str]:
     """The distribution of the starts, and the simulator."""
     problem = actor.problem
     posed = problem.posed
-    starts = f"uniform in {posed.domain}" if posed.starts is None else "drawn by the problem's own sampler"
+    starts = "uniform in the domain" if posed.starts is None else "drawn by the problem's own sampler"
     if isinstance(problem.starts, SavedStarts):
         starts = (
             f"taken, each once, from the {len(problem.starts.held_out):,} draws of the problem's own sampler that were "
@@ -138,7 +147,8 @@ def _described(actor: Actor) -> tuple[str, str]:
     elif posed.parameters is not None:
         starts += f", with parameters uniform in {posed.parameters}"
     dynamics = "the learned model, not the real system" if actor.on_model else "the problem's dynamics"
-    simulator = f"the library's integrator on {dynamics}, with no noise and each control held for {actor.dt:.3g}"
+    faults = "no noise" if actor.plant is None else f"the faults of {actor.plant}, drawn anew for each episode,"
+    simulator = f"the library's integrator on {dynamics}, with {faults} and each control held for {actor.dt:.3g}"
     if problem.is_endless:
         simulator += f". It stops at t = {problem.duration:.3g}, and later costs are not counted"
     return starts, simulator + (". A violation within its tolerance counts as none" if problem.is_constrained else "")
@@ -178,5 +188,7 @@ def measure(
         simulator=simulator,
         on_model=actor.on_model,
         gap=found if isinstance(found, Gap) else None,
+        plant=repr(actor.plant) if actor.plant else "",
+        differs_from_training=actor.differences,
         no_gap=found if isinstance(found, str) else "",
     )

@@ -7,13 +7,13 @@ import math
 import torch
 from torch import Tensor
 
-from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
+from sdpi_rl.simulation.closed_loop import Controller, Policy, Rollout, rollout
 from sdpi_rl.theory.certificates.candidate import Candidate
 
 _MOST_PATHS, _MOST_NUMBERS, _FEWEST_STEPS = 64, 1024, 40  # small, since only the size is wanted
 
 
-def _episodes(candidate: Candidate, policy: Policy, seed: int) -> Rollout:
+def _episodes(candidate: Candidate, policy: Policy | Controller, seed: int) -> Rollout:
     """From the domain's centre and the same few starts, whatever the policy."""
     problem, generator = candidate.equation.problem, torch.Generator(candidate.equation.N.device).manual_seed(seed)
     starts = problem.sample_starts(max(2, min(_MOST_PATHS, _MOST_NUMBERS // problem.dim)), generator)
@@ -28,10 +28,12 @@ def viscosity_bias(candidate: Candidate, seed: int) -> float:
     That integral is the first-order distance from the semi-discrete value to the continuous one.
     """
     equation, problem, terms = candidate.equation, candidate.equation.problem, []
+    law = candidate.actor.policy
+    assert not isinstance(law, Controller)  # there is no bound on a plant
 
     def policy(t: Tensor, x: Tensor) -> Tensor:
         terms.append(equation.viscosity(candidate.stencil(problem.horizon - t, x, equation.h)))
-        return candidate.actor.policy(t, x)
+        return law(t, x)
 
     run = _episodes(candidate, policy, seed)
     integrals = (run.times.diff() @ torch.stack(terms))[~run.diverged]
