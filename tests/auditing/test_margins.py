@@ -14,6 +14,11 @@ from sdpi_rl.auditing.margins import search
 RUNG = 1.2  # neighbouring sizes of a fault differ by less than this factor
 
 
+@pytest.fixture
+def no_margins():
+    """Here they are wanted."""
+
+
 def scalar(dynamics, running_cost, **changes):
     return Problem(dynamics, running_cost, **{"controls": Box(-1, 1), "domain": Box(-1, 1), "horizon": 1.0} | changes)
 
@@ -31,7 +36,7 @@ def report_of(problem, law, plant=None, dt=0.05):
     return audit(Law(problem, law), ControlEnv(problem, dt, plant=plant), [], episodes=8)
 
 
-def test_gain_and_bias_margins_match_closed_forms():
+def test_gain_and_bias_margins_match_closed_forms(tmp_path):
     problem = scalar(lambda t, x, u: u, lambda t, x, u: u[:, 0] ** 2, controls=Box(-4, 4))
     report = report_of(problem, lambda x: torch.ones_like(x))
     exact = math.sqrt(1.1) - 1  # the control may be this much too large
@@ -39,6 +44,8 @@ def test_gain_and_bias_margins_match_closed_forms():
     assert exact / RUNG < 4 * report.margins["bias"] <= exact
     assert report.margins["sensor_noise"] == 0.3 and report.to_dict()["margin_limits"]["sensor_noise"] == ""
     assert "it costs 10% more" in str(report)
+    report.save(tmp_path)
+    assert 'alt="Cost against each fault"' in (tmp_path / "index.html").read_text()
 
 
 def test_the_noise_margin_matches_a_closed_form():

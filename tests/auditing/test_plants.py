@@ -9,7 +9,7 @@ from cases import double_integrator, squares, untested
 
 from sdpi_rl import Box, ControlEnv, Plant, Problem, audit, certify, make_baseline
 
-pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning", "ignore:.*outside the trained region")
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -196,7 +197,8 @@ def _search(bench: Bench, seconds: float) -> Margins:
 def measure_margins(bench: Bench, patience: float = 0.0) -> Margins:
     """Every margin that `bench` can test. It takes under 10 s, or `patience` seconds if that is more."""
     try:
-        return _search(bench, max(_SECONDS, patience))
+        with warnings.catch_warnings(action="ignore"):  # of states to which only these faults lead
+            return _search(bench, max(_SECONDS, patience))
     except Exception as error:  # a fault may lead the user's policy or env where it raises; the audit still stands
         raise_if_interrupted(error)
         return Margins({}, f"Not measured: an episode with a fault raised {type(error).__name__}: {error}")
