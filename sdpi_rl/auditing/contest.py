@@ -123,6 +123,7 @@ class Contest:
         if not self._has_faults:
             self._best = run if self._best is None else better(self._best, run)
             self._resting = run if isinstance(policy, Zero) else self._resting
+        halved: Tensor | None
         if not isinstance(policy, Planner):
             halved = self._rollout(controller, refine=2).costs
         else:

@@ -29,6 +29,8 @@ def draw_margins(trials: dict[str, Trial], evidence: Evidence) -> Iterator[Pictu
         axes.plot(sizes[failures > 0], heights[failures > 0], "x", color="tab:red")
         if kind != "outside":
             axes.axhline(MOST_EXTRA_COST, color="0.6", linewidth=0.8, linestyle="--")
+        else:
+            axes.text(0.5, 0.9, "only failures count", transform=axes.transAxes, ha="center", color="0.4")
         axes.set(title=KINDS[kind].title, xscale="log", ylim=(-0.06 * _TOP, 1.06 * _TOP))
         axes.set_xlim(sizes[0] / 2, sizes[-1] * 2)
         axes.axvspan(sizes[0] / 2, max(margin.size, sizes[0] / 2), color="tab:green", alpha=0.12, linewidth=0)

@@ -34,7 +34,7 @@ KINDS = {
     "gain": Kind("gain error", "of the control", 1e-3, 0.9),
     "bias": Kind("bias", "of the control's half range", 1e-3, 1.0),
     "sensor_noise": Kind("sensor noise", "of each reading's range", 1e-4, 0.3),
-    "outside": Kind("start outside the domain", "of the domain's half width", 3e-3, 2.0),
+    "outside": Kind("start outside", "of the domain's half width", 3e-3, 2.0),
 }
 
 
@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
 class Bench(Protocol):
     """Runs a controller under faults. Episodes with the same number have the same start and the same noise."""
 
-    kinds: Sequence[str]
+    kinds: list[str]
     starts: int
     dt: float
     steps: int

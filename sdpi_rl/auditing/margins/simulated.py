@@ -28,8 +28,6 @@ _RANGE_SAMPLES = 256
 class SimulatedBench:
     """A `Bench` for `controller` on `plant`, from the audit's own starts x (B, d)."""
 
-    kinds = tuple(KINDS)
-
     def __init__(self, controller: Policy | Controller, plant: SampledPlant, x: Tensor, seed: int) -> None:
         self._controller = controller
         self._plant = plant
@@ -39,6 +37,7 @@ class SimulatedBench:
         self._times = time_grid(problem.duration, plant.dt)
         self._scale = state_scale(problem)
         self._clocks: list[float] = []  # when each step of the last batch began
+        self.kinds = list(KINDS)
         self.starts = len(x)
         self.dt = plant.dt
         self.steps = len(self._times) - 1

@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 from sdpi_rl.checks import positive_number, whole_number
+from sdpi_rl.dynamics.report import report_of
 from sdpi_rl.envs.unwrapping import find_plant, find_problem, require_plain_spaces
 from sdpi_rl.problem import Problem
 from sdpi_rl.theory.arguments import probabilities
@@ -73,7 +74,7 @@ def _placed(agent: Any, env: Any) -> tuple[Actor, Candidate | str]:
             raise ValueError(f"env must be built from a Problem, got {env!r}. An audit can play any environment.")
         require_plain_spaces(env, learned=False)
         actor = on_plant(actor, agent, found[0], find_plant(env), found[1])
-        actor = dataclasses.replace(actor, on_model=hasattr(found[0].dynamics.function, "report"))
+        actor = dataclasses.replace(actor, on_model=report_of(found[0]) is not None)
     elif agent.plant is not None:
         actor = on_plant(actor, agent, actor.problem, agent.plant, agent.dt)
     if actor.plant is not None or agent.plant is not None:

@@ -66,7 +66,7 @@ class _Episodes:
         self.generator = torch.Generator(actor.device).manual_seed(stream)
         self.steps = math.ceil(self.problem.duration / actor.dt)
         self.block = max(1, _MOST_NUMBERS // (self.steps * self.problem.dim))
-        self.plant = actor.plant and SampledPlant(self.problem, actor.plant, actor.dt)
+        self.plant = None if actor.plant is None else SampledPlant(self.problem, actor.plant, actor.dt)
         self.saved = self.problem.starts.held_out if isinstance(self.problem.starts, SavedStarts) else None
         self.available = math.inf if self.saved is None else len(self.saved)
         """The most independent starts in one sample."""
