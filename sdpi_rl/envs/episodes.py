@@ -13,6 +13,7 @@ from sdpi_rl.checks import positive_number
 from sdpi_rl.envs import spaces
 from sdpi_rl.envs.starts import with_parameters, with_state
 from sdpi_rl.problem import Problem
+from sdpi_rl.problem.functions import NonFiniteError
 from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import Step, advance, default_dt, final_cost, stable_substeps, step, time_grid
 from sdpi_rl.simulation.plant import Plant
@@ -130,10 +131,14 @@ class Episodes:
     def _explain_failure(self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, moved: Tensor) -> None:
         if not (moved.abs() > DIVERGED).any():
             strict = self.problem.strict()  # it raises, naming the function and the point
-            end = step(strict, t, x, u, dt, self._substeps)[0]
-            strict.terminal_cost(end)
+            try:
+                strict.terminal_cost(step(strict, t, x, u, dt, self._substeps)[0])
+            except NonFiniteError as error:
+                if error.largest_state < DIVERGED:
+                    raise
         raise FloatingPointError(
-            f"The state diverged at t={float((t + dt).max()):g}. Use a smaller dt, or state_limits."
+            f"The state diverged at t={float((t + dt).max()):g}, or moved too fast to be followed. "
+            "Use a smaller dt, or state_limits."
         )
 
     def _remember(self, rows: np.ndarray) -> None:

@@ -12,7 +12,8 @@ from torch import Tensor
 from sdpi_rl.devices import beside
 from sdpi_rl.policies.greedy import GreedyPolicy
 from sdpi_rl.problem import Finite, Problem
-from sdpi_rl.simulation.integrator import stable_substeps, step
+from sdpi_rl.simulation.integrator import explicit_substeps, step
+from sdpi_rl.simulation.methods import runge_kutta
 
 _LEVELS = 5  # tried for each control. A parabola through the best and its neighbours gives those between.
 
@@ -73,7 +74,7 @@ class LookaheadPolicy:
     def moved(self, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Where holding u leads (B, d), its cost in present terms, whether that ends well, and whether it fails."""
         problem = self.problem
-        x, cost = step(problem, t, x, u, self.dt, stable_substeps(problem, self.dt))
+        x, cost = step(problem, t, x, u, self.dt, explicit_substeps(problem, self.dt), runge_kutta)
         x, is_over = self.greedy.within_reach(x), t > problem.horizon - 1.5 * self.dt
         is_met = torch.ones_like(is_over) if problem.target is None else problem.target(x).amax(1) <= 0
         fails = is_over & ~is_met

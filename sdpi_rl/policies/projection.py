@@ -15,6 +15,7 @@ from sdpi_rl.devices import beside
 from sdpi_rl.policies import Law
 from sdpi_rl.policies.lowered import export_obstacle, float32_forms
 from sdpi_rl.problem import Ball, Finite, Problem
+from sdpi_rl.problem.equalities import equalities
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
@@ -216,14 +217,6 @@ def passes_needed(problem: Problem, excess: Excess) -> int:
         u = project(problem, excess, t, x, u, 1)
         counts.append(int((excess(t, x, u) <= rounding).all(1).sum()))
     return 1 + counts.index(max(counts))
-
-
-@torch.no_grad()
-def equalities(problem: Problem) -> Tensor:
-    """Which constraints, (k,) booleans, are a negative multiple of another, so that both can only be zero."""
-    assert problem.constraints is not None
-    values = torch.nn.functional.normalize(problem.constraints(*_probes(problem)).nan_to_num(0.0, 0.0, 0.0), dim=0)
-    return (values.T @ values < -1 + 1e-12).any(1)
 
 
 def _probes(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,7 +7,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ from sdpi_rl.randomness import choose, normal, uniform
 
 FUNCTIONS = ("dynamics", "running_cost", "terminal_cost", "constraints", "target")
 _TIME_PROBES = 4096  # points times states
+
+_Fact = TypeVar("_Fact")
 
 
 def spectral_radius(field: Callable[[Tensor], Tensor], x: Tensor, scale: Tensor, generator: torch.Generator) -> float:
@@ -69,7 +71,10 @@ class Definition:
     """The env id and arguments of a built-in problem, which a saved agent names instead of recording it."""
     resizable: bool
     """Recorded functions know one length only, so a loaded chain cannot be shortened."""
+    record_key: str | None = None
+    """Only in a frozen problem that calls none of the user's code. It is the same where the functions are."""
     _lenient: Self | None = None
+    _facts: dict[tuple[Any, ...], Any]
 
     @property
     def is_endless(self) -> bool:
@@ -96,6 +101,18 @@ class Definition:
     def functions(self) -> dict[str, BatchedFunction]:
         """The functions that it has, by name."""
         return {name: function for name in FUNCTIONS if (function := getattr(self, name)) is not None}
+
+    def derived(self, find: Callable[..., _Fact], *arguments: Any) -> _Fact:
+        """`find(problem, *arguments)`, found once for this problem and all its `altered` copies."""
+        key = (find, *arguments)
+        if key not in self._facts:
+            with torch.inference_mode(False):
+                self._facts[key] = find(self.lenient, *arguments)
+        return self._facts[key]
+
+    def has_derived(self, find: Callable[..., Any]) -> bool:
+        """Whether `derived(find)` has been asked for."""
+        return (find,) in self._facts
 
     def wrap(self, x: Tensor) -> Tensor:
         """Periodic coordinates brought into the domain: (..., d) -> (..., d)."""

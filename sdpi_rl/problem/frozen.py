@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import hashlib
 import inspect
 import numbers
 from collections.abc import Callable
@@ -110,7 +111,23 @@ def frozen(problem: _Problem) -> _Problem:
             own.function = _fixed(function, function.own(*examples), problem.structure is not None)
             own.promoted = own.promoted and own.function is function.function
         setattr(other, name, own)
+    other.record_key = problem.record_key or _record_key(other)
     return other
+
+
+def _record_key(problem: Definition) -> str | None:
+    """A digest of the records that the problem replays, or None if it calls a function of the user's."""
+    if problem.origin is not None:
+        return problem.origin[0]
+    digest = hashlib.sha256()
+    for function in problem.functions.values():
+        if not isinstance(function.function, Replay):
+            return None
+        graph = function.function.graph
+        digest.update(repr((graph.nodes, graph.output)).encode())
+        for constant in graph.constants:
+            digest.update(constant.contiguous().numpy().data)
+    return digest.hexdigest()
 
 
 def require_unchanged(problem: Definition, at_any_length: bool = False) -> None:

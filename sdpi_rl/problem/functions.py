@@ -24,6 +24,8 @@ _MOST_NAMED = 16  # coordinates; more are shown as an array
 class NonFiniteError(ValueError):
     """One of the problem's functions returned NaN or infinity at a finite point."""
 
+    largest_state = 0.0  # the largest magnitude among the states at that point
+
 
 _unchecked: ContextVar[list[tuple[Tensor, Callable[[], None]]] | None] = ContextVar("unchecked", default=None)
 
@@ -174,8 +176,10 @@ class BatchedFunction:
             return
         row = int(bad.nonzero()[0])
         point = ", ".join(describe(n, z[row], self.labels.get(n, ())) for n, z in zip(self.arguments, arguments))
-        raise NonFiniteError(
+        error = NonFiniteError(
             f"{self.name} returned {'NaN' if result[row].isnan().any() else 'infinity'} at {point}. "
             "If it is undefined there, give Problem(state_limits=Box(low, high)): "
             "it is then never called outside that box."
         )
+        error.largest_state = float(arguments[self.state_index][row].detach().abs().max())
+        raise error

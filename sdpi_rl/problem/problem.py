@@ -95,7 +95,7 @@ class Problem(Definition):
         self.is_periodic[list(self.periodic)] = True
         self.period = torch.where(self.is_periodic, 2 * domain.half_width, 0.0)
         self.frequency = torch.where(self.is_periodic, 1 / self.period, 0.0)
-        self._tolerances: dict[str, Tensor] = {}  # found when first asked for, and shared with altered copies
+        self._facts = {}
         self.resizable = not isinstance(getattr(dynamics, "function", dynamics), Graph)
         if structure is not None:
             check_layout(self)
@@ -139,12 +139,8 @@ class Problem(Definition):
     @property
     def tolerances(self) -> dict[str, Tensor]:
         """The excess (k,) that counts as none, for each column of those of "constraints" and "target" that it has."""
-        if self.is_constrained and not self._tolerances:
-            with torch.inference_mode(False):
-                joined = self.joined.lenient
-                conditions = {name: f for name, f in joined.functions.items() if name in ("constraints", "target")}
-                self._tolerances.update({name: tolerances(joined, f) for name, f in conditions.items()})
-        return self._tolerances
+        names = [name for name in ("constraints", "target") if getattr(self, name) is not None]
+        return {name: self.joined.derived(tolerances, name) for name in names}
 
     @functools.cached_property
     def periodic_controls(self) -> tuple[int, ...]:
@@ -163,7 +159,7 @@ class Problem(Definition):
         """The inverse of `joined`."""
         if self.moving == self.dim:
             return self
-        whole = self.altered(moving=self.dim)
+        whole = self.altered(moving=self.dim, _facts={})
         return whole.replace(**joining.posed_arguments(self)).altered(joined=self)
 
     def __repr__(self) -> str:

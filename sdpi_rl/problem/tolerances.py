@@ -144,8 +144,9 @@ def _from_boundary(conditions: _Conditions, starts: _Points, width: int) -> Tens
 
 
 @torch.no_grad()
-def tolerances(problem: Definition, function: BatchedFunction) -> Tensor:
-    """One positive number for each column of a joined problem's `constraints` or `target`."""
+def tolerances(problem: Definition, name: str) -> Tensor:
+    """One positive number for each column of a joined problem's "constraints" or "target"."""
+    function = problem.functions[name]
     conditions = _Conditions(problem, function)
     width = function.width
     assert width is not None

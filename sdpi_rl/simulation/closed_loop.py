@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sdpi_rl import limits
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation import compiled
 from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps, time_grid
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import Draws, SampledPlant
@@ -173,6 +174,7 @@ def rollout(
     """
     times = time_grid(problem.duration, dt)
     substeps = refine * stable_substeps(problem, dt)
+    problem = compiled.for_rollout(problem, x, len(times))
     if isinstance(plant, Plant):
         # Not the seed itself, which may have drawn x too: the faults would then follow the initial states.
         generator = torch.Generator(x.device).manual_seed((seed + 0x9E3779B9) % 2**63)

@@ -7,57 +7,85 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdpi_rl.devices import beside
 from sdpi_rl.problem import Problem
+from sdpi_rl.problem.equalities import equalities
 from sdpi_rl.simulation.tolerances import Excess
 
-_CHECKS = 9  # of the constraints in a step, which finds a peak to 1/64 of what the step's two ends would miss
-_LOOKS, _ZOOMS = 9, 10  # for the target: each zoom looks at a quarter or less, so 1e-6 of a step is not missed
+_LOOKS = 9  # along a path, evenly spaced
+ZOOMS = 10  # for the target: each looks at a quarter or less, so 1e-6 of a step is not missed
 
 
-class Interpolant(NamedTuple):
-    """The cubic through a step's two ends and its slopes there, as coefficients (B, d) of the share of the step."""
+class Path(NamedTuple):
+    """The cubic from `start` to `end` (B, d), whose tangents there are `first` and `last` per share of the way."""
 
-    constant: Tensor
-    linear: Tensor
-    square: Tensor
-    cube: Tensor
-
-    @staticmethod
-    def of(x: Tensor, moved: Tensor, dt: Tensor, slopes: tuple[Tensor, Tensor] | None) -> Interpolant:
-        """Without `slopes`, the straight line."""
-        chord = moved - x
-        first, last = (chord, chord) if slopes is None else (dt[:, None] * slope for slope in slopes)
-        return Interpolant(x, first, 3 * chord - 2 * first - last, first + last - 2 * chord)
+    start: Tensor
+    end: Tensor
+    first: Tensor
+    last: Tensor
 
     def __call__(self, shares: Tensor) -> Tensor:
         """(K, B) -> (K, B, d)."""
         s = shares[:, :, None]
-        return self.constant + s * (self.linear + s * (self.square + s * self.cube))
+        chord = self.end - self.start
+        cube = self.first + self.last - 2 * chord
+        return self.start + s * (self.first + s * (chord - self.first - cube + s * cube))
 
 
-def violation(problem: Problem, t: Tensor, dt: Tensor, u: Tensor, path: Interpolant, share: Tensor) -> Excess:
-    """The worst excess over the constraints in the first `share` of the step."""
+class Bracket(NamedTuple):
+    """Shares (B,) of a path, between which it first enters the target or comes nearest to it."""
+
+    low: Tensor
+    high: Tensor
+    reached: Tensor  # booleans: it is inside at `high`
+    is_near: Tensor  # booleans: it is inside, or may be between two looks
+
+
+def _looks(like: Tensor) -> Tensor:
+    return torch.linspace(0, 1, _LOOKS, dtype=like.dtype, device=like.device)[:, None]
+
+
+def violation(problem: Problem, t: Tensor, h: Tensor, u: Tensor, path: Path) -> Excess:
+    """The worst excess over the constraints along a step of h from t. `at_update` watches the equalities."""
     if problem.constraints is None:
         return Excess(torch.zeros_like(t), torch.zeros_like(t))
-    shares = torch.linspace(0, 1, _CHECKS, dtype=t.dtype, device=t.device)[:, None] * share
-    values = problem.constraints((t + shares * dt).flatten(), path(shares).flatten(0, 1), u.repeat(_CHECKS, 1))
-    return Excess.of(values.view(_CHECKS, len(t), -1).amax(0), problem.tolerances["constraints"])
+    constraints = problem.constraints
+    tolerances = beside(problem.tolerances["constraints"], t)
+    is_equality = problem.derived(equalities)
+
+    def values(shares: Tensor) -> Tensor:
+        point = (t + shares * h).flatten(), path(shares).flatten(0, 1), u.repeat(len(shares), 1)
+        found = constraints(*point).view(len(shares), len(t), -1)
+        return found.where(beside(~is_equality, t), -tolerances) if is_equality.any() else found
+
+    looks = _looks(t)
+    seen = values(looks.expand(-1, len(t)))
+    # One more look, at the top of the parabola through the worst three. It finds a small obstacle between two looks.
+    worst = (seen / tolerances).amax(2)
+    before, here, after = worst[:-2], worst[1:-1], worst[2:]
+    offsets = ((after - before) / (2 * (2 * here - before - after).clamp(min=1e-30))).clamp(-1, 1)
+    top = (looks[1:-1] + offsets / (_LOOKS - 1)).where(here >= here.amax(0), 0.0).amax(0)
+    return Excess.of(seen.amax(0).maximum(values(top[None])[0]), tolerances)
 
 
-def first_entry(problem: Problem, path: Interpolant) -> tuple[Tensor, Tensor]:
-    """The share of the step (B,) after which the episode stops at the target, or 1; and whether it does."""
-    high = torch.ones_like(path.constant[:, 0])
-    low, reached = 0 * high, high < 0
-    if problem.target is None or not problem.stop_at_target:
-        return high, reached
-    looks = torch.linspace(0, 1, _LOOKS, dtype=high.dtype, device=high.device)[:, None]
-    for _ in range(_ZOOMS):
-        shares = torch.lerp(low, high, looks)
-        outside = problem.target(path(shares).flatten(0, 1)).amax(1).view(_LOOKS, -1)
-        reached, (least, nearest) = (outside <= 0).any(0), outside.min(0)
-        if not (reached | (least <= outside.diff(dim=0).abs().amax(0))).any():
-            break
-        # Close in on the first point inside, or else on the nearest miss.
-        index = (outside <= 0).int().argmax(0).where(reached, nearest)
-        low, high = shares.gather(0, torch.stack([index - 1, index + ~reached]).clamp(0, _LOOKS - 1))
-    return high.where(reached, 1.0), reached
+def at_update(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> Excess | None:
+    """The excess when the control is chosen, if there are equalities that the control enters.
+
+    No held control can keep those while the state moves, so they are judged only then.
+    """
+    if problem.constraints is None or not problem.derived(equalities).any():
+        return None
+    return Excess.of(problem.constraints(t, x, u), problem.tolerances["constraints"])
+
+
+def zoom(problem: Problem, low: Tensor, high: Tensor, *path: Tensor) -> Bracket:
+    """A narrower bracket: about the first look that is inside the target, or else about the nearest miss."""
+    assert problem.target is not None
+    shares = low + _looks(low) * (high - low)
+    outside = problem.target(Path(*path)(shares).flatten(0, 1)).amax(1).view(_LOOKS, -1)
+    least = outside.amin(0)
+    reached = least <= 0
+    best = shares.where(outside <= least.clamp(min=0), high).amin(0)
+    spacing = (high - low) / (_LOOKS - 1)
+    is_near = least <= (outside[1:] - outside[:-1]).abs().amax(0)
+    return Bracket((best - spacing).maximum(low), best.where(reached, (best + spacing).minimum(high)), reached, is_near)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,25 +10,17 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.checks import positive_number
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation import events
-from sdpi_rl.simulation.methods import Trial, discounted, runge_kutta
-from sdpi_rl.simulation.step_control import integrate, is_stiff
+from sdpi_rl.simulation import events, jacobians, modes
+from sdpi_rl.simulation.methods import discounted, runge_kutta, within_limits
+from sdpi_rl.simulation.pieces import Method, by_jacobians, by_modes, is_watched
+from sdpi_rl.simulation.step_control import Step, integrate
 
-_FEWEST_STEPS, _MOST_STEPS = 200, 2000  # in an episode, by default
+_FEWEST_STEPS = 200  # in an episode, by default
+_MOST_STEPS = 2000
 _STABLE = 1.5  # the step times the fastest rate; Runge-Kutta blows up at 2.8
 _MOST_SUBSTEPS = 1000
-_MOST_EXPLICIT = 6  # substeps; beyond this the implicit method is quicker
-
-
-class Step(NamedTuple):
-    """What happened in one step of B trajectories."""
-
-    x: Tensor  # (B, d), periodic coordinates unwrapped
-    cost: Tensor  # discounted to t = 0
-    violation: Tensor  # the worst excess over the constraints, or 0
-    breach: Tensor  # the same in tolerances: above 1, a constraint is broken
-    elapsed: Tensor  # less than dt where the target was reached
-    reached: Tensor  # booleans; always False without `stop_at_target`
+_MOST_EXPLICIT = 16  # substeps; beyond this the exponential method is quicker, even with a Jacobian for each state
+_FEWEST_MODES = 8  # states, for the exponential method with one linear part
 
 
 def default_dt(problem: Problem) -> float:
@@ -45,9 +36,40 @@ def time_grid(horizon: float, dt: float) -> list[float]:
     return [k * dt for k in range(max(1, math.ceil(steps - 1e-7)))] + [horizon]
 
 
-def stable_substeps(problem: Problem, dt: float) -> int:
+def explicit_substeps(problem: Problem, dt: float) -> int:
     """How many Runge-Kutta steps a held control needs, so that the dynamics stay stable in the domain."""
     return min(_MOST_SUBSTEPS, max(1, math.ceil(dt * problem.fastest_rate / _STABLE)))
+
+
+def stable_substeps(problem: Problem, dt: float) -> int:
+    """The substeps to give `step` and `advance`: `explicit_substeps`, or fewer where the stiff part of f is linear."""
+    explicit = explicit_substeps(problem, dt)
+    if explicit <= 2 or not _FEWEST_MODES <= problem.dim <= limits.MAX_DENSE_DIM:
+        return explicit
+    return problem.derived(modes.exponential_substeps, float(f"{dt:.6g}"), explicit) or explicit
+
+
+def _longest(dt: float | Tensor) -> float:
+    return float(dt.detach().max()) if isinstance(dt, Tensor) else dt
+
+
+def _plain_method(problem: Problem, dt: float | Tensor, substeps: int) -> Method:
+    """The method that `stable_substeps` counted for."""
+    if problem.has_derived(modes.linear_modes) and substeps < explicit_substeps(problem, _longest(dt)):
+        return by_modes
+    return runge_kutta
+
+
+def _accurate_method(problem: Problem, dt: float | Tensor, substeps: int) -> tuple[Method, int]:
+    """A method and its substeps, which for a small system are enough to keep growth and phase, and not only stable."""
+    method = _plain_method(problem, dt, substeps)
+    if method is by_modes or problem.dim > jacobians.MOST_STATES:
+        return method, substeps
+    longest = _longest(dt)
+    stable = explicit_substeps(problem, longest)
+    refinement = max(1, substeps // stable)
+    needed = max(stable, round(longest * problem.derived(jacobians.accurate_rate, problem.duration) + 0.3))
+    return (by_jacobians, refinement) if needed > _MOST_EXPLICIT else (method, max(substeps, refinement * needed))
 
 
 def final_cost(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
@@ -56,46 +78,45 @@ def final_cost(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
 
 
 def step(
-    problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, substeps: int = 1
+    problem: Problem,
+    t: Tensor,
+    x: Tensor,
+    u: Tensor,
+    dt: float | Tensor,
+    substeps: int = 1,
+    method: Method | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Hold u (B, m) for `dt` (a float or (B,)) from t (B,) and x (B, d). Returns the next x and the cost (B,).
 
     Differentiable, and unchecked. The state stops at the state limits; periodic coordinates are left unwrapped.
     """
-    return runge_kutta(problem, t, x, u, dt, substeps, checked=False)[:2]
+    method = method or _plain_method(problem, dt, substeps)
+    h = dt / substeps
+    cost = torch.zeros_like(t)
+    for _ in range(substeps):
+        trial = method(problem, t, x, u, h, False)
+        t = t + h
+        x = within_limits(problem, trial.x)
+        cost = cost + trial.cost
+    return x, cost
 
 
 def advance(
     problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, substeps: int = 1, checked: bool = True
 ) -> Step:
-    """`step`, watching the constraints and the target on the way. If `checked`, stiff stretches are redone."""
-    dt = dt if isinstance(dt, Tensor) else torch.full_like(t, dt)
-    if not checked:
-        trial = runge_kutta(problem, t, x, u, dt, substeps, checked=False)
-    elif substeps > _MOST_EXPLICIT and (needed := stable_substeps(problem, float(dt.max()))) > _MOST_EXPLICIT:
-        trial = Trial(*integrate(problem, t, x, u, dt, dt / max(1, substeps // needed)))
-    else:
-        trial = _redone_where_stiff(problem, t, x, u, dt, substeps)
-    if problem.constraints is None and not problem.stop_at_target:
+    """`step`, watching the constraints and the target on the way.
+
+    If `checked`, the error is controlled too, and a state that cannot be followed comes out as NaN.
+    """
+    span = dt if isinstance(dt, Tensor) else torch.full_like(t, dt)
+    if not checked and not is_watched(problem):
         none = torch.zeros_like(t)
-        return Step(trial.x, trial.cost, none, none, dt, none.bool())
-    path = events.Interpolant.of(x, trial.x, dt, trial.slopes if substeps == 1 else None)
-    share, reached = events.first_entry(problem, path)
-    moved = path(share[None])[0].where(reached[:, None], trial.x) if problem.stop_at_target else trial.x
-    return Step(moved, share * trial.cost, *events.violation(problem, t, dt, u, path, share), share * dt, reached)
-
-
-def _redone_where_stiff(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor, substeps: int) -> Trial:
-    trial = runge_kutta(problem, t, x, u, dt, substeps, checked=True)
-    assert trial.error is not None and trial.slopes is not None
-    if (trial.error <= 1).all():
-        return trial
-    rows = (~(trial.error <= 1)).nonzero()[:, 0]
-    # A jump in f fails the error test too, but shorter steps would chatter about it and gain nothing.
-    rows = rows[is_stiff(problem, t[rows], x[rows], trial.x[rows], u[rows], dt[rows] / substeps)]
-    if not len(rows):
-        return trial
-    moved, cost = integrate(problem, t[rows], x[rows], u[rows], dt[rows], dt[rows] / substeps)
-    chord = (moved - x[rows]) / dt[rows, None]
-    first, last = (slope.index_copy(0, rows, chord) for slope in trial.slopes)
-    return Trial(trial.x.index_copy(0, rows, moved), trial.cost.index_copy(0, rows, cost), None, (first, last))
+        return Step(*step(problem, t, x, u, dt, substeps), none, none, span, none > 0)
+    if checked:
+        method, substeps = _accurate_method(problem, dt, substeps)
+    else:
+        method = _plain_method(problem, dt, substeps)
+    total = integrate(problem, t, x, u, span, method, substeps, checked)
+    if (excess := events.at_update(problem, t, x, u)) is not None:
+        total = total.then(Step(total.x, 0 * t, *excess, 0 * t, total.reached))
+    return total

@@ -1,26 +1,42 @@
-"""Two ways to take a step with the control held: explicit, and linearly implicit for stiff dynamics."""
+"""Two ways to take a step with the control held: explicit, and exponential for stiff dynamics. Both are of order 4."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from sdpi_rl.devices import beside
 from sdpi_rl.problem import Problem
 
-_OF_MOTION, _OF_SIZE = 1e-3, 1e-5  # the error allowed in a step. The estimates are an order lower, and so pessimistic.
-_SHIFT = 1e-7  # of a coordinate's size, for the Jacobian
+_OF_CURVATURE = 0.02  # of the slopes' second difference, which shows an input too fast for the step
+
+Phi = Callable[[int, Tensor], Tensor]
+"""k and v -> phi_k(h A) v, where phi_1(z) = (exp(z) - 1) / z and phi_(k+1)(z) = (phi_k(z) - 1 / k!) / z."""
 
 
 class Trial(NamedTuple):
-    """One step of B trajectories."""
+    """One step of B trajectories. Without `checked` the error is zero."""
 
-    x: Tensor
-    cost: Tensor
-    error: Tensor | None = None  # (B,), as a multiple of what is allowed
-    slopes: tuple[Tensor, Tensor] | None = None  # f at both ends
+    x: Tensor  # (B, d), perhaps beyond the state limits
+    cost: Tensor  # (B,)
+    error: Tensor  # (B, d), an estimate that is an order lower than the method, and so pessimistic
+    first: Tensor  # (B, d): the path's tangent at the start, per share of the step
+    last: Tensor  # and at the end
+
+
+class LinearPart(Protocol):
+    """A matrix A near df/dx, which acts on vectors (B, d) in coordinates of its own."""
+
+    def encode(self, v: Tensor) -> Tensor: ...
+
+    def decode(self, v: Tensor) -> Tensor: ...
+
+    def times(self, v: Tensor) -> Tensor: ...
+
+    def phis(self, h: Tensor | float) -> tuple[Phi, Phi]:
+        """For half of a step of h, and for all of it."""
 
 
 def discounted(problem: Problem, t: Tensor, cost: Tensor) -> Tensor:
@@ -28,71 +44,74 @@ def discounted(problem: Problem, t: Tensor, cost: Tensor) -> Tensor:
     return cost * (-problem.discount * t).exp() if problem.discount else cost
 
 
-def _admitted(problem: Problem, x: Tensor) -> Tensor:
+def within_limits(problem: Problem, x: Tensor) -> Tensor:
+    """States stopped at the walls of the state limits."""
     return x if problem.state_limits is None else problem.state_limits.project(x)
 
 
-def _relative(problem: Problem, error: Tensor, x: Tensor, moved: Tensor) -> Tensor:
-    size = x.abs() + beside(problem.domain.half_width, x)
-    return (error.abs() / (_OF_MOTION * (moved - x).abs() + _OF_SIZE * size + 1e-300)).amax(1)
+def _cost_rates(problem: Problem, times: list[Tensor], states: list[Tensor], u: Tensor) -> Tensor:
+    """The running cost at several points of each path, in one call: (K, B)."""
+    t = torch.cat(times)
+    rates = problem.running_cost(t, torch.cat(states), u.repeat(len(times), 1))
+    return discounted(problem, t, rates).view(len(times), -1)
 
 
-def runge_kutta(
-    problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, substeps: int = 1, checked: bool = True
+def runge_kutta(problem: Problem, t: Tensor, x: Tensor, u: Tensor, h: float | Tensor, checked: bool) -> Trial:
+    """The classical method."""
+    span = h[:, None] if isinstance(h, Tensor) else h
+    middle = t + h / 2
+    end = t + h
+    k1 = problem.dynamics(t, x, u)
+    k2 = problem.dynamics(middle, x2 := x + span / 2 * k1, u)
+    k3 = problem.dynamics(middle, x3 := x + span / 2 * k2, u)
+    k4 = problem.dynamics(end, x4 := x + span * k3, u)
+    inner = k2 + k3
+    moved = x + span / 6 * (k1 + 2 * inner + k4)
+    c1, c2, c3, c4 = _cost_rates(problem, [t, middle, middle, end], [x, x2, x3, x4], u)
+    cost = h / 6 * (c1 + 2 * (c2 + c3) + c4)
+    if not checked:
+        return Trial(moved, cost, x.new_zeros(()), span * k1, span * k4)
+    k5 = problem.dynamics(end, moved, u)
+    error = span * ((k4 - k5).abs() / 6).maximum(_OF_CURVATURE * (k1 - inner + k4).abs())
+    return Trial(moved, cost, error, span * k1, span * k5)
+
+
+def exponential(
+    problem: Problem, linear: LinearPart, t: Tensor, x: Tensor, u: Tensor, h: float | Tensor, checked: bool
 ) -> Trial:
-    """The classical fourth-order method. Its error is estimated from f at the end, if `checked`."""
-    dt = dt / substeps
-    span = dt[:, None] if isinstance(dt, Tensor) else dt
-    cost, error, k1 = torch.zeros_like(t), torch.zeros_like(t), problem.dynamics(t, x, u)
-    first = k1
-    for left in reversed(range(substeps)):
-        middle, end = t + dt / 2, t + dt
-        k2 = problem.dynamics(middle, x2 := x + span / 2 * k1, u)
-        k3 = problem.dynamics(middle, x3 := x + span / 2 * k2, u)
-        k4 = problem.dynamics(end, x4 := x + span * k3, u)
-        times = torch.cat([t, middle, middle, end])
-        rates = problem.running_cost(times, torch.cat([x, x2, x3, x4]), u.repeat(4, 1))
-        c1, c2, c3, c4 = discounted(problem, times, rates).view(4, -1)
-        cost = cost + dt / 6 * (c1 + 2 * (c2 + c3) + c4)
-        t, before, x = end, x, _admitted(problem, x + span / 6 * (k1 + 2 * (k2 + k3) + k4))
-        k1 = problem.dynamics(t, x, u) if left or checked else k4
-        if checked:
-            error = error.maximum(_relative(problem, span / 6 * (k4 - k1), before, x))
-    return Trial(x, cost, error, (first, k1))
+    """Krogstad's exponential Runge-Kutta method (2005). It follows the `linear` part of f exactly, however fast.
 
+    The path is the parabola through the step's middle, since a fast mode makes the slopes at its ends mislead.
+    """
+    span = h[:, None] if isinstance(h, Tensor) else h
+    middle = t + h / 2
+    end = t + h
+    half, whole = linear.phis(h)
 
-def _field(problem: Problem, y: Tensor, u: Tensor) -> Tensor:
-    """The rate of y = [t, x, cost]."""
-    t, x = y[:, 0], y[:, 1:-1]
-    cost = discounted(problem, t, problem.running_cost(t, x, u))
-    return torch.cat([torch.ones_like(y[:, :1]), problem.dynamics(t, x, u), cost[:, None]], 1)
+    def remainder(time: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
+        """The state after `move`, and what the linear part leaves of f there."""
+        state = x + linear.decode(move)
+        return state, linear.encode(problem.dynamics(time, state, u)) - linear.times(move)
 
-
-def linearised(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """y = [t, x, 0] (B, n), its rate, and that rate's Jacobian (B, n, n) by differences, in one call."""
-    y = torch.cat([t[:, None], x, 0 * t[:, None]], 1)
-    count, size = y.shape
-    sizes = y.abs() + torch.nn.functional.pad(beside(problem.domain.half_width, x), (1, 1), value=problem.duration)
-    shifts = _SHIFT * sizes.where(sizes > 0, _SHIFT)
-    rates = _field(
-        problem, torch.cat([y[None], y + shifts.diag_embed().transpose(0, 1)]).flatten(0, 1), u.repeat(size + 1, 1)
-    )
-    rates = rates.view(size + 1, count, size)
-    return y, rates[0], ((rates[1:] - rates[0]).permute(1, 2, 0) / shifts[:, None]).nan_to_num(0.0, 0.0, 0.0)
-
-
-def rosenbrock(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Trial:
-    """RODAS3 (Sandu et al., 1997): third order, and stable however stiff the dynamics are."""
-    y, rate, jacobian = linearised(problem, t, x, u)
-    h = dt[:, None]
-    factors = torch.linalg.lu_factor_ex((2 / h).expand_as(y).diag_embed() - jacobian)
-
-    def stage(right: Tensor) -> Tensor:
-        return torch.linalg.lu_solve(factors.LU, factors.pivots, right[:, :, None])[:, :, 0]
-
-    k1 = stage(rate)
-    k2 = stage(rate + 4 * k1 / h)
-    k3 = stage(_field(problem, y + 2 * k1, u) + (k1 - k2) / h)
-    k4 = stage(_field(problem, y + 2 * k1 + k3, u) + (k1 - k2 - 8 / 3 * k3) / h)
-    end = y + 2 * k1 + k3 + k4
-    return Trial(_admitted(problem, end[:, 1:-1]), end[:, -1], _relative(problem, k4[:, 1:-1], x, end[:, 1:-1]))
+    n1 = linear.encode(problem.dynamics(t, x, u))
+    to_middle = span / 2 * half(1, n1)
+    to_end = span * whole(1, n1)
+    _, n2 = remainder(middle, to_middle)
+    _, n3 = remainder(middle, to_middle + span * half(2, n2 - n1))
+    _, n4 = remainder(end, to_end + 2 * span * whole(2, n3 - n1))
+    # Over the step, the remainder is n1 + slope s + curvature s^2 / 2.
+    slope = 2 * (n2 + n3) - 3 * n1 - n4
+    curvature = 4 * (n1 - n2 - n3 + n4)
+    halfway = linear.decode(to_middle + span * (half(2, slope) / 4 + half(3, curvature) / 8))
+    by_curvature = span * whole(3, curvature)
+    move = to_end + span * whole(2, slope) + by_curvature
+    if checked:
+        moved, n5 = remainder(end, move)
+        correction = span * (4 * whole(3, n5 - n4) - whole(2, n5 - n4))
+        error = linear.decode(correction).abs().maximum(_OF_CURVATURE * linear.decode(by_curvature).abs())
+    else:
+        moved = x + linear.decode(move)
+        error = x.new_zeros(())
+    c1, c2, c3 = _cost_rates(problem, [t, middle, end], [x, x + halfway, moved], u)
+    chord = moved - x
+    return Trial(moved, h / 6 * (c1 + 4 * c2 + c3), error, 4 * halfway - chord, 3 * chord - 4 * halfway)

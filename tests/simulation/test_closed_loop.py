@@ -79,11 +79,10 @@ def test_a_discount_weighs_the_running_and_the_terminal_cost():
     assert cost == pytest.approx((1 - math.exp(-3)) / 2 + 9 * math.exp(-3), rel=1e-6)
 
 
-def test_a_runaway_that_cannot_be_followed_still_costs_what_its_states_do():
+def test_a_runaway_that_cannot_be_followed_counts_as_diverged():
     def dynamics(t, x, u):
         gain = (2 * x[:, 0]).cos() + 2  # so far out it swings thousands of times in a step
         return torch.stack([x[:, 1] - x[:, 0], (x[:, 1] * (gain**2 - 1) - x[:, 0]) / 2], 1)
 
     run = rollout(double_integrator(dynamics=dynamics, horizon=0.5), held(0.0), states([1e5, -3e5]), 0.1)
-    rates = squares(run.states[:, 0])
-    torch.testing.assert_close(run.step_costs[:, 0], 0.05 * (rates[1:] + rates[:-1]), rtol=0.05, atol=0)
+    assert run.diverged and run.costs == math.inf
