@@ -22,14 +22,18 @@ from sdpi_rl.agents.monitoring import Monitor, as_vec_env, make_logger, new_log_
 from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.envs.unwrapping import find_plant, find_problem, require_plain_spaces
+from sdpi_rl.estimation.observability import unobservable
 from sdpi_rl.export import export, to_casadi
+from sdpi_rl.policies.controller import Safeguards
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.frozen import require_unchanged, unsaveable
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.solver.methods import methods_for
 from sdpi_rl.solver.result import Result
+from sdpi_rl.solver.robust.holding import can_go_on
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solve import Solver
 from sdpi_rl.solver.task import Task
@@ -58,6 +62,17 @@ def _limitation(problem: Problem) -> str | None:
     if minimiser.exportable:
         return None
     return f"A greedy policy here cannot be exported: its {minimiser.kind} minimiser iterates until it converges."
+
+
+def _checked_plant(plant: SampledPlant) -> Plant:
+    """The agent's own copy of a plant. What its sensors cannot reveal is said before the time is spent."""
+    if hidden := unobservable(plant):
+        warnings.warn(
+            f"The sensors cannot reveal {', '.join(hidden)}: it is unobservable, so the controller has only the model "
+            "and the middle of the domain to go by. Add a sensor, unless it does not matter to the cost.",
+            stacklevel=4,
+        )
+    return plant.frozen()
 
 
 class SDPI(Agent):
@@ -122,9 +137,8 @@ class SDPI(Agent):
         require_plain_spaces(env, learned=self._dynamics == "learned")
         if found is not None and self._dynamics == "known" and (warning := _limitation(found[0])):
             warnings.warn(warning, stacklevel=3)
-        if found is not None and self._dynamics == "known":
-            plant = find_plant(env)
-            self.plant = plant and SampledPlant(found[0], plant, found[1]).frozen()
+        plant = find_plant(env) if self._dynamics == "known" else None
+        self.plant = None if found is None or plant is None else _checked_plant(SampledPlant(found[0], plant, found[1]))
         self._env, self._monitor = env, Monitor(self, callback, progress_bar)
         self._learning_since = time.perf_counter()
         if self.tensorboard_log is not None:
@@ -134,7 +148,10 @@ class SDPI(Agent):
                 if found is None or self._dynamics == "learned":
                     self._learn_from_steps(env)
                 else:
-                    self._train(Task(*found, self._time_shared(1.0), self._generator(), previous=self._result), None)
+                    settings = self._time_shared(1.0)
+                    self._train(
+                        Task(*found, settings, self._generator(), plant=self.plant, previous=self._result), None
+                    )
         finally:
             self.training_seconds += time.perf_counter() - self._learning_since
             self._monitor.close()
@@ -146,6 +163,11 @@ class SDPI(Agent):
             warnings.warn(
                 f"The policy spends {self.result.unseen_share:.0%} of its time where the learned model had no data. "
                 "Collect transitions there, or narrow the domain.",
+                stacklevel=3,
+            )
+        if self.plant is not None and self.safeguards.hold_time is None and can_go_on(self.result.problem):
+            warnings.warn(
+                "No law was found that is stable past the horizon. Reset the controller there, or make it infinite.",
                 stacklevel=3,
             )
         if not self.converged:
@@ -230,6 +252,11 @@ class SDPI(Agent):
     def dt(self) -> float:
         """The step of the environment that it learned on."""
         return self.result.dt
+
+    @property
+    def safeguards(self) -> Safeguards:  # type: ignore[override]
+        """What training chose for the controller around the policy."""
+        return self.result.safeguards
 
     @property
     def model_report(self) -> ModelReport | None:
@@ -331,7 +358,7 @@ class SDPI(Agent):
         counters = {name: getattr(self, name) for name in storage.COUNTERS}
         adapter = None if self._adapter is None else self._adapter.to_record()
         arguments |= self._settings.to_record()
-        storage.save(storage.SavedAgent(self.result, arguments, counters, adapter, self.plant, self.safeguards), path)
+        storage.save(storage.SavedAgent(self.result, arguments, counters, adapter, self.plant), path)
 
     @classmethod
     @torch.inference_mode(False)
@@ -345,7 +372,6 @@ class SDPI(Agent):
     def _restored(self, saved: storage.SavedAgent, env: Any) -> Self:
         self._result, self._env = saved.result, env
         self.plant = saved.plant
-        self.safeguards = saved.safeguards
         self._adapter = None if saved.adapter is None else Adapter.from_record(saved.adapter)
         self.num_timesteps, self.training_seconds, self.env_steps = (saved.counters[name] for name in storage.COUNTERS)
         return self

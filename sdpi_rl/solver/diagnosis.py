@@ -18,7 +18,7 @@ from sdpi_rl.solver.task import Task
 from sdpi_rl.solver.validation import distinct_starts
 
 _MOST_VALUE_ERROR = 0.1
-_MOST_FAILURES = 0.01
+MOST_FAILURES = 0.01
 _STARTS = 128
 _CONSTRAINED_STARTS = 1000
 _MOST_CHAIN_STATES = 2048  # in all the starts together
@@ -45,7 +45,7 @@ def judged(task: Task, result: Result, faults: list[str]) -> Result:
     """`result` with its gap, and as its diagnosis these `faults` and those that fresh rollouts show."""
     problem = result.problem
     run = fresh_rollout(result, _CONSTRAINED_STARTS if problem.is_constrained else _STARTS, task.seed)
-    faults = [*faults, *_rollout_faults(result, run)]
+    faults = [*faults, *failure_faults(problem, run), *value_faults(result, run)]
     gap, note = _gap(task, result, run)
     if gap is not None and not gap <= MOST_GAP:
         faults.append(f"its cost is {gap:.1%} above that of the best trajectories found")
@@ -56,8 +56,19 @@ def judged(task: Task, result: Result, faults: list[str]) -> Result:
     return dataclasses.replace(result, diagnosis="; ".join(faults), gap=gap, gap_note=note, unseen_share=unseen_share)
 
 
-def _rollout_faults(result: Result, run: Rollout) -> list[str]:
-    problem = result.problem
+def value_faults(result: Result, run: Rollout) -> list[str]:
+    """A fault if the value does not predict the costs of `run`."""
+    if run.diverged.any() or (error := value_error(result.solution, run)) <= _MOST_VALUE_ERROR:
+        return []
+    predicted = float(result.value(0 * run.costs, run.states[0]).mean())
+    return [
+        f"the predicted cost (mean {predicted:.4g}) is {error:.0%} away from the realised one "
+        f"(mean {float(costs_to_go(result.problem, run)[0].mean()):.4g})"
+    ]
+
+
+def failure_faults(problem: Problem, run: Rollout) -> list[str]:
+    """What went wrong in the episodes of `run`."""
     count = len(run.costs)
     faults = []
     if problem.stop_at_target and not run.diverged.any() and not run.ends.any():
@@ -67,14 +78,8 @@ def _rollout_faults(result: Result, run: Rollout) -> list[str]:
         )
     if run.diverged.any():
         faults.append(f"{int(run.diverged.sum())} of {count} trial rollouts diverged")
-    elif not (error := value_error(result.solution, run)) <= _MOST_VALUE_ERROR:
-        predicted = float(result.value(0 * run.costs, run.states[0]).mean())
-        faults.append(
-            f"the predicted cost (mean {predicted:.4g}) is {error:.0%} away from the realised one "
-            f"(mean {float(costs_to_go(problem, run)[0].mean()):.4g})"
-        )
     broke = run.failed & ~run.diverged
-    if broke.double().mean() > _MOST_FAILURES:
+    if broke.double().mean() > MOST_FAILURES:
         worst = int(run.violations.where(broke, 0.0).argmax())
         faults.append(
             f"the policy broke a constraint or missed the target in {int(broke.sum())} of {count} trial rollouts, "
@@ -85,7 +90,7 @@ def _rollout_faults(result: Result, run: Rollout) -> list[str]:
 
 def _gap(task: Task, result: Result, run: Rollout) -> tuple[float | None, str]:
     """The gap, and how it was measured or why it was not."""
-    if run.failed.double().mean() > _MOST_FAILURES:
+    if run.failed.double().mean() > MOST_FAILURES:
         return None, "the cost of a policy that fails cannot be compared with that of trajectories that do not"
     if task.settings.target_gap is None:
         return None, "target_gap is None"

@@ -13,11 +13,17 @@ from sdpi_rl.solver.method import Method
 from sdpi_rl.solver.policy_gradient.method import PolicyGradient
 from sdpi_rl.solver.policy_iteration.greedy import QUICK_STAGES, GreedyIteration, GreedyStep, PlainIteration
 from sdpi_rl.solver.resuming import Resuming
+from sdpi_rl.solver.robust.method import PlantTraining
 from sdpi_rl.solver.task import Task
 
 
 def methods_for(task: Task) -> list[Method]:
     """The methods in order. The loop passes over those that the incumbent does not need."""
+    methods = _for_model(task)
+    return methods if task.plant is None else [*methods, PlantTraining(task)]
+
+
+def _for_model(task: Task) -> list[Method]:
     obstacles = _against_guides(task)
     if task.looks_ahead:
         has_fallback = task.effort == 1 and task.is_formula and not obstacles and not task.settings.steps

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sdpi_rl.dynamics.report import ModelReport
 from sdpi_rl.policies import Law
+from sdpi_rl.policies.controller import Safeguards
 from sdpi_rl.policies.latency import CompiledPolicy
 from sdpi_rl.policies.projection import ProjectedPolicy
 from sdpi_rl.problem import Problem
@@ -56,6 +57,8 @@ class Result:
     unseen_share: float = 0.0
     """Of the policy's time, the share spent where a learned model had no data."""
     phases: tuple[Phase, ...] = ()
+    safeguards: Safeguards = field(default_factory=Safeguards)
+    """Of the controller around the policy."""
 
     def __deepcopy__(self, memo: object) -> Result:
         return self

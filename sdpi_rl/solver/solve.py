@@ -16,6 +16,8 @@ from sdpi_rl.solver.diagnosis import judged
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.result import Phase, Result
+from sdpi_rl.solver.robust.holding import stable_hold_time
+from sdpi_rl.solver.robust.verdict import judged_on_plant
 from sdpi_rl.solver.task import Task
 
 _log = logging.getLogger(__name__)
@@ -89,7 +91,10 @@ class Solver:
         faults = [fault for method in self.methods for fault in method.faults]
         if not self.has_ended:
             faults.append("training was stopped before its schedule ended")
-        self._judged = replace(judged(self.task, self.result, faults), phases=tuple(self.phases))
+        task = self.task
+        safeguards = replace(task.safeguards, hold_time=stable_hold_time(task, self.result.policy))
+        result = replace(self.result, phases=tuple(self.phases), safeguards=safeguards)
+        self._judged = judged(task, result, faults) if task.plant is None else judged_on_plant(task, result, faults)
 
 
 def _figures(candidate: Candidate) -> dict[str, float]:

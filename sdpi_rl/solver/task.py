@@ -9,8 +9,11 @@ from torch import Tensor
 
 from sdpi_rl.dynamics.report import report_of
 from sdpi_rl.policies import Law
+from sdpi_rl.policies.controller import Safeguards
 from sdpi_rl.policies.projection import Projection
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.plant import Plant
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.solver.budget import Budget
 from sdpi_rl.solver.reference import Reference
 from sdpi_rl.solver.result import Result, own_copy
@@ -23,6 +26,7 @@ class Task:
     """A problem whose control is held for `dt`.
 
     Args:
+        plant: how the real thing differs from the problem.
         previous: what an earlier call of `learn` gave.
         effort: below 1 for a rough policy that only gathers data.
         looks_ahead: the problem was learned from an env's steps, which are too long to follow the value's slope.
@@ -36,6 +40,7 @@ class Task:
         settings: Settings,
         generator: torch.Generator,
         *,
+        plant: Plant | None = None,
         previous: Result | None = None,
         effort: float = 1.0,
         looks_ahead: bool = False,
@@ -45,6 +50,8 @@ class Task:
         self.report = report_of(problem)
         self.problem = own_copy(problem, self.report)
         self.dt = dt
+        self.plant = None if plant is None else SampledPlant(self.problem, plant, dt)
+        self.safeguards = Safeguards()  # until training for the plant has found its margins
         self.settings = settings
         self.generator = generator
         self.seed = generator.initial_seed() % 2**31

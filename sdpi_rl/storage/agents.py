@@ -13,7 +13,6 @@ from typing import Any
 import torch
 
 from sdpi_rl.dynamics.report import ModelReport
-from sdpi_rl.policies.controller import Safeguards
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import SampledPlant
@@ -35,7 +34,6 @@ class SavedAgent:
     counters: dict[str, Any]
     adapter: dict[str, Any] | None
     plant: Plant | None
-    safeguards: Safeguards
 
 
 def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
@@ -60,7 +58,7 @@ def save(agent: SavedAgent, path: str | os.PathLike[str]) -> None:
         "model_report": result.model_report and result.model_report.to_record(),
         "adapter": agent.adapter,
         "plant": plant,
-        "safeguards": safeguards_record(agent.safeguards),
+        "safeguards": safeguards_record(result.safeguards),
     }
     write_archive(path, "sdpi", record, tensors | problem_tensors | plant_tensors)
 
@@ -92,8 +90,9 @@ def load(
         if record.get("plant"):
             plant = SampledPlant(problem, plant_from_record(record["plant"], tensors, given_plant), result.dt).frozen()
         safeguards = safeguards_from_record(record.get("safeguards", {}))
+        result = dataclasses.replace(result, safeguards=safeguards)
         counters = {name: record[name] for name in COUNTERS}
-        return SavedAgent(result, record["arguments"], counters, record["adapter"], plant, safeguards)
+        return SavedAgent(result, record["arguments"], counters, record["adapter"], plant)
 
 
 @contextlib.contextmanager

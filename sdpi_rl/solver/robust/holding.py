@@ -9,25 +9,31 @@ from sdpi_rl.policies.enforcement import Enforcement
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
 from sdpi_rl.simulation.closed_loop import Policy, rollout
+from sdpi_rl.solver.task import Task
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 0.9)  # of the horizon: the times whose laws are tried
 _EPISODES = 8
+_MOST_STATES = 256
 _PUSH = 0.02  # of each state's range, so that an unstable rest does not pass for a stable one
 _GROWTH = 1.5  # of the distance from the start, from the second quarter of the trial to the last. A drift gives 2.
 
 
 def can_go_on(problem: Problem) -> bool:
-    """Whether there is a horizon, and the problem still means something after it."""
-    return not (problem.is_endless or problem.stop_at_target or problem.depends_on_time())
+    """Whether there is a horizon, the problem still means something after it, and it is small enough to try."""
+    return not (problem.is_endless or problem.stop_at_target or problem.dim > _MOST_STATES or problem.depends_on_time())
 
 
 @torch.no_grad()
-def stable_hold_time(problem: Problem, policy: Policy, dt: float, generator: torch.Generator) -> float | None:
+def stable_hold_time(task: Task, policy: Policy) -> float | None:
     """The time whose law costs least over one more horizon, among those that are stable over it. None if none is.
 
     Stable means that from where episodes end, the state keeps the constraints and neither drifts nor grows, and the
     cost accrues no faster than it did in the episodes.
     """
+    problem, dt = task.problem, task.dt
+    if task.looks_ahead or not can_go_on(problem):
+        return None
+    generator = torch.Generator(task.generator.device).manual_seed(task.seed)
     episodes = rollout(problem, policy, problem.sample_starts(_EPISODES, generator), dt)
     if episodes.diverged.any():
         return None
