@@ -1,34 +1,40 @@
-"""Nonlinear optimal control by semi-discrete policy iteration. Importing this registers the environments."""
+"""Nonlinear optimal control by semi-discrete policy iteration. Importing this registers the environments.
 
-from sdpi_rl import theory
-from sdpi_rl.agents.grid import GridSolver
-from sdpi_rl.agents.sdpi import SDPI, ConvergenceWarning
-from sdpi_rl.auditing import audit
-from sdpi_rl.baselines import load_baseline, make_baseline
-from sdpi_rl.dynamics import Transitions, identify
-from sdpi_rl.envs import ControlEnv, ControlVectorEnv
-from sdpi_rl.problem import Ball, Box, Chain, Finite, Problem, Ring
-from sdpi_rl.simulation.plant import Plant
-from sdpi_rl.theory.certificates import certify
+The names of `sdpi_rl.public` are imported when one is first used, so that `sdpi --help` does not wait for torch.
+"""
 
-__all__ = [
-    "SDPI",
-    "Ball",
-    "Box",
-    "Chain",
-    "ControlEnv",
-    "ControlVectorEnv",
-    "ConvergenceWarning",
-    "Finite",
-    "GridSolver",
-    "Plant",
-    "Problem",
-    "Ring",
-    "Transitions",
-    "audit",
-    "certify",
-    "identify",
-    "load_baseline",
-    "make_baseline",
-    "theory",
-]
+import importlib
+import importlib.util
+import typing
+
+import gymnasium
+
+from sdpi_rl.catalogue import ENVIRONMENTS
+
+# By name, which keeps each spec serialisable and lets worker processes import the module.
+for _id in ENVIRONMENTS:
+    gymnasium.register(
+        _id,
+        entry_point="sdpi_rl.envs:_make_single",
+        vector_entry_point="sdpi_rl.envs:_make_vector",
+        kwargs={"env_id": _id},
+    )
+
+if typing.TYPE_CHECKING:
+    from sdpi_rl.public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name.startswith("_") and name != "__all__":
+            raise AttributeError(f"module 'sdpi_rl' has no attribute {name!r}")
+        if importlib.util.find_spec(f"sdpi_rl.{name}") is not None:
+            return importlib.import_module(f"sdpi_rl.{name}")
+        with importlib.import_module("torch").inference_mode(False):  # for the modules' own tensors
+            public = importlib.import_module("sdpi_rl.public")
+        globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'sdpi_rl' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

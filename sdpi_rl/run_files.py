@@ -1,4 +1,4 @@
-"""What to train: an environment id, a Python file that defines `problem`, or a TOML run file."""
+"""What to train: an environment id, a Python file that defines `problem` and any `plant`, or a TOML run file."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from typing import Any
 import gymnasium as gym
 
 from sdpi_rl import limits
-from sdpi_rl.baselines import TRAINED
+from sdpi_rl.catalogue import ALGORITHMS
 from sdpi_rl.checks import require_known, whole_number
 from sdpi_rl.envs import BUILT_IN, ControlEnv
 from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.text_files import read_text
 
-ALGORITHMS = ("sdpi", *TRAINED)
 _TIMES = ("dt", "episode_time")  # a Python file may define these beside its problem
 
 
@@ -58,7 +58,9 @@ class RunSpec:
         if self.is_python_file:
             require_known("key of env_args", self.env_args, _TIMES)
             names = _run_python(Path(self.env))
-            return ControlEnv(names["problem"], **{name: names.get(name) for name in _TIMES} | self.env_args)
+            times = {name: names.get(name) for name in _TIMES} | self.env_args
+            plant = names.get("plant")  # a file may as well use that name for its dynamics
+            return ControlEnv(names["problem"], **times, plant=plant if isinstance(plant, Plant) else None)
         env_id = f"sdpi_rl/{self.env}" if f"sdpi_rl/{self.env}" in BUILT_IN else self.env
         if env_id.startswith("sdpi_rl"):
             require_known("environment", [env_id], BUILT_IN)

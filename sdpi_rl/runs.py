@@ -10,9 +10,11 @@ from typing import Any
 from sdpi_rl.agents.sdpi import SDPI
 from sdpi_rl.atomic_files import replacing
 from sdpi_rl.baselines import load_baseline
-from sdpi_rl.envs.unwrapping import find_problem, plain_env
+from sdpi_rl.envs.unwrapping import find_plant, find_problem, plain_env
 from sdpi_rl.run_files import RunSpec, read_target
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.storage.archive import find_archive, read_archive, write_archive
+from sdpi_rl.storage.plants import plant_from_record, plant_record
 from sdpi_rl.storage.problems import problem_from_record, problem_record
 from sdpi_rl.text_files import read_text
 
@@ -27,11 +29,14 @@ def claim_folder(folder: Path) -> None:
 
 
 def save_run(folder: Path, spec: RunSpec, agent: Any, env: Any, command: str) -> None:
-    """Write `agent.zip` and `run.json`, and `problem.zip` for a problem that came from a Python file."""
+    """Write `agent.zip` and `run.json`, and `problem.zip` for a problem and a plant that came from a Python file."""
     agent.save(folder / "agent.zip")
     if spec.is_python_file and (found := find_problem(env)) is not None:
-        record, tensors = problem_record(found[0], found[0].domain)
-        write_archive(folder / "problem.zip", "problem", {"problem": record, "dt": found[1]}, tensors)
+        problem, dt = found
+        record, tensors = problem_record(problem, problem.domain)
+        plant, plant_tensors = plant_record(SampledPlant(problem, find_plant(env), dt))
+        contents = {"problem": record, "plant": plant, "dt": dt}
+        write_archive(folder / "problem.zip", "problem", contents, tensors | plant_tensors)
     with replacing(folder / "run.json") as temporary:
         document = {"version": _VERSION, "command": command, "run": dataclasses.asdict(spec)}
         temporary.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
@@ -49,9 +54,11 @@ def _saved_env(folder: Path) -> Any:
     remedy = f"A saved run never runs code by itself: pass --env {spec.env}"
     if spec.is_python_file:
         _, record, tensors = read_archive(folder / "problem.zip")
-        if "untraced" in record["problem"]:
-            raise ValueError(f"{record['problem']['untraced']}. {remedy}")
-        return plain_env(problem_from_record(record["problem"], tensors), record["dt"])
+        saved_plant = record.get("plant", {})
+        if untraced := record["problem"].get("untraced") or saved_plant.get("untraced"):
+            raise ValueError(f"{untraced}. {remedy}")
+        plant = plant_from_record(saved_plant, tensors) if saved_plant else None
+        return plain_env(problem_from_record(record["problem"], tensors), record["dt"], plant)
     if ":" in spec.env:
         raise ValueError(f"Making {spec.env} imports a module. {remedy}")
     return spec.make_env()
@@ -70,4 +77,4 @@ def open_run(folder: Path, target: str | None = None) -> tuple[Any, Any]:
             raise ValueError(f"{path} holds a baseline, which needs its environment: pass --env.")
         return load_baseline(path, env), env
     agent = SDPI.load(path, env)
-    return agent, plain_env(agent.result.problem, agent.dt) if env is None else env
+    return agent, plain_env(agent.result.problem, agent.dt, agent.plant) if env is None else env

@@ -9,23 +9,7 @@ from typing import Any
 from sdpi_rl.auditing import audit
 from sdpi_rl.auditing.tables import percent
 from sdpi_rl.baselines import NAMES
-from sdpi_rl.cli.saved import add_run_arguments, open_given_run
 from sdpi_rl.runs import open_run
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the options of `sdpi audit`."""
-    add_run_arguments(parser)
-    parser.add_argument(
-        "--baselines",
-        nargs="*",
-        default=["zero", "lqr", "optimal"],
-        metavar="NAME",
-        help=f"any of {', '.join(NAMES)}, or the folder of another run (default: zero lqr optimal)",
-    )
-    parser.add_argument("--episodes", type=int, default=64, help="the number of initial states (default: 64)")
-    parser.add_argument("--seed", type=int, default=0, help="the seed of the initial states (default: 0)")
-    parser.add_argument("--out", type=Path, help="where to save the report (default: FOLDER/audit)")
 
 
 def _baseline(word: str) -> Any:
@@ -35,7 +19,7 @@ def _baseline(word: str) -> Any:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the report, then save it."""
-    agent, env = open_given_run(arguments)
+    agent, env = open_run(arguments.folder, arguments.env)
     words = [part for word in arguments.baselines for part in ([word] if Path(word).is_dir() else word.split(","))]
     report = audit(agent, env, {word: _baseline(word) for word in words if word}, arguments.episodes, arguments.seed)
     print(report, flush=True)
@@ -43,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     out = arguments.out or (
         run_folder / "audit" if run_folder.is_dir() else run_folder.with_name(f"{run_folder.stem}-audit")
     )
-    report.save(out)
+    report.save(out, title=run_folder.resolve().name.removesuffix(".zip"))
     if (gap := next(iter(report.to_dict()["policies"].values())).get("gap")) is not None:
         print(
             f"\nGap to optimal: {percent(float(gap))}, against the best trajectories found from the same starts.",

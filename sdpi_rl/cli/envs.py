@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import argparse
-import inspect
 
-from sdpi_rl.envs import BUILT_IN
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """`sdpi envs` has no options."""
+from sdpi_rl.catalogue import ENVIRONMENTS
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Print one line for each."""
-    print(f"{'id':<28}{'states':<12}{'controls':<10}{'T':<6}task")
-    for env_id, (build, _) in BUILT_IN.items():
-        problem, task = build(), (build.__doc__ or "").partition("\n")[0]
-        states = f"{problem.dim} (--dim)" if inspect.signature(build).parameters else str(problem.dim)
-        print(f"{env_id:<28}{states:<12}{problem.controls.dim:<10}{problem.horizon:<6g}{task}")
+    width = 2 + max(map(len, ENVIRONMENTS))
+    print(f"{'id':<{width}}{'states':<14}{'controls':<10}{'T':<6}task")
+    for env_id, entry in ENVIRONMENTS.items():
+        states = f"{entry.states} (--dim)" if entry.is_resizable else str(entry.states)
+        print(f"{env_id:<{width}}{states:<14}{entry.controls:<10}{entry.horizon:<6g}{entry.task}")
     return 0

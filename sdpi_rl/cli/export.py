@@ -1,4 +1,4 @@
-"""Write a trained run's feedback law as ONNX or as C."""
+"""Write a trained run's feedback law as ONNX, or with its controller as C."""
 
 from __future__ import annotations
 
@@ -6,31 +6,32 @@ import argparse
 from pathlib import Path
 
 from sdpi_rl.agents.sdpi import SDPI
-from sdpi_rl.cli.saved import add_run_arguments, open_given_run
 from sdpi_rl.export.names import c_name
+from sdpi_rl.runs import open_run
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the options of `sdpi export`."""
-    add_run_arguments(parser)
-    parser.add_argument("--format", choices=("onnx", "c"), help="default: c if --out ends in .c, and otherwise onnx")
-    parser.add_argument("--out", type=Path, help="the file to write (default: FOLDER/policy.onnx or FOLDER/policy.c)")
+def _destination(arguments: argparse.Namespace) -> Path:
+    folder = arguments.folder
+    suffix = f".{arguments.format or ('c' if arguments.precision == 'float32' else 'onnx')}"
+    out = arguments.out or (folder / f"policy{suffix}" if folder.is_dir() else folder.with_suffix(suffix))
+    if arguments.format and (out.suffix.lower() == ".c") != (arguments.format == "c"):
+        raise ValueError(f"--format {arguments.format} needs an --out that ends in {suffix}, not {out.name}.")
+    return out
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Export, and say where to."""
-    folder, suffix = arguments.folder, f".{arguments.format or 'onnx'}"
-    out = arguments.out or (folder / f"policy{suffix}" if folder.is_dir() else folder.with_suffix(suffix))
-    is_c = out.suffix.lower() == ".c"
-    if arguments.format and is_c != (arguments.format == "c"):
-        raise ValueError(f"--format {arguments.format} needs an --out that ends in {suffix}, not {out.name}.")
-    agent, _ = open_given_run(arguments)
+    out = _destination(arguments)
+    agent, _ = open_run(arguments.folder, arguments.env)
     if not isinstance(agent, SDPI):
-        raise ValueError(f"{folder} holds a baseline, and only SDPI agents are exported.")
-    agent.export(out)
-    problem = agent.result.problem
-    if is_c:
-        print(f"Saved {out} and {out.with_suffix('.h')}: void {c_name(out)}(double t, const double *x, double *u).")
+        raise ValueError(f"{arguments.folder} holds a baseline, and only SDPI agents are exported.")
+    agent.export(out, arguments.precision)
+    if out.suffix.lower() == ".c":
+        real = "float" if arguments.precision == "float32" else "double"
+        print(f"Saved {out} and {out.with_suffix('.h')}: void {c_name(out)}({real} t, const {real} *x, {real} *u).")
+        print("The header describes it, and the whole controller around it.")
     else:
-        print(f"Saved {out}: inputs t (B,) and x (B, {problem.dim}), output u (B, {problem.controls.dim}).")
+        problem = agent.result.problem
+        inputs = problem.dim - len(agent.plant.unknown if agent.plant else ())
+        print(f"Saved {out}: inputs t (B,) and x (B, {inputs}), output u (B, {problem.controls.dim}).")
     return 0

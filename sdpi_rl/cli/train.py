@@ -15,24 +15,13 @@ from sdpi_rl.agents.sdpi import SDPI
 from sdpi_rl.auditing import audit
 from sdpi_rl.auditing.tables import percent
 from sdpi_rl.baselines import make_baseline
-from sdpi_rl.run_files import ALGORITHMS, RunSpec, read_target
+from sdpi_rl.cli.options import UNMET
+from sdpi_rl.envs.unwrapping import find_plant
+from sdpi_rl.run_files import RunSpec, read_target
 from sdpi_rl.runs import claim_folder, save_run
 
-NOT_CONVERGED = 3
-_EPISODES, _VALUES = 64, 16_384  # the most episodes, and states times episodes, in the closing audit
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the options of `sdpi train`."""
-    parser.add_argument("target", help="an environment id, a TOML run file, or a Python file that defines `problem`")
-    parser.add_argument("--out", type=Path, help="a new folder for the run (default: runs/NAME, numbered if taken)")
-    parser.add_argument("--algo", type=str.lower, choices=ALGORITHMS, help="default: sdpi")
-    parser.add_argument("--seed", type=int, help="default: 0")
-    parser.add_argument("--dim", type=int, help="the number of states, where the environment has a choice")
-    parser.add_argument("--max-seconds", type=float, help="end training within about this time")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="any other setting, such as --set h=0.005"
-    )
+_EPISODES = 64  # at most, in the closing audit
+_VALUES = 16_384  # states times episodes, likewise
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -79,9 +68,10 @@ def run(arguments: argparse.Namespace) -> int:
     logs = folder / "tensorboard"
     agent: Any = SDPI(seed=spec.seed, tensorboard_log=logs, **spec.settings) if spec.algo == "sdpi" else None
     claim_folder(folder)
+    plant = find_plant(env)
+    task = spec.env if plant is None else f"{spec.env}, for its plant ({', '.join(plant.faults)})"
     print(
-        f"Training {spec.algo} on {spec.env}. For the curves:  {_beside_python('tensorboard')} --logdir {logs}",
-        flush=True,
+        f"Training {spec.algo} on {task}. For the curves:  {_beside_python('tensorboard')} --logdir {logs}", flush=True
     )
     try:
         agent = agent.learn(env) if agent else make_baseline(spec.algo, env, spec.seed, logs, **spec.settings)
@@ -101,7 +91,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Policy:           {agent.policy_kind}{'' if agent.converged else ', and it DID NOT CONVERGE'}")
         print(f"Gap to optimal:   {_gap(agent)}")
     print(f"Audit page:       {_beside_python('sdpi')} audit {shlex.quote(str(folder))}")
-    return 0 if getattr(agent, "converged", True) else NOT_CONVERGED
+    return 0 if getattr(agent, "converged", True) else UNMET
 
 
 def _gap(agent: SDPI) -> str:

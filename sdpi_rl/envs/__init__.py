@@ -1,4 +1,4 @@
-"""Gymnasium environments. Importing this registers the built-in problems under `sdpi_rl/`."""
+"""Gymnasium environments. `sdpi_rl` registers those that `catalogue.py` lists."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import gymnasium as gym
 import torch
 
 from sdpi_rl import limits
@@ -50,20 +49,13 @@ def built_in_problem(env_id: str, **arguments: Any) -> Problem:
 
 
 def _make(kind: Any, env_id: str, **arguments: Any) -> Any:
+    arguments.setdefault("dt", BUILT_IN[env_id][1])
     own = {name: arguments.pop(name) for name in inspect.signature(kind).parameters if name in arguments}
     return kind(built_in_problem(env_id, **arguments), **own)
 
 
-# Registered by name, which keeps each spec serialisable and lets worker processes import this module.
+# The entry points that are registered.
 _make_single = functools.partial(_make, ControlEnv)
 _make_vector = functools.partial(_make, ControlVectorEnv)
 # Seeing this, gym.make adds the render modes "human" and "rgb_array_list".
 vars(_make_single)["metadata"] = ControlEnv.metadata
-
-for _id, (_, _dt) in BUILT_IN.items():
-    gym.register(
-        _id,
-        entry_point=f"{__name__}:_make_single",
-        vector_entry_point=f"{__name__}:_make_vector",
-        kwargs={"env_id": _id, "dt": _dt},
-    )

@@ -1,10 +1,14 @@
+import inspect
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from sdpi_rl import SDPI
+from sdpi_rl import SDPI, baselines, catalogue
 from sdpi_rl.agents.monitoring import Monitor
 from sdpi_rl.cli import main
+from sdpi_rl.envs import BUILT_IN
 from sdpi_rl.run_files import read_target
 from sdpi_rl.runs import open_run
 
@@ -35,6 +39,7 @@ problem = sdpi_rl.Problem(
     controls=unit, domain=unit, parameters=unit, horizon=math.inf, state_names=["level"],
 )
 """
+ROOT = Path(__file__).parents[2]
 CONFIGS = sorted(Path("configs").resolve().rglob("*.toml"))
 
 
@@ -131,9 +136,55 @@ def test_every_shipped_run_file_is_valid(path):
     assert spec.algo != "sdpi" or SDPI(**spec.settings).h == spec.settings.get("h")
 
 
-def test_envs_lists_all_seven(capsys):
-    assert main(["envs"]) == 0
-    assert capsys.readouterr().out.count("sdpi_rl/") == 7
+def test_help_and_the_list_of_environments_do_not_import_torch():
+    script = """
+import contextlib, sys, gymnasium
+from sdpi_rl.cli import main
+for words in (["--help"], ["train", "--help"], ["envs"]):
+    with contextlib.suppress(SystemExit):
+        main(words)
+assert "torch" not in sys.modules and "sdpi_rl/Duffing-v0" in gymnasium.registry
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT)
+    assert "--max-seconds" in printed and printed.count("sdpi_rl/") == len(BUILT_IN)
+
+
+def test_the_catalogue_is_true():
+    assert (catalogue.BASELINES, catalogue.TRAINED_BASELINES) == (baselines.NAMES, baselines.TRAINED)
+    assert set(catalogue.ENVIRONMENTS) == set(BUILT_IN)
+    for env_id, (build, _) in BUILT_IN.items():
+        problem = build()
+        is_resizable = "dim" in inspect.signature(build).parameters
+        assert catalogue.ENVIRONMENTS[env_id][:4] == (problem.dim, is_resizable, problem.controls.dim, problem.horizon)
+
+
+def test_a_python_file_may_define_a_plant_and_env_may_give_another(capsys):
+    Path("mine.py").write_text(OWN + "plant = sdpi_rl.Plant(delay=0.04, sensors=lambda x: 2 * x, sensor_noise=0.01)")
+    Path("other.py").write_text(OWN + "plant = sdpi_rl.Plant(delay=0.1, sensors=lambda x: 2 * x)")
+    assert main(["train", "mine.py", "--out", "out", "--algo", "direct", "--set", "iterations=1"]) == 0
+    assert "for its plant (delay, sensors, sensor_noise)" in capsys.readouterr().out
+    Path("ran").unlink()
+    env = open_run(Path("out"))[1]
+    assert env.plant.delay == 0.04 and not Path("ran").exists()
+    assert env.reset(seed=0, options={"state": [0.4]})[0][0] == pytest.approx(0.8, abs=0.05)
+    assert open_run(Path("out"), "other.py")[1].plant.delay == 0.1
+
+
+def test_a_function_called_plant_is_not_taken_for_one():
+    Path("mine.py").write_text(OWN + "def plant(t, x, u): return u")
+    assert read_target("mine.py").make_env().plant is None
+
+
+def test_certify_takes_another_plant_and_gives_a_vacuous_bound_in_full_only_if_asked(capsys):
+    released = str(ROOT / "tests/release/format_2/shipped/duffing")
+    lines = ["import gymnasium, sdpi_rl", "problem = gymnasium.make('sdpi_rl/Duffing-v0').unwrapped.problem"]
+    Path("late.py").write_text("\n".join([*lines, "dt = 0.01", "plant = sdpi_rl.Plant(delay=0.05)"]))
+    printed = []
+    for words in ([], ["--full"], ["--env", "late.py"]):
+        assert main(["certify", released, "--coverage", "0.8", *words]) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0].count("\n") + 10 < printed[1].count("\n")
+    assert "delay" in printed[2] and "delay" not in printed[0]
 
 
 def test_a_run_keeps_its_episode_time_parameters_and_names(capsys):

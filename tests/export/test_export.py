@@ -188,5 +188,7 @@ def test_the_command_writes_c(tmp_path, capsys):
     folder = shutil.copytree(ROOT / "agents/duffing", tmp_path / "run")
     assert main(["export", str(folder), "--format", "c"]) == 0
     assert "void policy(double t, const double *x, double *u);" in (folder / "policy.h").read_text()
+    assert main(["export", str(folder), "--precision", "float32"]) == 0
+    assert "void policy(float t, const float *x, float *u);" in (folder / "policy.h").read_text()
     assert main(["export", str(folder), "--format", "c", "--out", str(tmp_path / "law.onnx")]) != 0
     assert "ends in .c" in capsys.readouterr().err and not (tmp_path / "law.onnx").exists()
