@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from sdpi_rl import SDPI, baselines, catalogue
 from sdpi_rl.agents.monitoring import Monitor
@@ -159,14 +160,14 @@ def test_the_catalogue_is_true():
 
 
 def test_a_python_file_may_define_a_plant_and_env_may_give_another(capsys):
-    Path("mine.py").write_text(OWN + "plant = sdpi_rl.Plant(delay=0.04, sensors=lambda x: 2 * x, sensor_noise=0.01)")
-    Path("other.py").write_text(OWN + "plant = sdpi_rl.Plant(delay=0.1, sensors=lambda x: 2 * x)")
+    Path("mine.py").write_text(OWN + "plant = sdpi_rl.Plant(delay=0.04, noise=lambda t, x: 0.1 * x)")
+    Path("other.py").write_text(OWN + "plant = sdpi_rl.Plant(delay=0.1)")
     assert main(["train", "mine.py", "--out", "out", "--algo", "direct", "--set", "iterations=1"]) == 0
-    assert "for its plant (delay, sensors, sensor_noise)" in capsys.readouterr().out
+    assert "for its plant (noise, delay)" in capsys.readouterr().out
     Path("ran").unlink()
     env = open_run(Path("out"))[1]
     assert env.plant.delay == 0.04 and not Path("ran").exists()
-    assert env.reset(seed=0, options={"state": [0.4]})[0][0] == pytest.approx(0.8, abs=0.05)
+    assert env.plant.noise(torch.zeros(1).double(), torch.ones(1, 1).double()) == 0.1
     assert open_run(Path("out"), "other.py")[1].plant.delay == 0.1
 
 
