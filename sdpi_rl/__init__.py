@@ -27,7 +27,8 @@ else:
     def __getattr__(name: str) -> object:
         if name.startswith("_") and name != "__all__":
             raise AttributeError(f"module 'sdpi_rl' has no attribute {name!r}")
-        if importlib.util.find_spec(f"sdpi_rl.{name}") is not None:
+        # `theory` is a public name, and comes with its certificates loaded.
+        if name != "theory" and importlib.util.find_spec(f"sdpi_rl.{name}") is not None:
             return importlib.import_module(f"sdpi_rl.{name}")
         with importlib.import_module("torch").inference_mode(False):  # for the modules' own tensors
             public = importlib.import_module("sdpi_rl.public")
