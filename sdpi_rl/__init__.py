@@ -25,7 +25,7 @@ if typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name.startswith("_") and name != "__all__":
+        if not name.isidentifier() or (name.startswith("_") and name != "__all__"):
             raise AttributeError(f"module 'sdpi_rl' has no attribute {name!r}")
         # `theory` is a public name, and comes with its certificates loaded.
         if name != "theory" and importlib.util.find_spec(f"sdpi_rl.{name}") is not None:
