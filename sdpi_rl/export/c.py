@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from sdpi_rl.policies.lowered import Lowered, as_deployed, check_points, float32
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.solver.result import Result
 
-_MOST_COMPILED = 20_000_000  # characters. A longer file takes a compiler minutes, so NumPy runs its formula instead.
+_MOST_COMPILED = 1_000_000  # numbers in tables. More keep a compiler busy for long, so NumPy runs the formula instead.
 
 _LAW = """
 void {name}({real} t, const {real} *x, {real} *u) {{
@@ -59,24 +60,40 @@ int {name}_step({name}_memory *m, const {real} *y, {real} *u) {{
 """
 
 
+@dataclass(frozen=True)
+class _File:
+    """`functions` do the arithmetic of the law, and then of the controller's step."""
+
+    unit: Unit
+    header: str
+    body: str
+    functions: list[Function]
+
+    def pieces(self) -> Iterator[str]:
+        """The source. It repeats the header, so that it compiles alone."""
+        yield self.header + "\n"
+        yield from self.unit.pieces(self.body)
+
+
 def write_c(result: Result, feedback: Feedback, precision: str, path: Path) -> None:
     """Write `path` and its header, with the first form of the policy that passes the checks."""
     loop = ClosedLoop(feedback, result.solution.model.device)
     forms = float32_forms(result.policy) if precision == "float32" else [result.policy]
     for form in forms:
         try:
-            declarations, source = _checked(result, feedback, form, Unit(c_name(path), precision), loop)
+            file = _checked(result, feedback, form, Unit(c_name(path), precision), loop)
             break
         except TraceError:
             if form is forms[-1]:
                 raise
     with replacing(path) as source_file, replacing(path.with_suffix(".h")) as header_file:
-        source_file.write_text(source, encoding="ascii")
-        header_file.write_text(declarations, encoding="ascii")
+        with source_file.open("w", encoding="ascii") as source:
+            source.writelines(file.pieces())
+        header_file.write_text(file.header, encoding="ascii")
 
 
-def _checked(result: Result, feedback: Feedback, form: Policy, unit: Unit, loop: ClosedLoop) -> tuple[str, str]:
-    """The header and the source, with `form` in the policy's place."""
+def _checked(result: Result, feedback: Feedback, form: Policy, unit: Unit, loop: ClosedLoop) -> _File:
+    """The file, with `form` in the policy's place."""
     problem = result.problem
     unknown = feedback.plant.unknown
     points = check_points(problem, result.solution.region, result.solution.model.device, unknown)
@@ -88,13 +105,13 @@ def _checked(result: Result, feedback: Feedback, form: Policy, unit: Unit, loop:
             raise
         warnings.warn(f"Only the law is exported, and not its controller, because {error}.", stacklevel=2)
 
-    declarations, source, functions = _text(unit, result, feedback, *parts)
-    runs = _runnable(source, unit, functions, parts)
+    file = _file(unit, result, feedback, *parts)
+    runs = _runnable(file, parts)
     for part, run in zip(parts, runs):
         require_close_controls(problem, part, run(*part.inputs), unit.precision)
     if unit.precision == "float32":
         loop.require_as_good(runs[1])
-    return declarations, source
+    return file
 
 
 def _step(result: Result, feedback: Feedback, law: Policy) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
@@ -112,10 +129,9 @@ def _step(result: Result, feedback: Feedback, law: Policy) -> Callable[[Tensor, 
     return step
 
 
-def _text(
+def _file(
     unit: Unit, result: Result, feedback: Feedback, lowered_law: Lowered, lowered_step: Lowered | None = None
-) -> tuple[str, str, list[Function]]:
-    """The header, the source, and the functions in it that do the arithmetic."""
+) -> _File:
     words = {"name": unit.prefix, "NAME": unit.prefix.upper(), "real": unit.real}
     law = Function(unit, f"{unit.prefix}_formula", lowered_law.program, ["t", "x"])
     body = f"\n{law}{_LAW.format(**words, law=law)}"
@@ -126,18 +142,16 @@ def _text(
         tables = {"initial": unit.table(feedback.initial.numpy()), "idle": unit.table(feedback.plant.idle.numpy())}
         body += f"\n{step}{_CONTROLLER.format(**words, **tables, step=step, size=size)}"
     declarations = header(unit, feedback.plant, result.solution.region, law, step, size)
-    return declarations, f"{declarations}\n{unit.source(body)}", [law] if step is None else [law, step]
+    return _File(unit, declarations, body, [law] if step is None else [law, step])
 
 
-def _runnable(
-    source: str, unit: Unit, functions: list[Function], parts: list[Lowered]
-) -> list[Callable[..., np.ndarray]]:
+def _runnable(file: _File, parts: list[Lowered]) -> list[Callable[..., np.ndarray]]:
     """The file's own functions where it can be compiled here, and otherwise their formulas in the same precision."""
-    if len(source) <= _MOST_COMPILED:
+    if file.unit.size <= _MOST_COMPILED:
         try:
-            return load(source, unit, functions, "-O0")
+            return load("".join(file.pieces()), file.unit, file.functions, "-O0")
         except FileNotFoundError:
             pass
         except OSError as error:
             warnings.warn(f"The file could not be run here, so only its formula is checked. {error}", stacklevel=2)
-    return [interpreted(part.program, unit.precision) for part in parts]
+    return [interpreted(part.program, file.unit.precision) for part in parts]

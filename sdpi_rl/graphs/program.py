@@ -12,6 +12,7 @@
 from __future__ import annotations
 
 import bisect
+import hashlib
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -98,7 +99,7 @@ class Builder:
 
     def _number(self, step: Step) -> int:
         """A step that has been written before is not written again."""
-        number = self._numbers.setdefault(pickle.dumps(step), len(self.steps))
+        number = self._numbers.setdefault(hashlib.sha256(pickle.dumps(step)).digest(), len(self.steps))
         if number == len(self.steps):
             self.steps.append(step)
             self._starts.append(self._starts[-1] + step.size)
@@ -109,6 +110,8 @@ class Builder:
         if not addresses.size:
             return [], addresses
         first, last = (bisect.bisect_right(self._starts, end) - 1 for end in (addresses.min(), addresses.max()))
+        if first == last:  # which spares a large matrix the sorting below
+            return [first], addresses - self._starts[first]
         starts = np.array(self._starts[first : last + 2])
         used, owner = np.unique(np.searchsorted(starts, addresses, side="right") - 1, return_inverse=True)
         sizes = np.diff(starts)[used]

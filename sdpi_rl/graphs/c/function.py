@@ -192,7 +192,11 @@ class Function:
         table = self._unit.table
         width = matrix.shape[1]
         if not 0 < np.count_nonzero(matrix) < _SPARSE * matrix.size:
-            return f"for (long k = 0; k < {width}; k++) s += {table(matrix.ravel())}[{width} * {row} + k] * {entry};"
+            if self._unit.has_table(matrix.T):  # as it has where a derivative goes back through a product
+                weight = f"{table(matrix.T)}[{len(matrix)} * k + {row}]"
+            else:
+                weight = f"{table(matrix)}[{width} * {row} + k]"
+            return f"for (long k = 0; k < {width}; k++) s += {weight} * {entry};"
         rows, columns = np.nonzero(matrix)
         starts = table(np.searchsorted(rows, np.arange(len(matrix) + 1)))
         product = f"const long k = {table(columns)}[e]; (void)k; s += {table(matrix[rows, columns])}[e] * {entry};"

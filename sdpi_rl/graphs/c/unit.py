@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import hashlib
-import math
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from sdpi_rl.graphs.arrays import rounded
 
-_PER_LINE = 8
+_PER_LINE = 4
+_PER_PIECE = 2**16
 _HELPERS = {
     "max": "({real} a, {real} b) {{ return a > b ? a : b; }}",
     "min": "({real} a, {real} b) {{ return a < b ? a : b; }}",
@@ -32,24 +33,39 @@ class Unit:
         self._tables: dict[str, np.ndarray] = {}  # by name
         self._table_names: dict[tuple[str, bytes], str] = {}  # by contents
 
+    @property
+    def size(self) -> int:
+        """How many numbers its tables hold."""
+        return sum(values.size for values in self._tables.values())
+
     def source(self, functions: str) -> str:
         """The text of `functions`, after all that it uses."""
+        return "".join(self.pieces(functions))
+
+    def pieces(self, functions: str) -> Iterator[str]:
+        """`source`, a little at a time: a large agent's tables may not fit in memory as text."""
         used = set(re.findall(r"\w+", functions))
-        helpers = [definition for name, definition in self._helpers.items() if name in used]
-        tables = [self._definition(name, values) for name, values in self._tables.items() if name in used]
-        return "\n".join(["#include <math.h>\n", *helpers, *tables, functions])
+        yield "#include <math.h>\n\n"
+        yield from (definition for name, definition in self._helpers.items() if name in used)
+        for name, values in self._tables.items():
+            if name in used:
+                yield from self._definition(name, values)
+        yield functions
 
     def number(self, value: float) -> str:
         """A literal."""
-        return self._literals(rounded(np.array([value], dtype=np.float64), self.precision))[0]
+        return self._spelled(f"{rounded(np.array([value], dtype=np.float64), self.precision)[0]!s}{self.suffix}")
 
     def table(self, values: np.ndarray) -> str:
-        """The name of a `const` array of `values`: numbers, or positions if they are integers."""
-        values = np.ascontiguousarray(values if values.dtype.kind == "i" else rounded(values, self.precision))
-        contents = (values.dtype.str, hashlib.sha256(values.data).digest())
-        name = self._table_names.setdefault(contents, f"{self.prefix}_table{len(self._tables)}")
-        self._tables[name] = values
+        """The name of a `const` array of `values`, row by row: numbers, or positions if they are integers."""
+        values = self._flat(values)
+        name = self._table_names.setdefault(_contents(values), f"{self.prefix}_table{len(self._tables)}")
+        self._tables.setdefault(name, values)
         return name
+
+    def has_table(self, values: np.ndarray) -> bool:
+        """Whether `table` would add nothing to the file."""
+        return _contents(self._flat(values)) in self._table_names
 
     def function(self, name: str) -> str:
         """What to call for one of libm's functions, or for a helper."""
@@ -57,24 +73,32 @@ class Unit:
             return name + self.suffix
         helper = f"{self.prefix}_{name}_of"
         self._helpers[helper] = (
-            f"static inline {self.real} {helper}{_HELPERS[name].format(real=self.real, f=self.suffix)}"
+            f"static inline {self.real} {helper}{_HELPERS[name].format(real=self.real, f=self.suffix)}\n"
         )
         return helper
 
-    def _definition(self, name: str, values: np.ndarray) -> str:
+    def _flat(self, values: np.ndarray) -> np.ndarray:
+        return np.ravel(values if values.dtype.kind == "i" else rounded(values, self.precision))
+
+    def _definition(self, name: str, values: np.ndarray) -> Iterator[str]:
         if values.dtype.kind == "i":
             kind = "unsigned short" if values.max() < 2**16 else "long"
-            words = list(map(str, values.tolist()))
+            entry = " %d,"
         else:
             kind = self.real
-            words = self._literals(values)
-        body = ",\n  ".join(", ".join(words[i : i + _PER_LINE]) for i in range(0, len(words), _PER_LINE))
-        return f"static const {kind} {name}[{len(words)}] = {{\n  {body}}};"
+            entry = " %#.9gf," if self.real == "float" else " %#.17g,"  # the digits that give the same number back
+        yield f"static const {kind} {name}[{len(values)}] = {{\n"
+        for start in range(0, len(values), _PER_PIECE):
+            piece = tuple(values[start : start + _PER_PIECE].tolist())
+            lines, rest = divmod(len(piece), _PER_LINE)
+            yield self._spelled((f" {entry * _PER_LINE}\n" * lines + f" {entry * rest}") % piece)
+        yield "};\n"
 
-    def _literals(self, values: np.ndarray) -> list[str]:
-        digits = map(repr, values.tolist()) if self.real == "double" else map(str, values)
-        words = [word + self.suffix for word in digits]
-        for i in np.flatnonzero(~np.isfinite(values)):
-            name = {math.inf: "INFINITY", -math.inf: "-INFINITY"}.get(float(values[i]), "NAN")
-            words[i] = f"({self.real}){name}"
-        return words
+    def _spelled(self, text: str) -> str:
+        """With C's names for the numbers that are not finite."""
+        text = text.replace(f"inf{self.suffix}", f"({self.real})INFINITY")
+        return text.replace(f"nan{self.suffix}", f"({self.real})NAN")
+
+
+def _contents(values: np.ndarray) -> tuple[str, bytes]:
+    return values.dtype.str, hashlib.sha256(values.data).digest()
