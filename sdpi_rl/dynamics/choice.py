@@ -1,4 +1,4 @@
-"""Fit several kinds of model, and keep the one that does best on data held out from all of them."""
+"""Fit several kinds of model step by step, and rank them by their errors on held-out steps."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from sdpi_rl.dynamics.sparse_fit import fit_sparse
 from sdpi_rl.dynamics.terms import SparseSum
 
 KINDS = ("auto", "sparse", "neural")
-_GOOD_ENOUGH = 1e-3  # a held-out error, relative to the rates, that no other model needs to beat
+GOOD_ENOUGH = 1e-3  # a held-out error, relative to the rates, that no other model needs to beat
 _LONGEST_WINDOW = 25  # steps: an average over more would hide the model's own errors too
 # What each complication must gain, in log error. A network cannot be read, a nonlinear control needs a search at
 # every action, and a dependence on time can mimic almost anything.
@@ -36,6 +36,8 @@ class Candidate:
     @property
     def name(self) -> str:
         family = "sparse library" if isinstance(self.regressor, SparseSum) else "neural ensemble"
+        if (extra := self.form.extra_states) is not None:
+            return f"{'linear' if self.form.linear else 'nonlinear'} state-space model with {extra} extra state(s)"
         if self.form.linear:
             return "linear model"
         in_u = {1: "affine", 2: "quadratic", None: "nonlinear"}[self.form.control_degree]
@@ -45,7 +47,7 @@ class Candidate:
     def score(self) -> float:
         """The log of the error, plus what each complication must gain to be worth having."""
         handicap = _FOR_NETWORK * isinstance(self.regressor, Ensemble) + _FOR_TIME * self.form.timed
-        total = np.log(self.errors + _GOOD_ENOUGH).sum() / math.sqrt(len(self.errors))
+        total = np.log(self.errors + GOOD_ENOUGH).sum() / math.sqrt(len(self.errors))
         return float(total) + self.doubt + handicap + _FOR_NONLINEAR * (self.form.control_degree is None)
 
 
@@ -78,7 +80,8 @@ def _leaves_a_pattern(source: Source, regressor: SparseSum | Ensemble) -> bool:
     return False
 
 
-def _relative_errors(source: Source, regressor: SparseSum | Ensemble, window: int) -> np.ndarray:
+def step_errors(source: Source, regressor: SparseSum | Ensemble, window: int) -> np.ndarray:
+    """The error of each rate relative to its size, in averages over `window` steps."""
     samples = source.samples(regressor)
     errors, rates = (
         np.sqrt(np.square(averaged(values, samples.dt, samples.linked, window)).mean(1))
@@ -96,14 +99,14 @@ def _time_predicts(training: Source, form: Form, untimed: Candidate, window: int
     earlier, later = (replace(training, data=training.data.take(rows)) for rows in (slice(cut), slice(cut, None)))
     timed = replace(untimed, regressor=fit_sparse(earlier, form, untimed.regressor), form=form)
     scores = [
-        replace(each, errors=_relative_errors(later.limited(20_000), each.regressor, window)).score
+        replace(each, errors=step_errors(later.limited(20_000), each.regressor, window)).score
         for each in (timed, untimed)
     ]
     return scores[0] < scores[1]
 
 
 def compare_models(
-    training: Source, held_out: Source, first: SparseSum, plain: Form, kind: str, seed: int
+    training: Source, held_out: Source, first: SparseSum, plain: Form, kind: str, seed: int, may_use_time: bool = True
 ) -> list[Candidate]:
     """The candidates that were worth fitting, best first. `first` is the sparse fit of the `plain` form."""
     held_out = held_out.limited(50_000)
@@ -111,7 +114,7 @@ def compare_models(
     candidates: list[Candidate] = []
 
     def enter(regressor: SparseSum | Ensemble, form: Form, doubt: float = 0.0) -> None:
-        candidates.append(Candidate(regressor, form, _relative_errors(held_out, regressor, window), doubt))
+        candidates.append(Candidate(regressor, form, step_errors(held_out, regressor, window), doubt))
         candidates.sort(key=lambda candidate: candidate.score)
         candidates[:] = [
             c for k, c in enumerate(candidates) if c.name not in [better.name for better in candidates[:k]]
@@ -119,7 +122,7 @@ def compare_models(
 
     def unsettled() -> bool:
         best = candidates[0]
-        return best.errors.max() > _GOOD_ENOUGH and _leaves_a_pattern(training, best.regressor)
+        return best.errors.max() > GOOD_ENOUGH and _leaves_a_pattern(training, best.regressor)
 
     enter(first, plain)
     if plain.linear:
@@ -132,11 +135,12 @@ def compare_models(
     # On no more than m + 1 values, as with discrete actions, every function of u is affine.
     few = len(np.unique(controls, axis=0)) <= controls.shape[1] + 1 and plain.control_degree == 1
     general, timed = plain if few else replace(plain, control_degree=None), False
-    if general != plain and candidates[0].errors.max() > _GOOD_ENOUGH:
+    if general != plain and candidates[0].errors.max() > GOOD_ENOUGH:
         enter(fit_sparse(training, general, candidates[0].regressor), general)
     untimed = candidates[0]
+    may_use_time = may_use_time and np.ptp(training.data.times) > 0
     for form in dict.fromkeys(replace(each, timed=True) for each in (plain, general)):
-        if np.ptp(training.data.times) > 0 and unsettled() and _time_predicts(training, form, untimed, window):
+        if may_use_time and unsettled() and _time_predicts(training, form, untimed, window):
             enter(fit_sparse(training, form, candidates[0].regressor), form)
             timed = True
     if candidates[0].form != plain:  # the richer form may have won only by starting from a better guide

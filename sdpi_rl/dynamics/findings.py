@@ -2,83 +2,100 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
 from sdpi_rl.dynamics.choice import Candidate
+from sdpi_rl.dynamics.contest import Entry
 from sdpi_rl.dynamics.excitation import unexcited_pairs
 from sdpi_rl.dynamics.layout import Layout
 from sdpi_rl.dynamics.samples import Samples
 from sdpi_rl.dynamics.terms import SparseSum
+from sdpi_rl.dynamics.timing import InputTiming
 
-POOR = 0.3  # a held-out error, relative to the rate, that deserves a warning
-_NOTICEABLE = 0.1  # a smaller one is not worth a search for a missing state
-_HIDDEN = 1.2  # a wrong formula and noise both give a contrast between visits of at most 1
-_WINDOWS = (1, 2, 4, 8)  # steps averaged: more remove more noise, but blur a fast state
-_LEAST_VISITS, _SAME_VISIT = 20, 12  # places seen twice; and the averaged steps within which it is the same visit
+NO_EFFECT = "has no effect in the learned model"
+FREE_RUN = "the learned model's free run"
+POOR = 0.3  # a held-out error, relative to the rate or to the mean's error, that deserves a warning
+_MUCH_BETTER = 0.6  # of a free run's error
 _NEARLY_FIXED = 0.05  # the share of a control's spread that the other variables leave unexplained
 _MOST_COMPARED = 64  # variables: that check is one regression for each control
 
 
-def idle_controls(best: Candidate, layout: Layout, samples: Samples) -> list[str]:
+class Finding(NamedTuple):
+    """A sentence to warn with, and a clause for the agent's diagnosis if no policy for the model can be trusted."""
+
+    caution: str
+    fault: str = ""
+
+
+def idle_controls(best: Candidate, layout: Layout, samples: Samples) -> list[Finding]:
     """The controls that move no rate of the model by more than its own error could."""
     z, idle = samples.middle, []
     rates = best.regressor(z).numpy()
-    # A sparse model has a term only where the data demand it, while a network always responds a little.
-    least = (1e-9 if isinstance(best.regressor, SparseSum) else best.errors.clip(max=1) / 10) * rates.std(1)
+    # A sparse model has a term only where the data demand it, while any other always responds a little.
+    is_sparse = isinstance(best.regressor, SparseSum) and best.form.extra_states is None
+    least = (1e-9 if is_sparse else best.errors.clip(max=1) / 10) * rates.std(1)
     places = [k for k, variable in enumerate(layout.variables) if variable.kind == "control"]
     others = torch.from_numpy(np.random.default_rng(0).permutation(z.shape[1]))
     for k, name in enumerate(layout.names["control"]):
         own, moved = places[k :: layout.control_width], z.clone()
         moved[own] = z[own][:, others]
         if (np.abs(best.regressor(moved).numpy() - rates).max(1) <= least).all():
-            idle.append(name)
+            caution = (
+                f"The control {name!r} has no effect in the model, so no policy can use it. Check the column, or "
+                "record data in which it changes more, and for longer than the system takes to respond."
+            )
+            idle.append(Finding(caution, f"the control {name!r} {NO_EFFECT}"))
     return idle
 
 
-def hidden_state(best: Candidate, layout: Layout, samples: Samples) -> str | None:
-    """The rate that shows a missing state most clearly, if one does.
-
-    A wrong formula errs alike whenever the system is at one place, and noise errs anew at every step. A missing
-    state makes errors that are alike along one visit, and differ between visits.
-    """
-    if best.errors.max() < _NOTICEABLE or layout.structure is not None or not samples.linked.any():
-        return None
-    shown = [variable.kind != "time" or best.form.timed for variable in layout.variables]
-    errors, z = samples.errors(best.regressor), samples.middle.numpy()[shown]
-    contrast = np.max([_contrast(errors, z, samples.linked, window) for window in _WINDOWS], axis=0)
-    contrast[best.errors < _NOTICEABLE] = 0
-    return layout.outputs[contrast.argmax()] if contrast.max() > _HIDDEN else None
+def free_run_findings(best: Entry, layout: Layout) -> list[Finding]:
+    """What is wrong with the model's free run."""
+    if best.free_run is None or not best.failures.any() or best.is_unpredictable:
+        return []
+    worst = int((best.free_run.relative + best.free_run.diverged).argmax())
+    what = "diverges" if best.free_run.diverged[worst] else "is no better than the mean"
+    fault = f"{FREE_RUN} {what} for {layout.outputs[worst]!r}"
+    advice = "A state or an input may be missing: try extra_states='auto', or add measured disturbances as parameters."
+    if best.fit.candidate.form.extra_states:
+        advice = "An input may be missing, or may have changed too little. Add measured disturbances as parameters."
+    return [Finding(f"On held-out data, {fault}. {advice}", fault)]
 
 
-def _contrast(errors: np.ndarray, z: np.ndarray, linked: np.ndarray, window: int) -> np.ndarray:
-    """For each rate: how much errors differ between visits over how much along one, less what chance could give."""
-    from scipy.spatial import KDTree
-
-    count, run, nothing = len(linked) // window, np.cumsum(~linked), np.zeros(len(errors))
-    if count < 2 * _LEAST_VISITS:
-        return nothing
-    errors, z = (each[:, : count * window].reshape(len(each), count, window).mean(2).T for each in (errors, z))
-    z, run, here = z / (z.std(0) + 1e-100), run[window - 1 :: window], np.arange(count)
-    distances, near = KDTree(z).query(z, k=2 * _SAME_VISIT + 2)
-    other = ((np.abs(near - here[:, None]) > _SAME_VISIT) | (run[near] != run[:, None])).argmax(1)
-    distance, revisit = distances[here, other], near[here, other]
-    # The first later step of the same visit that lies as far away.
-    ahead = np.minimum(here[:, None] + np.arange(1, _SAME_VISIT + 1), count - 1)
-    as_far = (np.linalg.norm(z[ahead] - z[:, None], axis=2) >= distance[:, None]) & (run[ahead] == run[:, None])
-    later, paired = ahead[here, as_far.argmax(1)], as_far.any(1)
-    if paired.sum() < _LEAST_VISITS:
-        return nothing
-    between, along = (np.abs(errors - errors[each])[paired].mean(0) for each in (revisit, later))
-    return between / (along + 1e-100) - 3 / np.sqrt(paired.sum())
+def missing_state(best: Entry, larger: Entry | None) -> list[Finding]:
+    """Whether a model with extra states, `larger`, predicts far better."""
+    if larger is None or best.free_run is None or larger.free_run is None:
+        return []
+    with_less, with_more = best.free_run.relative, larger.free_run.relative
+    if with_more.mean() > _MUCH_BETTER * min(with_less.mean(), 1):
+        return []
+    caution = (
+        f"A state seems to be missing: a model with extra states has {with_more.mean() / with_less.mean():.0%} of this "
+        "one's error in a free run. Give extra_states='auto', or add the state to the log."
+    )
+    return [Finding(caution, "the learned model seems to lack a state" if with_less.max() > POOR else "")]
 
 
-def not_excited(layout: Layout, samples: Samples) -> list[str]:
+def poor_steps(best: Entry, layout: Layout) -> list[Finding]:
+    """Whether the model misses much of a rate, where no good free run shows that to be harmless."""
+    errors = best.fit.candidate.errors[: layout.width]
+    if errors.max() <= POOR or (best.free_run is not None and best.free_run.relative.max() <= POOR):
+        return []
+    caution = (
+        f"The held-out error in {layout.outputs[errors.argmax()]}' is {errors.max():.0%} of its size. The data may be "
+        "noisy, too few or too far apart, or a state or an input may be missing."
+    )
+    return [Finding(caution)]
+
+
+def not_excited(layout: Layout, samples: Samples) -> list[Finding]:
     """A sentence on each thing that the data did not show."""
     z, variables = samples.middle.numpy(), layout.variables
     said: list[str] = []
     if layout.structure is not None:
-        return said
+        return []
     pairs = unexcited_pairs(variables, z)
     for k, variable in enumerate(variables):
         if variable.kind == "parameter" and not np.ptp(z[k]):
@@ -102,20 +119,26 @@ def not_excited(layout: Layout, samples: Samples) -> list[str]:
                 f"The control {variable.name!r} nearly follows the states and the other inputs, as under feedback, so "
                 "the data hardly excite it and its effect is uncertain. Add a random signal to it."
             )
-    return said
+    return [Finding(sentence) for sentence in said]
 
 
-def dead_times(layout: Layout, delays: np.ndarray, step: float) -> list[str]:
+def dead_times(layout: Layout, timing: InputTiming, step: float) -> list[Finding]:
     """A sentence on each input that acts late, with what that means for a controller."""
     inputs = [(kind, name) for kind in ("control", "parameter") for name in layout.names[kind]]
-    advice = {
-        "control": "A policy trained on it does not know of the wait, and may overshoot or oscillate. Give it the "
-        "state that the model predicts that far ahead, from the controls already sent.",
-        "parameter": "Give it the value measured that long ago.",
-    }
-    return [
-        f"The {kind} {name!r} acts after a dead time of {delay:.4g} ({delay / step:.3g} samples), or through a lag "
-        f"that the log lacks. The model is fitted with that delay, and takes {name!r} as it arrives. {advice[kind]}"
-        for (kind, name), delay in zip(inputs, delays)
-        if delay
-    ]
+    longest = timing.delays[: layout.control_width].max()
+    said = []
+    for (kind, name), delay in zip(inputs, timing.delays):
+        if kind == "control" and longest - delay > step:
+            said.append(
+                f"The control {name!r} acts {longest - delay:.4g} sooner than the slowest, whose dead time is the one "
+                "in model.plant. Hold this control back by that much."
+            )
+        if delay > step / 10:
+            advice = "Give it the value measured that long ago."
+            if kind == "control":
+                advice = "Train with plant=model.plant, so that the controller allows for the controls already sent."
+            said.append(
+                f"The {kind} {name!r} acts after a dead time of {delay:.4g} ({delay / step:.3g} samples), or through a "
+                f"lag that the log lacks. The model takes it as it arrives. {advice}"
+            )
+    return [Finding(sentence) for sentence in said]

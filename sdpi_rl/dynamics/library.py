@@ -25,6 +25,7 @@ class Form:
     timed: bool = False
     angle_powers: bool = False  # of the wrapped angle: costs often use them, but they would make f jump
     linear: bool = False
+    extra_states: int | None = None  # of a state-space model, which is fitted to its free run and not step by step
 
 
 def _waves(variable: int, *frequencies: float) -> list[Factor]:

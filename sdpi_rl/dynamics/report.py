@@ -12,6 +12,7 @@ from sdpi_rl.dynamics.calls import error_gains, ranges_seen, watch
 from sdpi_rl.dynamics.coverage import Coverage, as_array
 from sdpi_rl.problem import Box, Problem
 
+_LISTS = ("faults", "cautions", "delays", "free_run_error", "mean_error")
 _PROBES = 32  # points at which a problem's dynamics are watched: enough to enter each common branch
 
 
@@ -36,10 +37,14 @@ class ModelReport:
     faults: tuple[str, ...] = ()
     """Why no policy for this model can be trusted. An agent trained on it does not call itself converged."""
     cautions: tuple[str, ...] = ()
-    """What `identify` warned of: dead time, a missing state, and what the data did not show."""
+    """What `identify` warned of: a poor free run, dead time, a missing state, and what the data did not show."""
     delays: tuple[float, ...] = ()
     """The dead time of each control, then of each parameter, in the data's unit of time."""
     parameters_seen: Coverage | None = None
+    free_run_error: tuple[float, ...] = ()
+    """The root mean square error of each logged state in a free run, on held-out steps. Empty for values of dx/dt."""
+    mean_error: tuple[float, ...] = ()
+    """The same for predicting each state's mean: what a model has to beat."""
 
     def unseen_fraction(self, x: Any, u: Any, p: Any = None) -> float:
         """The share of states x (..., d), controls u (..., m) and parameters p (..., k) that lie away from the data.
@@ -67,7 +72,7 @@ class ModelReport:
             name: Coverage(**each) for name, each in record.items() if name.endswith("_seen") and each
         }
         parts["componentwise_error"] = tuple(map(float, record["componentwise_error"]))
-        parts |= {name: tuple(record.get(name, ())) for name in ("faults", "cautions", "delays")}
+        parts |= {name: tuple(record.get(name, ())) for name in _LISTS}
         return cls(**record | parts)
 
     def __str__(self) -> str:
@@ -107,7 +112,5 @@ def report_of(problem: Problem) -> ModelReport | None:
         sum(each.held_out for each in reports),
         ranges_seen(as_array(point[1]), calls),
         ranges_seen(as_array(point[2]), calls),
-        sum((each.faults for each in reports), ()),
-        sum((each.cautions for each in reports), ()),
-        sum((each.delays for each in reports), ()),
+        **{name: sum((getattr(each, name) for each in reports), ()) for name in _LISTS},
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,15 +15,38 @@ from sdpi_rl.dynamics.sparse_fit import fit_sparse
 from sdpi_rl.dynamics.terms import SparseSum
 from sdpi_rl.dynamics.transitions import Transitions
 
-# The share of the next row's input in a step, for logs in which a row's input is not held until the next.
-_SHARES = {
-    0.5: "The {0}s were taken to change smoothly between rows, which fits much better than holding them.",
-    1.0: "Each row's {0} was taken to act before that row, which fits much better than after it.",
-}
+_LEADS = (0.5, 1.0)  # for inputs that change smoothly between rows, and for those that act before their row
 _EXACT = 2e-4  # a relative error that leaves nothing for another timing to explain
 # A dead time must lower the log of the errors by this much, and the log-likelihood by more than chance would.
 _LEAST_GAIN, _LEAST_EVIDENCE = 0.03, 15.0
 _PASSES = 2  # the second knows the noise, which a model with the wrong timing cannot tell from its own errors
+
+
+@dataclass(frozen=True)
+class InputTiming:
+    """When each control, and then each parameter, acts."""
+
+    leads: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the share of the next row's value in a step
+    delays: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def acting(self, data: Transitions) -> Transitions:
+        """`data` with the inputs that act in each step. A run's first and last stand in for those beyond it."""
+        if data.logged and self.leads.any():
+            now = data.inputs
+            then = np.where(np.append(data.starts[1:], True)[:, None], now, np.roll(now, -1, axis=0))
+            data = data.with_inputs(now + self.leads * (then - now))
+        return data.with_inputs(arrived(data, self.delays)[0]) if self.delays.any() else data
+
+    def notes(self, layout: Layout) -> list[str]:
+        """A sentence on each input that is not held from its row."""
+        names = layout.names["control"] + layout.names["parameter"]
+        return [
+            f"{name!r} was taken to "
+            + ("act before its row" if lead > 3 / 4 else "change smoothly between rows")
+            + ", which fits better than holding it from its row."
+            for name, lead in zip(names, self.leads)
+            if lead > 1 / 4
+        ]
 
 
 @dataclass(frozen=True)
@@ -32,8 +55,7 @@ class Timing:
 
     data: Transitions
     model: SparseSum
-    delays: np.ndarray  # of each control, then of each parameter
-    notes: tuple[str, ...] = ()
+    inputs: InputTiming
 
 
 def _misfit(data: Transitions, layout: Layout, model: SparseSum) -> float:
@@ -60,12 +82,13 @@ def _between_rows(timing: Timing, layout: Layout, form: Form, kind: str) -> Timi
     if not data.logged or not columns.any() or len(followed) < max(20, len(data) / 2):
         return best
     to_beat = _misfit(data, layout, timing.model) / 2
-    for share, note in _SHARES.items() if 2 * to_beat > _EXACT else ():
+    for share in _LEADS if 2 * to_beat > _EXACT else ():
         now, then = data.inputs[followed], data.inputs[followed + 1]
         retimed = data.take(followed).with_inputs(now + share * columns * (then - now))
         model = fit_sparse(split(retimed, layout)[0], form, timing.model)
         if (error := _misfit(retimed, layout, model)) < to_beat and np.ptp(retimed.controls, axis=0).all():
-            best, to_beat = Timing(retimed, model, timing.delays, (*timing.notes, note.format(kind))), error
+            inputs = replace(timing.inputs, leads=timing.inputs.leads + share * columns)
+            best, to_beat = Timing(retimed, model, inputs), error
     return best
 
 
@@ -83,8 +106,8 @@ def _after_dead_time(timing: Timing, layout: Layout, form: Form) -> Timing:
     if data.rates is not None or layout.structure is not None or _misfit(data, layout, timing.model) < _EXACT:
         return best
     for _ in range(_PASSES):
-        delays = likeliest_delays(data, layout, best.model, best.delays, at_rest=form.linear)
-        if np.allclose(delays, best.delays, rtol=0, atol=0.02 * np.median(data.dt)):
+        delays = likeliest_delays(data, layout, best.model, best.inputs.delays, at_rest=form.linear)
+        if np.allclose(delays, best.inputs.delays, rtol=0, atol=0.02 * np.median(data.dt)):
             break
         retimed, known = _delayed(data, delays, form)
         if len(retimed) < least_transitions(layout.width, layout.control_width):
@@ -96,19 +119,16 @@ def _after_dead_time(timing: Timing, layout: Layout, form: Form) -> Timing:
         )
         if before - after < max(_LEAST_GAIN, _LEAST_EVIDENCE / count):
             break
-        best = Timing(retimed, model, delays, timing.notes)
+        best = Timing(retimed, model, replace(timing.inputs, delays=delays))
     return best
 
 
 def best_timing(data: Transitions, layout: Layout, form: Form) -> Timing:
     """The data without their jumps, and with each input where it acted."""
-    timing = Timing(*without_jumps(data, layout, form), np.zeros(data.inputs.shape[1]))
+    timing = Timing(*without_jumps(data, layout, form), InputTiming(*np.zeros((2, data.inputs.shape[1]))))
     timing = _between_rows(timing, layout, form, "control")
-    if (
-        (delayed := _after_dead_time(timing, layout, form)).delays.any()
-        and len(timing.data) < len(data)
-        and not timing.notes
-    ):
+    delayed = _after_dead_time(timing, layout, form)
+    if delayed.inputs.delays.any() and len(timing.data) < len(data) and not timing.inputs.leads.any():
         # What looked like jumps may have been the delayed responses, so they are judged again.
-        delayed = Timing(*without_jumps(_delayed(data, delayed.delays, form)[0], layout, form), delayed.delays)
+        delayed = Timing(*without_jumps(_delayed(data, delayed.inputs.delays, form)[0], layout, form), delayed.inputs)
     return _between_rows(delayed, layout, form, "parameter")

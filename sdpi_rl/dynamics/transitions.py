@@ -50,6 +50,9 @@ class Transitions:
     _logged: bool = False  # made from rows, so that which control acted in a step is an assumption
     parameters: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (n, k)
     parameter_names: tuple[str, ...] = ()
+    _runs: np.ndarray | None = None  # (n,): of a log, the run that each step was said to belong to
+    places: np.ndarray | None = None
+    """(n,): where each step stood in the data given to `identify`, which sets it to keep track of them."""
 
     def __post_init__(self) -> None:
         if not self.parameters.shape[1]:
@@ -208,7 +211,14 @@ class Transitions:
         if not self._logged:
             return ~self.linked
         lost = np.diff(self.times) / self.dt[:-1] - 1
-        return np.append(True, (lost < -1e-3) | (lost > _MOST_LOST))
+        is_another = False if self._runs is None else np.diff(self._runs) != 0
+        return np.append(True, (lost < -1e-3) | (lost > _MOST_LOST) | is_another)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The time (n,) that lost rows leave between each step and the next of its run."""
+        gaps = np.diff(self.times) - self.dt[:-1]
+        return np.append(np.where(self._logged & ~self.starts[1:] & (gaps > 1e-3 * self.dt[:-1]), gaps, 0.0), 0.0)
 
     @property
     def logged(self) -> bool:
@@ -236,7 +246,7 @@ def _from_rows(
 ) -> Transitions:
     start, end, dropped = consecutive_rows(t, np.hstack([x, u, p]), run, drop_gaps)
     steps = t[start], x[start], u[start], x[end], t[end] - t[start]
-    return Transitions(*steps, dropped=dropped, _logged=True, parameters=p[start])
+    return Transitions(*steps, dropped=dropped, _logged=True, parameters=p[start], _runs=run[start])
 
 
 def _from_log(names: list[tuple[Any, ...]], values: np.ndarray, t: np.ndarray, run: np.ndarray, dt: Any) -> Transitions:

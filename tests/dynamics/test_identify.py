@@ -122,7 +122,7 @@ def test_controls_that_were_not_held_from_their_row_are_recognised():
     times, states, controls = simulate(duffing, hold=1)
     late = identify(Transitions.from_trajectories(times, states, np.pad(controls, ((0, 0), (1, 0), (0, 0)))))
     assert largest_error(late, duffing) < 1e-5
-    assert "before that row" in str(late)
+    assert "before its row" in str(late)
     times, states, _ = simulate(lambda t, x, u: duffing(t, x, np.sin(3 * t)[:, None]), dt=0.02, steps=150)
     smooth = identify(Transitions.from_trajectories(times, states, np.sin(3 * times)))
     assert largest_error(smooth, duffing) < 1e-3

@@ -18,7 +18,7 @@ from sdpi_rl.agents.model_based.own_env import clear_of
 from sdpi_rl.agents.model_based.rewards import Task, infer_task
 from sdpi_rl.agents.model_based.stepping import Experience, Stepper
 from sdpi_rl.dynamics import Transitions, identify
-from sdpi_rl.dynamics.identification import NO_EFFECT
+from sdpi_rl.dynamics.findings import NO_EFFECT
 from sdpi_rl.envs.unwrapping import find_base_env
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.simulation.closed_loop import Policy

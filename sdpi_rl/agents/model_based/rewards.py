@@ -13,6 +13,7 @@ from torch import Tensor
 from sdpi_rl.agents.model_based.endings import boundary, bowl
 from sdpi_rl.agents.model_based.stepping import Experience
 from sdpi_rl.dynamics.choice import Candidate, compare_models
+from sdpi_rl.dynamics.fit import Fit
 from sdpi_rl.dynamics.identification import make_layout
 from sdpi_rl.dynamics.library import Form
 from sdpi_rl.dynamics.model import Model
@@ -72,7 +73,7 @@ def _fit_running_cost(steps: Transitions, rewards: np.ndarray, angles: int, seed
         fits.append((float(held_out.samples(None).errors(first).std()), data, first))
     _, data, first = min(fits, key=lambda fit: fit[0])
     best = compare_models(*split(data, layout), first, form, "auto", seed)[0]
-    model = Model(best, layout, data)
+    model = Model(Fit(best, layout, data))
     some = steps.take(stretches(len(steps), 2_000))
     others = np.random.default_rng(0).permutation(some.states)
     here, there = (model(some.times, states, some.controls) for states in (some.states, others))
@@ -103,7 +104,7 @@ def _fit_terminal_cost(
         formula.describe(layout.variables, ["g"]),
         f"Relative error of the terminal cost g, on the {len(ends)} ends that it was fitted to: {error[0]:.2g}.",
     ]
-    return TerminalCost(float(costs.mean()), Model(Candidate(formula, form, error), layout, data)), notes
+    return TerminalCost(float(costs.mean()), Model(Fit(Candidate(formula, form, error), layout, data))), notes
 
 
 @dataclass
