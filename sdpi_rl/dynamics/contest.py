@@ -27,6 +27,7 @@ _MOST_CHOSEN = 8  # extra states, when their number is left open
 _MOST_VARIABLES = 24  # logged states and inputs of a state-space model, whose fit grows with their fourth power
 _MOST_UNASKED = 8  # the same, where it is only a rival
 _PROBED = 2  # extra states that are tried in order to tell whether the log lacks any
+_FAR_BEHIND = 0.7  # in the log of the error: the plant is then too nonlinear for linear models to tell
 NOTICEABLE = 0.1  # an error in a rate, relative to its size, that is more than noise and rounding
 USELESS = 0.95  # a free-run error, relative to the mean's, that is no better than it
 # What each complication must gain, in the log of the free-run error.
@@ -99,6 +100,11 @@ class Contest:
     def _smallest_system(self) -> Validated:
         return self._search.validated(self._search.linear(0))
 
+    @functools.cached_property
+    def _linear(self) -> Entry:
+        """A linear model of the logged states alone, fitted to its free run."""
+        return self._system_entry(self._smallest_system, may_bend=False)
+
     def _entry(self, fit: Fit, system: Validated | None = None) -> Entry:
         return Entry(fit, self._judge.judge(Model(fit)) if self.data.rates is None else None, system)
 
@@ -138,7 +144,7 @@ class Contest:
         if extra_states:
             rival = self._system_entry(self._search.grown(self._smallest_system, _MOST_CHOSEN), may_bend=True)
         elif kind != "neural" and self._is_cheap:
-            rival = self._system_entry(self._smallest_system, may_bend=False)
+            rival = self._linear
         else:
             return entries
         wins = rival.score < best.score and not rival.failures.all()
@@ -152,6 +158,8 @@ class Contest:
     def with_more_states(self, best: Entry) -> Entry | None:
         """A linear model with a state or two more than the log's, if `best` leaves room for one and one pays."""
         if best.fit.candidate.errors.max() < NOTICEABLE or not self._is_cheap:
+            return None
+        if self._linear.score > best.score + _FAR_BEHIND:
             return None
         system = self._search.grown(self._smallest_system, _PROBED)
         return None if system is self._smallest_system else self._system_entry(system, may_bend=False)

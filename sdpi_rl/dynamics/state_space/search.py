@@ -163,7 +163,7 @@ class Search:
         return best
 
     def polished(self, best: Validated) -> Validated:
-        """Fitted to its plain errors, if that pays. It does where they come from the model and not from disturbances."""
+        """Fitted to its plain errors, if that pays. It does where they are the model's own, and not disturbances."""
         plain = replace(self.objective, is_weighted=False)
         rival = self.validated(plain.refined(best.run), plain, best.folds)
         return rival if rival.score + _FOR_PLAIN_ERRORS < best.score else best
