@@ -13,6 +13,8 @@ from sdpi_rl.graphs.graph import Graph, TraceError
 from sdpi_rl.graphs.lowering import to_program
 from sdpi_rl.graphs.program import Program
 
+_WHOLE = 2.0**500  # times any number of ordinary size is a whole number
+
 
 def _gather(*arguments: Any) -> Any:
     *vectors, index = arguments
@@ -38,8 +40,10 @@ def _take(table: Any, index: Any, layout: tuple[np.ndarray, int]) -> Any:
 def look_up(entries: Any, place: Any) -> Any:
     """`entries[place]` for an `SX` place, as one call. It takes the same time however long the table is."""
     index = casadi.MX.sym("index")
-    options = {"never_inline": True, "is_diff_in": [False]}
-    return casadi.Function("look_up", [index], [casadi.MX(casadi.DM(entries)).nz[index]], options)(place)
+    entry = casadi.MX(casadi.DM(entries)).nz[index]
+    call = casadi.Function("look_up", [index], [entry], {"never_inline": True, "is_diff_in": [False]})
+    # CasADi gives such a call a slope of NaN. A floor that changes no digit gives it zero.
+    return casadi.floor(call(place) * _WHOLE) / _WHOLE
 
 
 def _take_by_call(table: Any, index: Any, layout: tuple[np.ndarray, int]) -> Any:

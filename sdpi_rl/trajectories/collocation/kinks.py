@@ -1,7 +1,8 @@
 """Rewrite abs, min, max, sign and square roots, on which Newton's method stalls.
 
 A kink that the optimiser presses down on is replaced exactly: in a cost by a slack variable that lies above both
-branches, and in a constraint by one constraint for each branch. Any other kink is rounded.
+branches, and in a constraint by one constraint for each branch. Any other kink is rounded, as are the corners of
+tables. What has no slope anyway, such as a table's index, is left as it is.
 """
 
 from __future__ import annotations
@@ -12,12 +13,16 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from sdpi_rl.graphs.scalars import Node, Scalars
+from sdpi_rl.graphs.tables import rounded_tables
 from sdpi_rl.trajectories.collocation.arrays import Batched, typical
 
 ROUNDING = 1e-3  # of a kink's typical argument: wider changes the optimum, and narrower takes many more iterations
 SHARP = 1e-5  # the same in a constraint, whose edge must not move
 JUMP = 2e-2  # the same for the sign function, as in dry friction
 MOST_PIECES = 32  # a sum of k kinks splits into 2^k constraints
+FAITHFUL = 0.1  # of an expression's mean size: one that rounding changes by more, on average, keeps its kinks
+SIGNS = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_SQRT: 0, ca.OP_SIGN: 0}
 
 
 @dataclass(frozen=True)
@@ -48,33 +53,20 @@ class Kink:
         return (sum(self.branches) + self.sign * self.gap**2 / ca.hypot(self.gap, width * size)) / 2
 
 
-def _lift(inputs: Sequence[ca.SX], expression: ca.SX) -> tuple[ca.SX, list[Kink]]:
-    """`expression` with a symbol for each kink, and the kinks from the innermost out."""
-    function = ca.Function("lifted", list(inputs), [ca.densify(expression)])
-    work: dict[int, ca.SX] = {}
-    kinks, result = [], ca.SX.zeros(expression.shape[0])
-    for k in range(function.n_instructions()):
-        operation, sources, places = (
-            function.instruction_id(k),
-            function.instruction_input(k),
-            function.instruction_output(k),
-        )
-        if operation == ca.OP_OUTPUT:
-            result[places[1]] = work[sources[0]]
-        elif operation == ca.OP_INPUT:
-            work[places[0]] = inputs[sources[0]][sources[1]]
-        elif operation == ca.OP_CONST:
-            work[places[0]] = ca.SX(function.instruction_constant(k))
-        else:
-            arguments = tuple(work[i] for i in sources)
-            sign = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_SQRT: 0, ca.OP_SIGN: 0}.get(operation)
-            if sign is None:
-                work[places[0]] = (ca.SX.unary if len(sources) == 1 else ca.SX.binary)(operation, *arguments)
-            else:
-                branches = (arguments[0], -arguments[0]) if operation == ca.OP_FABS else arguments
-                kinks.append(Kink(ca.SX.sym("kink"), sign, branches, operation == ca.OP_SIGN))
-                work[places[0]] = kinks[-1].symbol
-    return result, kinks
+def _lift(scalars: Scalars) -> tuple[ca.SX, list[Kink]]:
+    """The expression with a symbol for each kink, and the kinks from the innermost out."""
+    kinks: list[Kink] = []
+
+    def lifted(node: Node, operands: list[ca.SX]) -> ca.SX:
+        if not node.has_slope:
+            return node.exact
+        if node.operation not in SIGNS:
+            return node.applied(operands)
+        branches = (operands[0], -operands[0]) if node.operation == ca.OP_FABS else tuple(operands)
+        kinks.append(Kink(ca.SX.sym("kink"), SIGNS[node.operation], branches, node.operation == ca.OP_SIGN))
+        return kinks[-1].symbol
+
+    return ca.vertcat(ca.SX(0, 1), *scalars.rewritten(lifted)), kinks
 
 
 def _squared(constraint: ca.SX, root: Kink) -> ca.SX:
@@ -86,20 +78,29 @@ def _squared(constraint: ca.SX, root: Kink) -> ca.SX:
 
 
 class Kinks:
-    """The kinks of one expression in `inputs`, judged on `samples` of the inputs."""
+    """The kinks of one expression of t, x, p and w, which are the `inputs`, judged on `samples` of them."""
 
     def __init__(self, inputs: Sequence[ca.SX], expression: ca.SX, samples: Sequence[np.ndarray]) -> None:
-        self._lifted, self._kinks = _lift(inputs, expression)
-        self._sizes, self._pressed = np.zeros(0), np.zeros(0, dtype=bool)
-        if not self._kinks:
-            return
-        slopes, outer = list[ca.SX](), ca.sum1(self._lifted)
+        _, x, _, w = inputs
+        symbols = ca.vertcat(*inputs), ca.vertcat(x, w)
+        self._lifted, self._kinks = _lift(Scalars(rounded_tables(expression, *symbols), *symbols))
+        self._sizes, self._pressed = self._measure(inputs, samples) if self._kinks else ((), ())
+        exact, rounded = Batched(inputs, [expression, self.rounded()])(*samples)
+        errors, sizes = (np.abs(part).sum(0, where=np.isfinite(exact)) for part in (rounded - exact, exact))
+        if not (errors <= FAITHFUL * sizes)[sizes > 0].all():
+            self._lifted = expression
+            self._kinks = []
+
+    def _measure(self, inputs: Sequence[ca.SX], samples: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The typical size of each kink's argument, and whether making the expression small always presses on it."""
+        slopes: list[ca.SX] = []
+        outer = ca.sum1(self._lifted)
         for kink in reversed(self._kinks):
             slopes.insert(0, kink.sign * ca.jacobian(outer, kink.symbol))
             outer = ca.substitute(outer, kink.symbol, kink.exact)
         parts = [self._exact(ca.vertcat(*part)) for part in ([kink.gap for kink in self._kinks], slopes)]
         gaps, pressure = Batched(inputs, parts)(*samples)
-        self._sizes, self._pressed = typical(gaps), np.asarray((pressure > 0).any(0) & ~(pressure < 0).any(0))
+        return typical(gaps), np.asarray((pressure > 0).any(0) & ~(pressure < 0).any(0))
 
     def _exact(self, expression: ca.SX) -> ca.SX:
         for kink in reversed(self._kinks):

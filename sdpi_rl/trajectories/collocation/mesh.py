@@ -36,7 +36,8 @@ def errors(form: Collocation, units: Units, plan: Plan) -> tuple[np.ndarray, np.
         lagrange(nodes, points) @ plan.windows,
         lagrange(nodes[1:], points) @ costates,
     )
-    drift, rate, path = model.along(now, x, p, w)
+    _, rate, path = model.along(now, x, p, w)
+    (drift,) = smooth.drift_values(now, x, p, w)
     worth = np.exp(-model.problem.discount * (now - plan.times[0]))
     residual = h * drift - lagrange(nodes, points, 1) @ plan.windows
     integration = (

@@ -32,18 +32,18 @@ class Smooth:
         )
         p = np.concatenate([np.tile(plan.parameters, (len(plan.decisions), 1)) for plan in better])
         x = x - model.turns(x - model.problem.domain.center.numpy()[: model.moving])
-        along, at_end = (model.inputs, (t, x, p, w)), ([model.x, model.p], (x, p))
 
-        def kinks(expression: ca.SX, where: tuple[list[ca.SX], Sequence[np.ndarray]]) -> Kinks:
-            return Kinks(where[0], expression, where[1])
+        def kinks(expression: ca.SX) -> Kinks:
+            return Kinks(model.inputs, expression, (t, x, p, w))
 
-        def pieces(rows: ca.SX, sizes: np.ndarray, where: tuple[list[ca.SX], Sequence[np.ndarray]]) -> ca.SX:
-            parts = (kinks(rows[i], where).pieces() / size for i, size in enumerate(sizes))
+        def pieces(rows: ca.SX, sizes: np.ndarray) -> ca.SX:
+            parts = (kinks(rows[i]).pieces() / size for i, size in enumerate(sizes))
             return model.admitted(ca.vertcat(ca.SX(0, 1), *parts))
 
         self.walls = _crossed_walls(model, t, x, p)
-        self.drift = model.admitted(kinks(model.drift, along).rounded())
-        rate, final = kinks(model.rate, along), kinks(model.final, at_end)
+        self.drift = model.admitted(kinks(model.drift).rounded())
+        rate = kinks(model.rate)
+        final = kinks(model.final)
         self.rounded_rate = model.admitted(rate.rounded())
         self.rate_slacks, self.rate, self.rate_rows, rate_least = map(model.admitted, rate.with_slacks())
         self.final_slacks, self.final, self.final_rows, final_least = map(model.admitted, final.with_slacks())
@@ -53,8 +53,9 @@ class Smooth:
         self.path_ranges, self.target_ranges = (
             ranges(model.problem, name).numpy() for name in ("constraints", "target")
         )
-        self.path = pieces(model.path, self.path_ranges, along)
-        self.target = pieces(model.target, self.target_ranges, at_end)
+        self.path = pieces(model.path, self.path_ranges)
+        self.target = pieces(model.target, self.target_ranges)
+        self.drift_values = Batched(model.inputs, [self.drift])
         self.path_values = Batched(model.inputs, [self.path])
         costate = ca.SX.sym("costate", model.moving)
         hamiltonian = self.rounded_rate + ca.dot(costate, self.drift)
