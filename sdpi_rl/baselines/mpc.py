@@ -15,8 +15,7 @@ from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.trajectories import shooting
 from sdpi_rl.trajectories.collocation.local import QUICK
 from sdpi_rl.trajectories.optimiser import Optimiser
-from sdpi_rl.trajectories.search import steps_from
-from sdpi_rl.trajectories.tracking import Tracker
+from sdpi_rl.trajectories.tracking import Tracker, steps_from
 
 _TIME_CONSTANTS = 15  # of the fastest mode, in the default window
 _MARGINS = 2e-4, 0.05  # for the path and the target: room for the error of the mesh

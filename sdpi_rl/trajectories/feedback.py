@@ -6,6 +6,7 @@ a stiff spring instead of a wall, which keeps the gains finite.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,14 +31,9 @@ REPEATS = 200  # of the last interval of an endless plan, to learn how the value
 
 
 class Feedback(NamedTuple):
-    """Near a plan the best control is u + gains dx, and another one costs slope du + du curvature du / 2 more per unit
-    of time. The value is cost_to_go + value_slope dx + dx value_curvature dx / 2. Unconverged plans have zeros."""
+    """Near a plan the best control is u + gains dx. Unconverged plans have zeros."""
 
     gains: Tensor  # (n, B, m, d)
-    curvature: Tensor  # (n, B, m, m)
-    slope: Tensor  # (n, B, m), not zero on a limit
-    value_slope: Tensor  # (n, B, moving)
-    value_curvature: Tensor  # (n, B, moving, moving)
 
 
 class Stages(NamedTuple):
@@ -48,8 +44,6 @@ class Stages(NamedTuple):
     springs: np.ndarray  # the same, of the constraints and kinks
     limits: np.ndarray  # (n, c, c), the springs of the control set
     floor: np.ndarray  # (n,)
-    slope: np.ndarray  # (n, decisions)
-    costate: np.ndarray  # (n, moving)
     final: np.ndarray  # (2, y, y): the cost and the springs
 
 
@@ -59,21 +53,17 @@ def _springs(jacobian: np.ndarray, force: np.ndarray, gap: np.ndarray, give: np.
 
 def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     assert plan.duals is not None
-    model, units, duals, form = (
-        optimiser.model,
-        optimiser.solver.units,
-        plan.duals,
-        optimiser.solver.collocation(plan.degree),
-    )
+    model = optimiser.model
+    units = optimiser.solver.units
+    duals = plan.duals
+    form = optimiser.solver.collocation(plan.degree)
     n, d, m, z = len(plan.decisions), model.moving, len(model.low), form.variables(plan, units)
     (own, last), (data, end_data) = form.indices(n), form.data(plan.times, units, replace(plan.request, fixed_knots=1))
     upper, end_upper = np.split(form.ranges(plan, plan.request)[1], [duals.constraints.size])
-    values, jacobian, gradient, hessian = form.interval.expansion(z[own], data, duals.constraints)
-    gaps, block, shared = (
-        upper.reshape(n, -1) - values,
-        d + np.arange(form.width),
-        np.arange(d + form.width, own.shape[1]),
-    )
+    values, jacobian, hessian = form.interval.expansion(z[own], data, duals.constraints)
+    gaps = upper.reshape(n, -1) - values
+    block = d + np.arange(form.width)
+    shared = np.arange(d + form.width, own.shape[1])
     kept, points = np.concatenate([np.arange(d), shared, block[: form.slacks.stop]]), block[form.points]
     y, defects, others = d + len(shared), len(points), len(points) + model.limits.shape[0]
 
@@ -87,12 +77,11 @@ def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     rim, rim_force = jacobian[:, defects:others, y:], duals.constraints[:, defects:others]
     limits = _springs(np.eye(len(kept) - y)[:m], duals.bounds[:, :m], room[:, :m], LIMIT_GIVE)
     limits += _springs(rim, rim_force, gaps[:, defects:others], LIMIT_GIVE)
-    slope = -duals.bounds[:, :m] - (rim_force[:, None] @ rim)[:, 0, :m]
     worth = np.exp(-model.problem.discount * (plan.times[:-1] - plan.times[0]))
     floor = LEAST_CURVATURE * worth * np.diff(plan.times) / (plan.times[-1] - plan.times[0])
     motion, cost = basis[:, np.append(points[-d:], shared)], basis.swapaxes(1, 2) @ hessian @ basis
 
-    values, jacobian, _, hessian = (
+    values, jacobian, hessian = (
         part[0] for part in form.end.expansion(z[last], end_data[None], duals.end_constraints[None])
     )
     on_target, gap = np.arange(len(values)) >= form.smooth.final_rows.shape[0], (end_upper - values).clip(0)
@@ -103,18 +92,18 @@ def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     held = held[np.ix_(ends, ends)] - coupling.T @ np.linalg.pinv(held[np.ix_(slacks, slacks)]) @ coupling
     if form.free:
         held[-1, -1] += abs(duals.end_bounds[-1]) / PATH_GIVE + LEAST_CURVATURE
-    return Stages(
-        motion, cost, springs, limits, floor, slope, gradient[:, :d], np.stack([hessian[np.ix_(ends, ends)], held])
-    )
+    return Stages(motion, cost, springs, limits, floor, np.stack([hessian[np.ix_(ends, ends)], held]))
 
 
 def _sweep(
     stages: Stages, stiffness: float, convexified: bool, repeats: int, decay: float
 ) -> tuple[np.ndarray, ...] | None:
-    """The gains, the control's curvature and the value's, or None where they describe no minimum."""
+    """The gains and the value's curvature, or None where they describe no minimum."""
     n, y = stages.motion.shape[:2]
-    costs, value = stages.cost + stiffness * stages.springs, stages.final[0] + stiffness * stages.final[1]
-    costs, value = (convex(costs), convex(value)) if convexified else (costs, value)
+    costs = stages.cost + stiffness * stages.springs
+    value = stages.final[0] + stiffness * stages.final[1]
+    if convexified:
+        costs, value = convex(costs), convex(value)
     found = []
     for k in [n - 1] * repeats + list(range(n - 1, -1, -1)):
         Q = costs[k] + stages.motion[k].T @ value @ stages.motion[k]
@@ -123,38 +112,30 @@ def _sweep(
             return None
         gain = -(vectors / np.maximum(values, stiffness * stages.floor[k])) @ (vectors.T @ Q[y:, :y])
         value = Q[:y, :y] + Q[:y, y:] @ gain
-        found.append((gain, Q[y:, y:], value := (value + value.T) / 2))
+        value = (value + value.T) / 2
+        found.append((gain, value))
         value = value * (decay if len(found) <= repeats else 1.0)
     return tuple(np.stack(part[repeats:][::-1]) for part in zip(*found))
 
 
-def _feedback(optimiser: Optimiser, plan: Plan) -> tuple[np.ndarray, ...]:
-    model, units, problem, stages = optimiser.model, optimiser.solver.units, optimiser.problem, _stages(optimiser, plan)
-    d, m, steps = model.moving, len(model.low), np.diff(plan.times)
-    ending = (REPEATS * (model.settles and d < problem.dim), math.exp(-problem.discount * steps[-1]))
+def _gains(optimiser: Optimiser, plan: Plan) -> np.ndarray:
+    model, problem = optimiser.model, optimiser.problem
+    units = optimiser.solver.units
+    stages = _stages(optimiser, plan)
+    repeats = REPEATS if model.settles and model.moving < problem.dim else 0
+    decay = math.exp(-problem.discount * np.diff(plan.times)[-1])
     swept = (
-        _sweep(stages, 1.0, False, *ending)
-        or _sweep(stages, STIFFER, False, *ending)
-        or _sweep(stages, 1.0, True, *ending)
+        _sweep(stages, 1.0, False, repeats, decay)
+        or _sweep(stages, STIFFER, False, repeats, decay)
+        or _sweep(stages, 1.0, True, repeats, decay)
     )
     assert swept is not None
-    gains, curvature, value = swept
+    gains, value = swept
     if problem.stop_at_target:  # the rest of the plan takes as long as suits the new state
         gains = gains - gains[:, :, -1:] * value[:, -1:] / np.abs(value[:, -1:, -1:])
-    if curvature.shape[1] > m:
-        curvature = (
-            curvature[:, :m, :m] - curvature[:, :m, m:] @ np.linalg.pinv(curvature[:, m:, m:]) @ curvature[:, m:, :m]
-        )
-    to_controls = (model.controls(np.diag(units.w)) - model.controls(np.zeros(m))).T
-    back, state_unit = np.linalg.pinv(to_controls), np.append(units.x, np.ones(problem.dim - d))
-    price = (units.cost / GAIN * np.exp(problem.discount * (plan.times[:-1] - plan.times[0])))[:, None]
-    return (
-        to_controls @ gains[:, :m, : problem.dim] / state_unit,
-        (price / steps[:, None])[:, None] * (back.T @ convex(curvature[:, :m, :m], stages.floor[:, None]) @ back),
-        price / steps[:, None] * stages.slope @ back,
-        price * stages.costate / units.x,
-        price[:, None] * value[:, :d, :d] / np.outer(units.x, units.x),
-    )
+    state_unit = np.append(units.x, np.ones(problem.dim - model.moving))
+    gains = units.w[:, None] * gains[:, : len(units.w), : problem.dim] / state_unit
+    return gains if model.points is None else (model.points[1:] - model.points[0]).T @ gains
 
 
 def _subdivided(optimiser: Optimiser, plan: Plan) -> Plan:
@@ -167,16 +148,10 @@ def _subdivided(optimiser: Optimiser, plan: Plan) -> Plan:
 def local_feedback(optimiser: Optimiser, plans: Plans, times: Tensor | None = None) -> Feedback:
     """The feedback along `plans`, which `optimiser` made, at the start of each interval or at `times` (n, B)."""
     wanted = (plans.times[:-1] if times is None else times).cpu().numpy()
-    m, d, moving = optimiser.problem.controls.dim, optimiser.problem.dim, optimiser.model.moving
-    parts = [np.zeros((*wanted.shape, *shape)) for shape in ((m, d), (m, m), (m,), (moving,), (moving, moving))]
+    gains = np.zeros((*wanted.shape, optimiser.problem.controls.dim, optimiser.problem.dim))
     for plan in {plan for plan in plans.rows if plan.duals is not None}:
-        fine, rows = _subdivided(optimiser, plan), [other is plan for other in plans.rows]
-        try:
-            with np.errstate(all="ignore"):
-                found = _feedback(optimiser, fine)
-        except np.linalg.LinAlgError:  # it overflowed, and keeps its zeros
-            continue
-        k = fine.interval(wanted[:, rows] + 1e-6 * optimiser.dt)
-        for part, values in zip(parts, found):
-            part[:, rows] = np.nan_to_num(values, posinf=0.0, neginf=0.0)[k]
-    return Feedback(*map(torch.from_numpy, parts))
+        fine = _subdivided(optimiser, plan)
+        rows = [other is plan for other in plans.rows]
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):  # an overflow leaves zeros
+            gains[:, rows] = _gains(optimiser, fine)[fine.interval(wanted[:, rows] + 1e-6 * optimiser.dt)]
+    return Feedback(torch.from_numpy(gains).nan_to_num(0.0, 0.0, 0.0))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -13,53 +12,90 @@ from torch import Tensor
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Rollout
-from sdpi_rl.trajectories.collocation.local import COARSE, QUICK, Accuracy, Job, LocalSolver
+from sdpi_rl.trajectories.collocation.local import COARSE, QUICK, Accuracy, Job, LocalSolver, rank
 from sdpi_rl.trajectories.collocation.model import Model
 from sdpi_rl.trajectories.collocation.smooth import Smooth
 from sdpi_rl.trajectories.collocation.units import Units
-from sdpi_rl.trajectories.guesses.library import Library
 from sdpi_rl.trajectories.guesses.multistart import SCOUTS, Multistart
-from sdpi_rl.trajectories.guesses.simulations import Trials
+from sdpi_rl.trajectories.guesses.simulations import Simulations
 from sdpi_rl.trajectories.plan import Plan, Request
 from sdpi_rl.trajectories.plans import Plans
 from sdpi_rl.trajectories.steady_state.equilibrium import Equilibria
 
 ROUGHNESS = 1e-6  # its price, when asked for: a switch between the limits then pays about 0.02% of the unit of cost
 RESCUES = 2  # further tries, each in the units of the last, when no first guess converges
+CYCLE_GAIN = 1e-3  # of the range of the running cost along a plan: a cycle must save this much to count
 OWN_SEEDS = 2**40  # added to the seed, so that the starts on which units are measured are not an audit's
 
 
 class Optimiser:
     """Plans for one problem whose control changes every `dt`. Raises `NotApplicable` if IPOPT cannot serve it.
 
-    It works on the CPU, and remembers its plans as guesses for later starts.
+    It works on the CPU, and remembers its plans as guesses for later starts. Once `deadline` has passed, setting up
+    ends with the first plan that converges.
     """
 
-    def __init__(self, problem: Problem, dt: float, seed: int = 0) -> None:
+    def __init__(self, problem: Problem, dt: float, seed: int = 0, deadline: float | None = None) -> None:
         self.problem = problem = problem.lenient
-        self.dt, self.model = dt, Model(problem)
-        self._trials = Trials(self.model, np.random.default_rng(seed))
-        starts = np.unique(
-            problem.sample_starts(SCOUTS, torch.Generator().manual_seed(OWN_SEEDS + seed % OWN_SEEDS)).numpy(), axis=0
-        )
-        simulations = [self._trials.simulate(start, np.linspace(0, problem.duration, COARSE + 1)) for start in starts]
-        tame = [plan for plans in simulations for plan in sorted(plans, key=lambda plan: plan.cost)[: len(plans) // 2]]
-        smooth, units = Smooth(self.model, tame), Units.guessed(self.model, tame)
-        self.solver = LocalSolver(smooth, units, dt)
-        self._multistart = Multistart(self.solver, self._trials)
-        self.equilibria = Equilibria(smooth, units) if self.model.settles else None
+        self.dt = dt
+        self.model = Model(problem)
+        self._simulations = Simulations(self.model, np.random.default_rng(seed))
+        generator = torch.Generator().manual_seed(OWN_SEEDS + seed % OWN_SEEDS)
+        starts = np.unique(problem.sample_starts(SCOUTS, generator).numpy(), axis=0)
+        tried = [self._simulations.simulate(start, np.linspace(0, problem.duration, COARSE + 1)) for start in starts]
+        tame = [plan for plans in tried for plan in sorted(plans, key=lambda plan: plan.cost)[: len(plans) // 2]]
+        self._begin(Smooth(self.model, tame), Units.guessed(self.model, tame))
+        drafts = self._drafts(starts, deadline)
+        self.cycles = self.equilibria is not None and self._beats_rest(self.equilibria, drafts)
+        """Whether the best behaviour for ever is to keep moving. Plans then end free, and are lazy near their ends."""
+        if self.cycles:
+            self.model.settles = False
+            self._begin(self.solver.smooth, self.solver.units)
+            drafts = self._drafts(starts, deadline)
 
         # Simulations under random controls can be far off, so the units are measured again on optimal plans.
-        drafts = [self._multistart.afresh(self._job(start, 0.0)) for start in starts]
+        found = [(plan, others) for plan, others in zip(drafts, tried) if plan.converged]
+        saving = np.mean([abs(np.median([other.cost for other in others]) - plan.cost) for plan, others in found])
+        self.solver.units = self.solver.units.measured(self.model, [plan for plan, _ in found], float(saving))
+        self._multistart.drafts = [replace(plan, duals=None) for plan, _ in found]
+
+    def _begin(self, smooth: Smooth, units: Units) -> None:
+        self.solver = LocalSolver(smooth, units, self.dt)
+        self._multistart = Multistart(self.solver, self._simulations)
+        self.equilibria = Equilibria(smooth, units) if self.model.settles else None
+
+    def _drafts(self, starts: np.ndarray, deadline: float | None) -> list[Plan]:
+        drafts = []
+        for start in starts:
+            drafts.append(self._multistart.afresh(self._job(start, 0.0)))
+            if drafts[-1].converged and deadline is not None:
+                self.solver.deadline = deadline
         for _ in range(RESCUES):
             if not any(plan.converged for plan in drafts):
                 self.solver.take_care(drafts)
                 drafts = [self._multistart.afresh(self._job(starts[0], 0.0))]
-        if not (found := [(plan, tried) for plan, tried in zip(drafts, simulations) if plan.converged]):
+        if not any(plan.converged for plan in drafts):
             raise NotApplicable("IPOPT converged from none of its first guesses")
-        saving = np.mean([abs(np.median([trial.cost for trial in tried]) - plan.cost) for plan, tried in found])
-        self.solver.units = self.solver.units.measured(self.model, [plan for plan, _ in found], float(saving))
-        self._multistart.library = Library([replace(plan, duals=None) for plan, _ in found])
+        return drafts
+
+    def _beats_rest(self, equilibria: Equilibria, drafts: list[Plan]) -> bool:
+        """Whether nothing can rest, or the best plan from the cheapest rest leaves it for something cheaper."""
+        draft = min(drafts, key=rank)
+        rest = equilibria.at(draft.parameters)
+        if not rest.found:
+            return True
+        cheaper = rest.rate - CYCLE_GAIN * np.ptp(rates := self.rates(draft))
+        if rates.min() >= cheaper:
+            return False
+        job = self._job(np.append(rest.state, draft.parameters), 0.0)
+        (plan,) = Multistart(self.solver, self._simulations).search([job], [None]) or [draft]
+        _, *middle, _ = np.split(self.rates(plan), 4)
+        return plan.solved and bool(np.mean(middle) < cheaper)
+
+    def rates(self, plan: Plan) -> np.ndarray:
+        """The running cost along a plan, at 400 even times."""
+        t = np.linspace(plan.times[0], plan.times[-1], 400)
+        return self.model.along(t[:, None], plan.at(t), plan.parameters, plan.decisions[plan.interval(t)])[1][:, 0]
 
     @property
     def has_rivals(self) -> bool:
@@ -118,21 +154,13 @@ class Optimiser:
             margin: how far to keep inside the constraints, as a share of their ranges, and inside the target, as a
                 share of its depth; one number or the pair.
             smooth: put a small price on the control's roughness, so that singular arcs do not chatter.
-            deadline: a `time.perf_counter()` after which rows that have not been begun are left unsolved.
+            deadline: a `time.perf_counter()` at which IPOPT is stopped, and the remaining rows are left unsolved.
             accuracy: of the mesh.
             window: plan only this far ahead, and end there as the problem does at its horizon.
         """
-
-        def late() -> bool:
-            return deadline is not None and time.perf_counter() > deadline
-
-        times = (
-            torch.as_tensor(t, dtype=torch.float64)
-            .detach()
-            .cpu()
-            .expand(len(x))
-            .clamp(max=self.problem.horizon - 1e-2 * self.dt)
-        )
+        self.solver.deadline = math.inf if deadline is None else deadline
+        times = torch.as_tensor(t, dtype=torch.float64).detach().cpu().expand(len(x))
+        times = times.clamp(max=self.problem.horizon - 1e-2 * self.dt)
         rows = np.column_stack([times.numpy(), x.detach().cpu().numpy()])
         _, first, copies = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         if warm is not None and not (warm.costs[first[copies.ravel()]] == warm.costs).all():
@@ -140,13 +168,13 @@ class Optimiser:
         order, margins = np.sort(first), margin if isinstance(margin, tuple) else (margin, margin)
         jobs = [self._job(rows[i, 1:], rows[i, 0], margins, smooth, window) for i in order]
         given = [None if warm is None else self._given(warm, i) for i in order]
-        plans = self._multistart.search(jobs, given, late) if search else []
+        plans = self._multistart.search(jobs, given) if search else []
         if accuracy != QUICK:
-            plans = [plan if late() else self.solver.refine(plan, accuracy) for plan in plans]
+            plans = [self.solver.refine(plan, accuracy) for plan in plans]
         for job, guess in list(zip(jobs, given))[len(plans) :]:
-            if late():
-                plans.append(self._trials.straight(job.start, np.array([job.t, job.end]), None))
+            if self.solver.is_late:
+                plans.append(self._simulations.straight(job.start, np.array([job.t, job.end]), None))
             else:
                 plans.append(self.solver.refine(self._multistart.quick(job, guess), accuracy))
-                self._multistart.library.add(plans[-1])
+                self._multistart.remember(plans[-1])
         return Plans.of(self.model, (plans[i] for i in np.searchsorted(order, first[copies.ravel()])))

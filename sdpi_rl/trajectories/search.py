@@ -1,10 +1,14 @@
-"""The best trajectories that can be found, as the environment would play them."""
+"""The best trajectories that can be found, as the environment would play them.
+
+IPOPT, L-BFGS and random sampling share nothing but the problem, so each can show up another's false optimum.
+"""
 
 from __future__ import annotations
 
 import functools
 import time
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,21 +17,30 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.randomness import normal
 from sdpi_rl.simulation.closed_loop import Rollout, follow
-from sdpi_rl.simulation.integrator import stable_substeps, time_grid
-from sdpi_rl.trajectories import rounding, shooting
+from sdpi_rl.simulation.integrator import stable_substeps
+from sdpi_rl.trajectories import sampling, shooting
 from sdpi_rl.trajectories.collocation.local import FINE, Accuracy
 from sdpi_rl.trajectories.collocation.model import MOST_VARIABLES
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.plans import Plans
-from sdpi_rl.trajectories.scales import control_scale
-from sdpi_rl.trajectories.tracking import Tracker
+from sdpi_rl.trajectories.scales import control_scale, cost_scale
+from sdpi_rl.trajectories.tracking import Tracker, replayed, steps_from
 
 # For the path and the target. The next is tried where the environment's integrator still found a violation.
 MARGINS = ((1e-6, 3e-3), (1e-4, 3e-2), (2e-3, 0.3))
 FINITE_MARGINS = (*MARGINS[1:], (2e-2, 0.9))  # switching between a few controls makes a ripple
-ITERATIONS = {True: 180, False: 30}  # of L-BFGS, with and without `search`
+LONG, SHORT, PROBE = 180, 30, 2  # iterations of L-BFGS: in a search, from a good guess, and to test IPOPT's optimum
 PUSHES = 3  # random first guesses for L-BFGS on a small problem
+SAMPLED_VALUES = 200_000  # states and controls of the trajectories that are sampled around at once
+BEATEN = 0.01  # of the cost: a solve that another trajectory undercuts by more has failed
 DRIFT = 1e-4  # of the cost: a replay that differs by more may only have left an unstable path
+
+
+class BestKnown(NamedTuple):
+    """The best trajectory from each start, and where it is a weak yardstick."""
+
+    run: Rollout
+    unsolved: Tensor  # (B,) booleans: the main optimiser failed, or a rival or a warm start clearly beat it
 
 
 def better(run: Rollout, other: Rollout, rows: Tensor | None = None) -> Rollout:
@@ -48,10 +61,9 @@ def better(run: Rollout, other: Rollout, rows: Tensor | None = None) -> Rollout:
     )
 
 
-def steps_from(problem: Problem, dt: float, t: float) -> Tensor:
-    """The time t, and the environment's later ones."""
-    times = torch.tensor(time_grid(problem.duration, dt), dtype=torch.float64)
-    return torch.cat([times.new_full((1,), t), times[times > t + 1e-3 * dt]])
+def _is_beaten(problem: Problem, run: Rollout, best: Rollout, share: float = BEATEN) -> Tensor:
+    size = best.costs.abs() + BEATEN**2 * cost_scale(problem)
+    return (run.failed & ~best.failed) | (run.costs - best.costs > share * size)
 
 
 def _given(problem: Problem, x: Tensor, times: Tensor, start: Rollout | Tensor) -> Rollout:
@@ -63,33 +75,78 @@ def _given(problem: Problem, x: Tensor, times: Tensor, start: Rollout | Tensor) 
     return shooting.play(problem, x, times, controls)
 
 
-def _played(optimiser: Optimiser, problem: Problem, tracker: Tracker, x: Tensor) -> Rollout:
-    run = follow(problem, tracker, x, tracker.times, stable_substeps(problem, optimiser.dt))
-    if not isinstance(problem.controls, Finite) or problem.stop_at_target:
-        return run
-    controls = rounding.rounded(tracker, optimiser.solver.units.cost)
-    return better(run, shooting.play(problem, x, run.times, controls))
+def _collocated(
+    optimiser: Optimiser, x: Tensor, t: float, warm: Rollout | None, search: bool, **options: Any
+) -> BestKnown:
+    """By IPOPT, with wider margins for as long as the replay of a solved plan fails."""
+    first, *wider = FINITE_MARGINS if isinstance(optimiser.problem.controls, Finite) else MARGINS
+    plans: Plans = optimiser.solve(x, t, warm, search=search, margin=first, **options)
+    best = run = replayed(optimiser, plans, x.device)
+    unsolved = ~(plans.solved | plans.infeasible).to(x.device) | run.diverged
+    rows = torch.arange(len(x))
+    for margin in wider:
+        if not (again := run.failed.cpu() & plans.solved).any():
+            break
+        rows = rows[again]
+        plans = optimiser.solve(x[rows], t, plans[again], margin=margin, **options)
+        run = replayed(optimiser, plans, x.device)
+        best = better(best, run, rows.to(x.device))
+    return BestKnown(best, unsolved)
+
+
+def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float | None) -> Rollout:
+    found = shooting.descend(problem, run, iterations, deadline)
+    if isinstance(problem.controls, Finite):
+        return better(run, shooting.play(problem, run.states[0], run.times, found.controls))
+    return found
+
+
+def _fairly_better(problem: Problem, best: Rollout, rival: Rollout, rows: Tensor) -> Rollout:
+    own = best.rows(rows)
+    counts = own.failed | (sampling.fair_costs(problem, rival, own) < own.costs)
+    return better(best, rival.rows(counts), rows[counts])
 
 
 def _shot(
-    problem: Problem, x: Tensor, times: Tensor, warm: Tensor | None, search: bool, seed: int, deadline: float | None
-) -> Rollout:
-    """By L-BFGS: from the controls `warm`, or else from rest, and on a small problem from random pushes too."""
+    problem: Problem, x: Tensor, times: Tensor, warm: Rollout | None, search: bool, seed: int, deadline: float | None
+) -> BestKnown:
+    """By L-BFGS: from `warm`, or else from rest, and on a small problem from random pushes too."""
     rest = problem.controls.bounds.project(x.new_zeros(len(times) - 1, len(x), problem.controls.dim))
-    guesses = [rest if warm is None else warm]
+    start = warm or shooting.play(problem, x, times, rest)
+    best = _descended(problem, start, LONG if search else SHORT, deadline)
     if search and problem.dim + problem.controls.dim <= MOST_VARIABLES:
         size, phase = normal((2, PUSHES, *rest.shape[1:]), torch.Generator().manual_seed(seed)).to(x)
         waves = (torch.pi * (phase[:, None] + 2 * (times / times[-1])[:-1, None, None])).cos()
-        guesses += [rest, *(rest + control_scale(problem).to(x) * size[:, None] * waves)]
-    controls = shooting.improve(
-        problem, x.repeat(len(guesses), 1), times, torch.cat(guesses, 1), ITERATIONS[search], deadline
-    )
-    runs = (shooting.play(problem, x, times, part) for part in controls.split(len(x), 1))
-    return functools.reduce(better, runs)
+        guesses = torch.cat([*(rest + control_scale(problem).to(x) * size[:, None] * waves)], 1)
+        runs = _descended(problem, shooting.play(problem, x.repeat(PUSHES, 1), times, guesses), LONG, deadline)
+        best = functools.reduce(better, map(runs.rows, torch.arange(PUSHES * len(x)).split(len(x))), best)
+    return BestKnown(best, best.failed | (best.costs == start.costs))
+
+
+def _challenged(problem: Problem, best: Rollout, unsolved: Tensor, deadline: float | None) -> Rollout:
+    """`best` after L-BFGS: a few steps to test IPOPT's optima, and more where they gain or IPOPT failed."""
+    if problem.stop_at_target or isinstance(problem.controls, Finite):
+        return best
+    if not problem.is_constrained:  # or a few steps would only trade cost for violations
+        rows = torch.arange(len(unsolved), device=unsolved.device)
+        probed = _fairly_better(problem, best, shooting.descend(problem, best, PROBE, deadline), rows)
+        unsolved = unsolved | _is_beaten(problem, best, probed, sampling.PROGRESS)
+        best = probed
+    if not len(rows := unsolved.nonzero()[:, 0]):
+        return best
+    return _fairly_better(problem, best, shooting.descend(problem, best.rows(rows), SHORT, deadline), rows)
+
+
+def _sampled(problem: Problem, best: Rollout, seed: int, deadline: float | None) -> Rollout:
+    patience = 8 if isinstance(problem.controls, Finite) else 2  # nothing else has chosen among those
+    size = max(1, SAMPLED_VALUES // (len(best.times) * (problem.dim + problem.controls.dim)))
+    for rows in torch.arange(len(best.costs), device=best.costs.device).split(size):
+        best = _fairly_better(problem, best, sampling.sample(problem, best.rows(rows), patience, seed, deadline), rows)
+    return best
 
 
 @torch.no_grad()
-def optimise(
+def best_known(
     problem: Problem,
     x: Tensor,
     dt: float,
@@ -101,49 +158,38 @@ def optimise(
     accuracy: Accuracy = FINE,
     deadline: float | None = None,
     t: float = 0.0,
-) -> Rollout:
+) -> BestKnown:
     """The best trajectories found from x (B, d) at the time t, on the environment's time grid and integrator.
 
     They are local optima. Keeping the constraints ranks before cost. A warm start is a `Rollout` from the same states,
     or controls (n, B, m), and the result is never worse than one. `search` tries several guesses. Past `deadline`, a
-    `time.perf_counter()`, it raises `TimeoutError`.
+    `time.perf_counter()`, it raises `TimeoutError`, unless only the rivals are left to run.
     """
     problem = problem.lenient
     times = steps_from(problem, dt, t).to(x)
     given = [_given(problem, x, times, start) for start in warm_starts]
-    best = warm = functools.reduce(better, given) if given else None
-
-    def keep(run: Rollout, rows: Tensor) -> Rollout:
-        if deadline is not None and time.perf_counter() > deadline:
-            raise TimeoutError("The trajectory search did not finish in the time it had.")
-        return run if best is None else better(best, run, rows)
-
-    rows = failed = torch.arange(len(x), device=x.device)
+    warm = functools.reduce(better, given) if given else None
     try:
-        optimiser = optimiser or Optimiser(problem, dt, seed)
+        optimiser = optimiser or Optimiser(problem, dt, seed, deadline)
     except NotApplicable as error:
         if problem.stop_at_target:
             raise NotApplicable(f"stop_at_target needs IPOPT, and {error}") from error
+        own, unsolved = _shot(problem, x, times, warm, search, seed, deadline)
     else:
-        guess: Rollout | Plans | None = warm
-        for margin in FINITE_MARGINS if isinstance(problem.controls, Finite) else MARGINS:
-            first = guess is warm
-            plans = optimiser.solve(
-                x[rows], t, guess, search=search and first, margin=margin, deadline=deadline, accuracy=accuracy
-            )
-            run = _played(optimiser, problem, Tracker(optimiser, plans, times), x[rows])
-            best, again = keep(run, rows), (run.breaches.cpu() > 1) & plans.solved
-            failed = rows[~(plans.solved | plans.infeasible).to(x.device) | run.diverged] if first else failed
-            if not again.any():
-                break
-            rows, guess = rows[again.to(x.device)], plans[again]
-        # Where IPOPT failed the problem is stiff or worse, and a long descent would take minutes.
-        search, failed = False, failed[: 0 if problem.is_constrained else None]
-    if len(failed):
-        start = None if best is None else best.controls[:, failed]
-        best = keep(_shot(problem, x[failed], times, start, search, seed, deadline), failed)
-    assert best is not None
-    return best
+        own, unsolved = _collocated(optimiser, x, t, warm, search, deadline=deadline, accuracy=accuracy)
+    if deadline is not None and time.perf_counter() > deadline:
+        raise TimeoutError("The trajectory search did not finish in the time it had.")
+    best = own if warm is None else better(warm, own)
+    if optimiser is not None:
+        best = _challenged(problem, best, unsolved | _is_beaten(problem, own, best), deadline)
+    if problem.dim + problem.controls.dim <= MOST_VARIABLES:
+        best = _sampled(problem, best, seed, deadline)
+    return BestKnown(best, unsolved | _is_beaten(problem, own, best))
+
+
+def optimise(*arguments: Any, **options: Any) -> Rollout:
+    """The trajectories of `best_known`."""
+    return best_known(*arguments, **options).run
 
 
 @torch.no_grad()
@@ -161,6 +207,7 @@ def replay(problem: Problem, run: Rollout, refine: int) -> Tensor:
     except NotApplicable:
         return costs
     tracker = Tracker(optimiser, optimiser.solve(run.states[0], warm=run), run.times)
-    tracker.states, tracker.controls = run.states, run.controls
+    tracker.states = run.states
+    tracker.controls = run.controls
     held = follow(problem, tracker, run.states[0], run.times, refine * stable_substeps(problem, dt)).costs
     return held.where(drifted & ((held - run.costs).abs() < (costs - run.costs).abs()), costs)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.trajectories.optimiser import OWN_SEEDS, Optimiser
 from sdpi_rl.trajectories.penalties import penalised
+from sdpi_rl.trajectories.plans import Plans
 from sdpi_rl.trajectories.shooting import PENALTIES, improve, play
 from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
@@ -22,6 +24,7 @@ SETTLED = 1e-2  # of the way to rest; for a cost, its square
 SPARE = 1.3  # times the slowest trial: other starts may be slower
 FIRST = 10.0  # time constants in the first trial episode
 LONGER, TRIALS = 4.0, 8  # how a trial episode grows when it was too short, and how often
+TURNS = 4  # of a cycle, where that is the best behaviour
 FORGOTTEN = 9.0  # time constants of the discount, after which nothing counts
 ZERO = 1e-5  # of the running cost over the domain
 
@@ -50,6 +53,26 @@ def _last_above(times: Tensor, left: Tensor, share: float) -> float:
     return math.inf if above[0].any() else float(times.where(above, 0.0).max())
 
 
+def _cycled(optimiser: Optimiser, x: Tensor, plans: Plans) -> float:
+    """The time in which plans that never rest go round a few times, or infinity if they are too short to tell."""
+    problem = optimiser.problem
+    t = np.linspace(0, problem.duration, STEPS)
+    turns = []
+    for plan in plans.rows:
+        states = plan.at(t)
+        states = np.where(
+            optimiser.model.period > 0,
+            np.sin(2 * math.pi * states * problem.frequency[: problem.moving].numpy()),
+            states,
+        )
+        gaps = (states - states[STEPS // 3 :].mean(0)) / optimiser.solver.units.x
+        widest = gaps[:, gaps[STEPS // 3 :].std(0).argmax()]
+        turns.append(np.count_nonzero(np.diff(widest[np.abs(widest) > SETTLED] > 0)) / 2)
+    if not turns or np.median(turns) < TURNS / 2:
+        return math.inf
+    return problem.duration * TURNS / float(np.median(turns))
+
+
 def _planned(optimiser: Optimiser, x: Tensor) -> float:
     """When the optimal trajectories from x have settled, or infinity if they have not."""
     problem, model, equilibria = optimiser.problem, optimiser.model, optimiser.equilibria
@@ -57,6 +80,8 @@ def _planned(optimiser: Optimiser, x: Tensor) -> float:
         if equilibria is not None and (rest := equilibria.at(start[model.moving :].numpy())).found:
             _require_free_rest(problem, x, rest.rate, torch.from_numpy(model.controls(rest.decision)))
     plans = optimiser.solve(x, search=True)
+    if optimiser.cycles:
+        return _cycled(optimiser, x, plans[plans.solved])
     if equilibria is None:
         return float(plans.times[-1].max()) if plans.solved.all() else math.inf
     if not len(plans := plans[plans.solved]):

@@ -84,7 +84,6 @@ def test_feedback_on_a_discounted_set_point_is_the_riccati_law():
     gaps, feedback = plans.states[:, 0, :2].numpy() - [-0.5, 0], local_feedback(optimiser, plans)
     np.testing.assert_allclose(plans.cost_to_go[:, 0], ((gaps @ P) * gaps).sum(1), rtol=2e-3, atol=2e-3)
     np.testing.assert_allclose(feedback.gains[:, 0, 0], np.tile([*-P[1], P[1, 0]], (len(gaps) - 1, 1)), rtol=0.08)
-    np.testing.assert_allclose(feedback.curvature, 2.0, rtol=0.12)
 
 
 @pytest.mark.parametrize("name", ["mine", "chain", "zermelo"])
@@ -95,21 +94,6 @@ def test_gains_predict_the_optimal_control_from_a_nearby_start(name):
     change = (optimiser.solve(x + shift, warm=plans).controls - plans.controls)[0, 0]
     predicted = local_feedback(optimiser, plans).gains[0, 0] @ shift
     assert (predicted - change).norm() < 0.15 * change.norm()
-
-
-def test_the_slope_on_a_limit_is_the_hamiltonians():
-    # The costate of x' = u with the terminal cost 3 x is 3, so the control rests on its lower limit.
-    problem = Problem(
-        lambda t, x, u: u,
-        lambda t, x, u: 0,
-        lambda x: 3 * x[:, 0],
-        controls=Box([-1], [1]),
-        domain=Box([0], [1]),
-        horizon=2.0,
-    )
-    optimiser = Optimiser(problem, 0.1)
-    feedback = local_feedback(optimiser, optimiser.solve(rows([0.5])))
-    np.testing.assert_allclose(feedback.slope, 3.0, rtol=1e-4)
 
 
 def test_an_endless_plan_stabilises_even_where_running_away_is_free():

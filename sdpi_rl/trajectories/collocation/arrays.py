@@ -21,7 +21,10 @@ def call(function: ca.Function, *inputs: ArrayLike) -> tuple[list[np.ndarray], d
     for i, result in enumerate(results):
         if result.size:
             buffer.set_res(i, result.data)  # type: ignore[call-arg, unused-ignore]
-    run()
+    try:
+        run()
+    except SystemError as error:  # how Python reports a Ctrl-C that CasADi saw, stopped for, and did not pass on
+        raise error.__cause__ or error from None
     return results, buffer.stats()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -62,16 +63,19 @@ class LocalSolver:
     """The programs of one problem, in one set of units."""
 
     def __init__(self, smooth: Smooth, units: Units, dt: float) -> None:
-        self.smooth, self.model, self.problem, self.units, self.dt = (
-            smooth,
-            smooth.model,
-            smooth.model.problem,
-            units,
-            dt,
-        )
+        self.smooth = smooth
+        self.model = smooth.model
+        self.problem = smooth.model.problem
+        self.units = units
+        self.dt = dt
+        self.deadline = math.inf  # a `time.perf_counter()` at which IPOPT is stopped
         self.iterations = 0  # of IPOPT so far: a measure of work that, unlike time, is the same in every run
         self.careful = False
         self._collocations: dict[int, Collocation] = {}
+
+    @property
+    def is_late(self) -> bool:
+        return time.perf_counter() > self.deadline
 
     def collocation(self, degree: int) -> Collocation:
         if degree not in self._collocations:
@@ -127,14 +131,17 @@ class LocalSolver:
         states = guess.states + self.model.turns(x - guess.states[0])
         return replace(guess, states=np.vstack([x, states[1:]]), parameters=p)
 
-    def descend(self, guess: Plan, request: Request) -> Plan:
-        """One local solve. Constraints that cannot be kept are broken as little as possible."""
+    def descend(self, guess: Plan, request: Request, may_stretch: bool = True) -> Plan:
+        """One local solve. Constraints that cannot be kept are broken as little as possible, if it `may_stretch`."""
         plan = guess
         for roughness in (*(CALMING if self.careful and guess.duals is None else ()), request.roughness):
-            plan = self.collocation(guess.degree).solve(plan, self.units, replace(request, roughness=roughness))
+            if (seconds := self.deadline - time.perf_counter()) <= 0:
+                return replace(plan, converged=False, duals=None, request=request)
+            form = self.collocation(guess.degree)
+            plan = form.solve(plan, self.units, replace(request, roughness=roughness), seconds)
             self.iterations += plan.iterations
             plan = replace(plan, elastic=plan.elastic or (guess.elastic and roughness > request.roughness))
-        if not plan.converged and self.problem.is_constrained and not guess.elastic:
+        if not plan.converged and may_stretch and self.problem.is_constrained and not guess.elastic:
             return self.descend(replace(guess, elastic=True, duals=None), request)
         return plan
 
@@ -148,7 +155,7 @@ class LocalSolver:
             exact = self.descend(plan.on(times, plan.degree), request)
             plan = exact if exact.converged else plan
         for redrawn in range(accuracy.rounds):
-            if plan.duals is None or plan.violation > HOPELESS:
+            if plan.duals is None or plan.violation > HOPELESS or self.is_late:
                 break
             tolerance = accuracy.tolerance * float(np.clip(np.abs(plan.costs).sum() / self.units.cost, SMALLEST, 1.0))
             hold, integration = mesh.errors(self.collocation(plan.degree), self.units, plan)

@@ -37,6 +37,7 @@ def errors(form: Collocation, units: Units, plan: Plan) -> tuple[np.ndarray, np.
         lagrange(nodes[1:], points) @ costates,
     )
     _, rate, path = model.along(now, x, p, w)
+    path = path / smooth.path_ranges
     (drift,) = smooth.drift_values(now, x, p, w)
     worth = np.exp(-model.problem.discount * (now - plan.times[0]))
     residual = h * drift - lagrange(nodes, points, 1) @ plan.windows
@@ -45,7 +46,7 @@ def errors(form: Collocation, units: Units, plan: Plan) -> tuple[np.ndarray, np.
         / units.cost
     )
     integration += DEFECT * worth[:, 0, 0] * np.abs(weights @ residual / units.x).max(1)
-    integration += ((path / smooth.path_ranges).max((1, 2), initial=0.0) - plan.violation).clip(0)
+    integration += (path[..., ~smooth.is_equality].max((1, 2), initial=0.0) - plan.violation).clip(0)
 
     # A control that could follow the Hamiltonian's slope through the interval would gain this much.
     slope = worth * smooth.switching(now, x, p, w, costate / worth.clip(1e-100))[0]

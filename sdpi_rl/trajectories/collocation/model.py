@@ -14,12 +14,15 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.graphs.casadi import lower
 from sdpi_rl.graphs.graph import TraceError, trace
 from sdpi_rl.problem import Ball, Finite, Problem
-from sdpi_rl.trajectories.collocation.arrays import Batched
+from sdpi_rl.trajectories.collocation.arrays import Batched, typical
 
-MOST_VARIABLES = 48  # states plus controls: a solve's time grows with their cube, and L-BFGS becomes quicker
+MOST_STATES = 20  # a solve's time grows with their cube, and L-BFGS becomes quicker
+MOST_VARIABLES = 48  # states plus controls. This is the only limit where nothing else serves, with `stop_at_target`
 MOST_OPERATIONS = 20_000  # in the functions; second derivatives of more take longer to build than to do without
 MOST_BLENDED = 16  # Finite controls that get a weight each; more are relaxed to the box around them
-PROBES = 32  # points on which a record is checked
+PROBES = 128  # points on which a record and its translation are checked
+ROUNDING = 1e-4  # of a function's size: a user's may compute in single precision
+TIES = 0.02  # the share of points that may fall on the other side of a jump
 
 
 def _lowered(name: str, function: Callable[..., Tensor], examples: Sequence[Tensor], inputs: list[ca.SX]) -> ca.SX:
@@ -29,17 +32,24 @@ def _lowered(name: str, function: Callable[..., Tensor], examples: Sequence[Tens
         raise NotApplicable(f"{name} cannot be given to IPOPT, because {error}") from error
 
 
+def _turns(gap: np.ndarray, period: np.ndarray) -> np.ndarray:
+    return period * np.round(np.where(period > 0, gap, 0.0) / np.where(period > 0, period, 1.0))
+
+
 class Model:
     """Expressions in the time `t`, the moving states `x`, the parameters `p` and the decisions `w`.
 
     The decisions are the controls, except that `Finite` controls are relaxed to a blend: `w` then holds the share of
-    the time that each control but the first is used.
+    the time that each control but the first is used. A control that is an angle has no limits, and keeps turning.
     """
 
     def __init__(self, problem: Problem) -> None:
         if (size := problem.dim + problem.controls.dim) > MOST_VARIABLES:
             raise NotApplicable(f"it has {size:,} states and controls, and IPOPT is used up to {MOST_VARIABLES}")
-        self.problem, self.moving = problem, problem.moving
+        if problem.moving > MOST_STATES and not problem.stop_at_target:
+            raise NotApplicable(f"it has {problem.moving} states, and IPOPT is used up to {MOST_STATES}")
+        self.problem = problem
+        self.moving = problem.moving
         self.t, self.x, self.p = ca.SX.sym("t"), ca.SX.sym("x", self.moving), ca.SX.sym("p", problem.dim - self.moving)
         self.period = problem.period.numpy()[: self.moving]
         walls = problem.state_limits
@@ -50,10 +60,8 @@ class Model:
         self.settles = problem.is_endless and not problem.stop_at_target
         self._relax_controls()
 
-        examples, state = (
-            problem.probe(PROBES, problem.domain, torch.Generator().manual_seed(0)),
-            ca.vertcat(self.x, self.p),
-        )
+        examples = problem.probe(PROBES, problem.around(problem.domain, 2), torch.Generator().manual_seed(0))
+        state = ca.vertcat(self.x, self.p)
 
         def along(name: str) -> ca.SX:
             if (function := getattr(problem, name)) is None:
@@ -72,6 +80,33 @@ class Model:
         self.at_end = Batched([self.x, self.p], [self.admitted(part) for part in (self.final, self.target)])
         if (count := self.along.function.n_instructions()) > MOST_OPERATIONS:
             raise NotApplicable(f"its functions take {count:,} operations, and IPOPT is used up to {MOST_OPERATIONS:,}")
+        self._sizes: dict[str, np.ndarray] = {}
+        t, x, u = (example.numpy() for example in examples)
+        if name := self.mistranslated(t[:, None], *np.split(x, [self.moving], 1), self.decisions(u)):
+            raise NotApplicable(f"the translation of {name} for IPOPT differs from it")
+
+    @torch.no_grad()
+    def mistranslated(self, t: np.ndarray, x: np.ndarray, p: np.ndarray, w: np.ndarray) -> str | None:
+        """The name of a function that the model does not agree with at these points, which broadcast."""
+        u = self.controls(w)
+        if self.points is not None:  # a blend is no control of the user's
+            w = self.decisions(u)
+            u = self.controls(w)
+        names = "dynamics", "running_cost", "constraints", "terminal_cost", "target"
+        translated = dict(zip(names, [*self.along(t, x, p, w), *self.at_end(x, p)]))
+        t, x, p, u = (
+            np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(x[..., 0].size, -1) for z in (t, x, p, u)
+        )
+        point = torch.tensor(t[:, 0]), torch.tensor(np.hstack([x, p])), torch.tensor(u)
+        for name, function in self.problem.functions.items():
+            found = translated[name].reshape(len(x), -1)
+            wanted = function(*function.own(*point)).reshape(len(x), -1)[:, : found.shape[1]].numpy()
+            size = self._sizes.setdefault(name, typical(wanted)) + np.abs(wanted)
+            with np.errstate(invalid="ignore"):
+                differs = np.isfinite(wanted) & ~(np.abs(found - wanted) <= ROUNDING * size)
+            if differs.any(1).mean() > TIES:
+                return name
+        return None
 
     def _relax_controls(self) -> None:
         """Set `w`, its box `low` to `high`, a finite box `usual` for guesses, and `limits`, which must be <= 0."""
@@ -82,7 +117,13 @@ class Model:
         if isinstance(controls, Finite) and 1 < len(controls.points) <= MOST_BLENDED:
             self.points = controls.points.numpy()
             self.usual = self.low, self.high = np.zeros(len(self.points) - 1), np.ones(len(self.points) - 1)
-        self.w, self.limits = ca.SX.sym("w", len(self.low)), ca.SX(0, 1)
+        self.w_period = np.zeros(len(self.low))
+        if angles := list(self.problem.periodic_controls):
+            self.w_period[angles] = (self.high - self.low)[angles]
+            self.low = np.where(self.w_period > 0, -math.inf, self.low)
+            self.high = np.where(self.w_period > 0, math.inf, self.high)
+        self.w = ca.SX.sym("w", len(self.low))
+        self.limits = ca.SX(0, 1)
         if self.points is not None:
             self.limits = ca.sum1(self.w) - 1
         elif isinstance(controls, Ball):
@@ -108,7 +149,7 @@ class Model:
 
     def turns(self, gap: np.ndarray) -> np.ndarray:
         """The whole periods nearest to a difference of states (..., moving)."""
-        return self.period * np.round(gap / np.where(self.period > 0, self.period, 1.0))
+        return _turns(gap, self.period)
 
     def difference(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """x - y, the short way round."""
@@ -116,7 +157,13 @@ class Model:
 
     def controls(self, w: np.ndarray) -> np.ndarray:
         """Decisions (..., k) as controls (..., m). A blend gives its mean."""
-        return w if self.points is None else self.points[0] + w @ (self.points[1:] - self.points[0])
+        if self.points is not None:
+            return self.points[0] + w @ (self.points[1:] - self.points[0])
+        return w - _turns(w - self.problem.controls.bounds.center.numpy(), self.w_period) if self.w_period.any() else w
+
+    def unwound(self, w: np.ndarray) -> np.ndarray:
+        """A sequence of decisions (n, k) in which no angle jumps by a turn."""
+        return w - _turns(np.diff(w, axis=0, prepend=w[:1]), self.w_period).cumsum(0)
 
     def decisions(self, u: np.ndarray) -> np.ndarray:
         """Controls (..., m) as decisions (..., k)."""

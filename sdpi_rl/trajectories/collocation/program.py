@@ -6,6 +6,7 @@ takes milliseconds, whatever its size.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,8 +16,10 @@ import numpy as np
 from sdpi_rl.trajectories.collocation.arrays import call
 
 # Programs arrive scaled, and are banded: MUMPS's own scaling and search for an ordering would double the time.
-QUIET = {"print_level": 0, "sb": "yes"}
-OPTIONS = QUIET | {
+OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # or it would read any ipopt.opt in the working folder
     "tol": 1e-6,
     "acceptable_tol": 1e-4,
     "acceptable_iter": 5,
@@ -63,7 +66,7 @@ class Term:
         self.hessian = ca.Function("hessian", [v, data, weight, multipliers], [_entries(hessian)])
 
     def expansion(self, v: np.ndarray, data: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For each row of v: the constraints, their Jacobian, and the Lagrangian's gradient and Hessian, all dense."""
+        """For each row of v: the constraints, their Jacobian, and the Lagrangian's Hessian, all dense."""
         copies, size = v.shape
 
         def each(function: ca.Function, *extra: np.ndarray) -> np.ndarray:
@@ -76,7 +79,7 @@ class Term:
         hessian[:, *self.hessian_entries] = hessian[:, *self.hessian_entries[::-1]] = each(
             self.hessian, np.ones(copies), multipliers
         )
-        return each(self.constraints), jacobian, each(self.gradient) + (multipliers[:, None] @ jacobian)[:, 0], hessian
+        return each(self.constraints), jacobian, hessian
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,7 @@ class Program:
             "print_time": False,
             "show_eval_warnings": False,
         }
-        self._solvers: dict[bool, ca.Function] = {}
+        self._solvers: dict[tuple[bool, float], ca.Function] = {}
 
     def solve(
         self,
@@ -152,10 +155,13 @@ class Program:
         bounds: tuple[np.ndarray, np.ndarray],
         ranges: tuple[np.ndarray, np.ndarray],
         duals: tuple[np.ndarray, np.ndarray] | None = None,
+        seconds: float = math.inf,
     ) -> Outcome:
         """Solve with the variables within `bounds` and the constraints within `ranges`, from `duals` if known."""
-        if (warm := duals is not None) not in self._solvers:
-            options: dict = self._options | {"ipopt": OPTIONS | (WARM if warm else COLD)}
-            self._solvers[warm] = ca.nlpsol("program", "ipopt", self._statement, options)
-        found, stats = call(self._solvers[warm], guess, data, *bounds, *ranges, *(duals or ()))
+        is_warm = duals is not None
+        limit = 2.0 ** math.floor(math.log2(np.clip(seconds, 1e-3, 1e9)))  # rounded, since each needs its own solver
+        if (is_warm, limit) not in self._solvers:
+            options: dict = self._options | {"ipopt": OPTIONS | (WARM if is_warm else COLD) | {"max_wall_time": limit}}
+            self._solvers[is_warm, limit] = ca.nlpsol("program", "ipopt", self._statement, options)
+        found, stats = call(self._solvers[is_warm, limit], guess, data, *bounds, *ranges, *(duals or ()))
         return Outcome(found[0], float(found[1][0]), found[3], found[4], stats["success"], stats["iter_count"])

@@ -7,14 +7,15 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from sdpi_rl.trajectories.collocation.arrays import Batched
+from sdpi_rl.trajectories.collocation.arrays import Batched, typical
 from sdpi_rl.trajectories.collocation.kinks import Kinks
 from sdpi_rl.trajectories.collocation.model import Model
 from sdpi_rl.trajectories.collocation.program import Program, Term
 from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.scales import ranges
 
-DEEPEST = 0.1  # of a target's range: margins in a larger target, or a half-space, are shares of this instead
+DEEPEST = 0.1  # of a target's range, or its usual distance: margins in a deeper one, or a half-space, are shares of it
+WIDEST = 100  # tolerances: no margin is wider, however far its constraint's range reaches
 
 
 class Smooth:
@@ -36,9 +37,8 @@ class Smooth:
         def kinks(expression: ca.SX) -> Kinks:
             return Kinks(model.inputs, expression, (t, x, p, w))
 
-        def pieces(rows: ca.SX, sizes: np.ndarray) -> ca.SX:
-            parts = (kinks(rows[i]).pieces() / size for i, size in enumerate(sizes))
-            return model.admitted(ca.vertcat(ca.SX(0, 1), *parts))
+        def pieces(rows: ca.SX, sizes: np.ndarray) -> list[ca.SX]:
+            return [model.admitted(kinks(rows[i]).pieces() / size) for i, size in enumerate(sizes)]
 
         self.walls = _crossed_walls(model, t, x, p)
         self.drift = model.admitted(kinks(model.drift).rounded())
@@ -53,8 +53,18 @@ class Smooth:
         self.path_ranges, self.target_ranges = (
             ranges(model.problem, name).numpy() for name in ("constraints", "target")
         )
-        self.path = pieces(model.path, self.path_ranges)
-        self.target = pieces(model.target, self.target_ranges)
+        path = pieces(model.path, self.path_ranges)
+        self.path = ca.vertcat(ca.SX(0, 1), *path)
+        self.target = ca.vertcat(ca.SX(0, 1), *pieces(model.target, self.target_ranges))
+
+        # An equality is two opposite rows. It has no room for a margin, and is given a little width instead.
+        values = np.nan_to_num(model.along(t, x, p, w)[2])
+        values = values / np.linalg.norm(values, axis=0).clip(1e-100)
+        self.is_equality = np.asarray((values.T @ values < -1 + 1e-12).any(1))
+        tolerances = np.asarray(model.problem.tolerances.get("constraints", ())) / self.path_ranges
+        widest = np.where(self.is_equality, -tolerances / 4, WIDEST * tolerances)
+        self.widest_margins = widest.repeat([part.shape[0] for part in path])
+        self._deepest = DEEPEST * typical(Batched([model.x, model.p], [self.target])(x, p)[0]).clip(1)
         self.drift_values = Batched(model.inputs, [self.drift])
         self.path_values = Batched(model.inputs, [self.path])
         costate = ca.SX.sym("costate", model.moving)
@@ -73,7 +83,7 @@ class Smooth:
             term = Term(ca.vertcat(moved, depth), ca.vertcat(origin, scale, model.p), cost, inside)
             self._centring = Program(model.moving + rows, [(term, np.arange(model.moving + rows)[None])])
         low = np.append((model.floor - x) / unit, np.full(rows, -5e-6))
-        high = np.append((model.ceiling - x) / unit, np.full(rows, DEEPEST))
+        high = np.append((model.ceiling - x) / unit, self._deepest)
         inside_of = np.full(rows, -np.inf), np.zeros(rows)
         found = self._centring.solve(np.zeros(len(low)), np.concatenate([x, unit, p]), (low, high), inside_of)
         shift, depths = np.split(found.variables if found.converged else np.zeros(len(low)), [model.moving])

@@ -61,8 +61,11 @@ class Terms:
             defects.append(states @ slope - h * drift / x_unit)
             rows.append(kinks)
         # Constraints are checked at the collocation points and in the widest gap, and where the control jumps.
-        widest, every = int(np.diff(nodes).argmax()), list(range(smooth.path.shape[0]))
-        checks = [(share, every) for share in (*nodes[1:], nodes[widest : widest + 2].mean())]
+        # A held control can meet an equality only once.
+        widest = int(np.diff(nodes).argmax())
+        every = list(range(smooth.path.shape[0]))
+        lasting = [i for i in every if not (smooth.widest_margins[i] < 0 and ca.depends_on(smooth.path[i], model.w))]
+        checks = [(share, lasting) for share in (*nodes[1:], nodes[widest : widest + 2].mean())]
         checks.append((0.0, [i for i in every if ca.depends_on(smooth.path[i], model.w)]))
         for share, chosen in checks:
             if chosen:

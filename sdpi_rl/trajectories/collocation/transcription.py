@@ -44,7 +44,7 @@ class Collocation(Terms):
         """A plan as the program's variables."""
         n, x = len(plan.decisions), (plan.states - units.x_centre) / units.x
         blocks, end = np.zeros((n, self.width)), np.zeros(self.end_width)
-        blocks[:, self.decision] = (plan.decisions - units.w_centre) / units.w
+        blocks[:, self.decision] = (self.model.unwound(plan.decisions) - units.w_centre) / units.w
         blocks[:, self.points] = x[1:].reshape(n, -1)
         blocks[:, self.slacks] = self.smooth.least_rate_slacks(*self._nodes(plan))[0].reshape(n, -1)
         (least,) = self.smooth.least_final_slacks(plan.states[-1], plan.parameters)
@@ -77,14 +77,15 @@ class Collocation(Terms):
         rows, end = np.zeros((2, len(guess.decisions), self.interval.rows)), np.zeros((2, self.end.rows))
         rows[0, :, count:], end[0] = -math.inf, -math.inf
         end[1, self.smooth.final_rows.shape[0] :] = -request.target_room
-        if len(self.path_rows) and request.path_margin:
+        if len(self.path_rows):
             (first,) = self.smooth.path_values(times[:1], guess.states[0], guess.parameters, guess.decisions[0])
             elapsed = (times[:-1, None] + np.diff(times)[:, None] * self.path_shares - times[0]) / np.ptp(times)
             room = (-first[self.path_rows]).clip(0) + request.path_margin * (elapsed / FADE) ** 2
-            rows[1, :, -len(self.path_rows) :] = -room.clip(max=request.path_margin)
+            margins = np.minimum(request.path_margin, self.smooth.widest_margins[self.path_rows])
+            rows[1, :, -len(self.path_rows) :] = -np.minimum(room, margins)
         return np.hstack([rows.reshape(2, -1), end])
 
-    def solve(self, guess: Plan, units: Units, request: Request) -> Plan:
+    def solve(self, guess: Plan, units: Units, request: Request, seconds: float) -> Plan:
         """The local optimum near `guess`, from its start and on its mesh."""
         n, times, z = len(guess.decisions), guess.times, self.variables(guess, units)
         each, last = self.data(times, units, request)
@@ -94,7 +95,7 @@ class Collocation(Terms):
             of_bounds = np.concatenate([np.zeros(self.model.moving), known.bounds.ravel(), known.end_bounds])
             duals = of_bounds, np.append(known.constraints, known.end_constraints)
         (low, high), (least, most) = self._bounds(guess, z, units, request), self.ranges(guess, request)
-        found = self._program(n, bool(prices.any())).solve(z, data, (low, high), (least, most), duals)
+        found = self._program(n, bool(prices.any())).solve(z, data, (low, high), (least, most), duals, seconds)
         return self._priced(self._plan(found, guess, units, request))
 
     def _plan(self, found: Outcome, guess: Plan, units: Units, request: Request) -> Plan:
@@ -107,7 +108,7 @@ class Collocation(Terms):
         return Plan(
             times + (stretch - 1) * (times - times[request.fixed_knots - 1]).clip(0),
             np.vstack([guess.states[:1], units.x_centre + units.x * blocks[:, self.points].reshape(-1, d)]),
-            self.model.feasible(units.w_centre + units.w * blocks[:, self.decision]),
+            self.model.unwound(self.model.feasible(units.w_centre + units.w * blocks[:, self.decision])),
             guess.parameters,
             converged=found.converged,
             iterations=found.iterations,
@@ -117,7 +118,7 @@ class Collocation(Terms):
         )
 
     def _priced(self, plan: Plan) -> Plan:
-        """`plan` with its costs and its violation, by the problem's own functions."""
+        """`plan` with its costs and its violation by the exact model. It has failed if that is not the problem."""
         model, nodes = self.model, self._nodes(plan)
         (_, rate, path), (final, target) = model.along(*nodes), model.at_end(plan.states[-1], plan.parameters)
         if model.settles:
@@ -130,7 +131,7 @@ class Collocation(Terms):
         costs = np.append(
             np.diff(plan.times) * ((weights * rate[..., 0]) @ quadrature(self.degree)), weights[-1, -1] * final
         )
-        worst = np.append(path / self.smooth.path_ranges, target / self.smooth.target_ranges).max(initial=0.0)
-        return replace(
-            plan, costs=costs, violation=float(worst), converged=plan.converged and bool(np.isfinite(costs).all())
-        )
+        path = (path / self.smooth.path_ranges)[..., ~self.smooth.is_equality]
+        worst = np.append(path, target / self.smooth.target_ranges).max(initial=0.0)
+        converged = plan.converged and bool(np.isfinite(costs).all()) and not model.mistranslated(*nodes)
+        return replace(plan, costs=costs, violation=float(worst), converged=converged)

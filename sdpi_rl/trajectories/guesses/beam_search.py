@@ -7,8 +7,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from sdpi_rl.trajectories.collocation.model import Model
 from sdpi_rl.trajectories.plan import Plan
@@ -23,21 +21,20 @@ Prices = Callable[[float, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray,
 """A time, the states, the parameters and the decisions -> the running cost (N,) and the cost of ending there (N,)."""
 
 
-def thinned(score: Tensor, x: Tensor, keep: int, focus: float) -> Tensor:
-    """The `keep` best candidates of each row, taking the best of every cell of states before any second.
+def _thinned(score: np.ndarray, x: np.ndarray, keep: int, focus: float) -> np.ndarray:
+    """The `keep` best candidates, taking the best of every cell of states before any second.
 
-    score is (B, C) and x (B, C, d). The cells divide the box around the best share `focus` of the candidates.
-    Without them the beam fills up with near copies of one sequence.
+    The cells divide the box around the best share `focus` of them. Without cells the beam fills up with near copies.
     """
-    order = score.argsort(1)
-    x = x.take_along_dim(order[:, :, None], 1)
-    leaders = x[:, : max(2, int(focus * x.shape[1]))]
-    extent = (leaders.amax(1, keepdim=True) - leaders.amin(1, keepdim=True)).clamp(min=1e-12)
-    cells = ((x - x[:, :1]) / extent * keep ** (1 / x.shape[2])).floor()
-    # Square roots of distinct numbers mix a cell's indices into one label.
-    label, place = (cells @ (torch.arange(x.shape[2]).to(x) + math.pi).sqrt()).sort(stable=True)
-    repeated = torch.zeros_like(order).scatter(1, place[:, 1:], (label.diff() == 0).long())
-    return order.gather(1, repeated.argsort(dim=1, stable=True)[:, :keep])
+    order = score.argsort()
+    order = order[np.isfinite(score[order]) & np.isfinite(x[order]).all(1)]
+    if not len(order):
+        return order
+    extent = np.ptp(x[order[: max(2, int(focus * len(x)))]], axis=0).clip(1e-12)
+    cells = np.floor((x[order] - x[order[0]]) / extent * keep ** (1 / x.shape[1]))
+    labels = cells @ np.sqrt(np.arange(x.shape[1]) + math.pi)  # irrational weights give each cell its own
+    leaders = np.sort(np.unique(labels, return_index=True)[1])
+    return np.append(order[leaders], np.delete(order, leaders))[:keep]
 
 
 def explore(
@@ -54,12 +51,9 @@ def explore(
         x = move(now, then, x.repeat(len(levels), 0), p[0], w)
         (rate, final), left = prices(then, x, p[0], w), (times[-1] - then) / span
         spent = spent.repeat(len(levels)) + (then - now) * rate
-        score = np.nan_to_num(
-            spent + min(left, AHEAD) * span * rate + (1 - left) * final, nan=math.inf, posinf=math.inf
-        )
-        wrapped = torch.from_numpy(model.difference(x, start[: model.moving]))
-        kept = thinned(torch.from_numpy(score)[None], wrapped[None], CANDIDATES // len(levels), focus)[0].numpy()
-        if not len(kept := kept[np.isfinite(score[kept]) & np.isfinite(x[kept]).all(1)]):
+        score = spent + min(left, AHEAD) * span * rate + (1 - left) * final
+        kept = _thinned(score, model.difference(x, start[: model.moving]), CANDIDATES // len(levels), focus)
+        if not len(kept):
             return None
         x, spent = x[kept], spent[kept]
         history.append((kept, x))

@@ -2,32 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+
+import numpy as np
 
 from sdpi_rl.trajectories.collocation.local import DEGREES, QUICK, Job, LocalSolver, rank
-from sdpi_rl.trajectories.guesses.library import Library, nearest
-from sdpi_rl.trajectories.guesses.simulations import Trials
+from sdpi_rl.trajectories.guesses.simulations import Simulations
 from sdpi_rl.trajectories.plan import Plan
 
 SCOUTS = 3  # starts that try many guesses, to learn whether there are several optima
-GUESSES, ITERATIONS = 15, 750  # shared among the scouts; the iterations run out first where cold solves are slow
+GUESSES = 15  # shared among the scouts
+ITERATIONS = 750  # likewise. They run out first where cold solves are slow
 FEW = 3  # guesses for each other start, where there are several optima
-BEAMS = 2  # how many of a search's guesses come from beam searches
-NEIGHBOURS = 3  # whose solutions each start then tries
+REMEMBERED = 256  # plans; more make the nearest no nearer, and slower to find
+LATE = 10.0  # units of state that it counts as if a plan begins only when the job ends
 
 
 class Multistart:
-    """Chooses guesses for a local solver, and keeps what it finds."""
+    """Chooses guesses for a local solver, and keeps the plans that it solves in its `library`."""
 
-    def __init__(self, solver: LocalSolver, trials: Trials) -> None:
-        self.solver, self.trials, self.library = solver, trials, Library()
+    def __init__(self, solver: LocalSolver, simulations: Simulations) -> None:
+        self.solver = solver
+        self.simulations = simulations
+        self.drafts: list[Plan] = []  # which serve until the library has a plan
+        self.library: list[Plan] = []
         self.has_rivals = False
 
-    def _guesses(self, job: Job, count: int, beams: int = 0) -> list[Plan]:
-        solver, trials = self.solver, self.trials
+    def remember(self, plan: Plan) -> None:
+        """The first plans stay, since those come from the widest search."""
+        if plan.solved:
+            self.library = [*self.library[: REMEMBERED - 1], plan]
+
+    def _nearest(self, job: Job, plans: Sequence[Plan]) -> list[Plan]:
+        """The plan that passes nearest to the job's start, if there is any."""
+        model, unit = self.solver.model, self.solver.units.x
+        x, p = np.split(job.start, [model.moving])
+        p_unit = model.problem.domain.half_width.numpy()[model.moving :].clip(1e-100)
+
+        def distance(plan: Plan) -> float:
+            apart = np.square((plan.parameters - p) / p_unit).sum()
+            if model.problem.is_endless:
+                return np.square(model.difference(plan.states, x) / unit).sum(1).min() + apart
+            there = plan.states[plan.degree * plan.interval(np.array(job.t))]
+            late = LATE * max(0.0, plan.times[0] - job.t) / (job.end - job.t)
+            return np.square(model.difference(there, x) / unit).sum() + apart + late**2
+
+        return sorted(plans, key=distance)[:1]
+
+    def _guesses(self, job: Job, count: int, with_beams: bool = False) -> list[Plan]:
+        solver = self.solver
         where = solver.smooth, solver.units, job.start, solver.first_mesh(job.t, job.end)
-        guesses = trials.explored(*where, beams)
-        guesses += trials.guesses(*where, job.goal, count - len(guesses))
+        guesses = self.simulations.explored(*where) if with_beams else []
+        guesses += self.simulations.guesses(*where, job.goal, count - len(guesses))
         return [guess.on(solver.first_mesh(job.t, guess.times[-1]), DEGREES[0]) for guess in guesses]
 
     def afresh(self, job: Job) -> Plan:
@@ -43,35 +69,35 @@ class Multistart:
         """From `warm` and, unless that is an optimum, the nearest known plan. New guesses only if those fail."""
         guesses = [] if warm is None else [warm]
         if warm is None or not warm.converged:
-            guesses += nearest(self.solver, job, self.library.plans, 1)
+            guesses += self._nearest(job, self.library or self.drafts)
         plans = [self.solver.descend(self.solver.moved(guess, job), job.request) for guess in guesses]
         plans.sort(key=rank)
         if not plans or not plans[0].converged or (not plans[0].solved and not self.solver.starts_outside(job)):
             plans.append(self.afresh(job))
         return min(plans, key=rank)
 
-    def search(self, jobs: Sequence[Job], warm: Sequence[Plan | None], late: Callable[[], bool]) -> list[Plan]:
-        """The best plans found for the first jobs: all of them, unless it gets `late`."""
-        solver, scouts = self.solver, min(SCOUTS, len(jobs))
+    def search(self, jobs: Sequence[Job], warm: Sequence[Plan | None]) -> list[Plan]:
+        """The best plans found for the first jobs: all of them, unless it gets late."""
+        solver = self.solver
+        scouts = min(SCOUTS, len(jobs))
         best: list[Plan] = []
         rivals: list[Plan] = []  # optima that were beaten
         for i, (job, given) in enumerate(zip(jobs, warm)):
-            if late():
-                return best
-            found, budget = [self.quick(job, given)], solver.iterations + ITERATIONS / scouts
-            guesses = [solver.moved(plan, job) for plan in nearest(solver, job, rivals, 1)]
+            if solver.is_late:
+                break
+            found = [self.quick(job, given)]
+            budget = solver.iterations + ITERATIONS / scouts
+            guesses = [solver.moved(plan, job) for plan in self._nearest(job, rivals)]
             if i < scouts or rivals:
-                guesses += self._guesses(job, GUESSES // scouts if i < scouts else FEW, BEAMS)
-            found += [
-                solver.descend(guess, job.request) for guess in guesses if solver.iterations < budget and not late()
-            ]
+                guesses += self._guesses(job, GUESSES // scouts if i < scouts else FEW, with_beams=True)
+            for guess in guesses:
+                if solver.iterations < budget:
+                    found.append(solver.descend(guess, job.request, may_stretch=not found[0].solved))
             winner, *others = self._optima(found)
             rivals += [plan for plan in others if solver.better(winner, plan)][:1]
             best.append(winner)
-            self.library.add(winner)
-        if rivals:
-            self.has_rivals = True
-            self._borrow(jobs, best, late)
+            self.remember(winner)
+        self.has_rivals |= bool(rivals)
         return best
 
     def _optima(self, found: list[Plan]) -> list[Plan]:
@@ -82,18 +108,3 @@ class Multistart:
             if plan.converged and len(optima) < FEW and self.solver.better(optima[-1], plan):
                 optima.append(plan)
         return sorted((self.solver.refine(plan, QUICK) for plan in optima), key=rank)
-
-    def _borrow(self, jobs: Sequence[Job], best: list[Plan], late: Callable[[], bool]) -> None:
-        """Restart each job from its neighbours' plans, for as long as that finds better optima."""
-        solver, news = self.solver, list(best)
-        while news:
-            lenders, news = news, []
-            for i, job in enumerate(jobs):
-                for lender in nearest(solver, job, best[:i] + best[i + 1 :], NEIGHBOURS):
-                    if lender not in lenders or not lender.converged or late():
-                        continue
-                    plan = solver.descend(solver.moved(lender, job), job.request)
-                    if solver.better(plan, best[i]) and solver.better(plan := solver.refine(plan, QUICK), best[i]):
-                        self.library.add(plan, instead_of=best[i])
-                        best[i] = plan
-                        news.append(plan)

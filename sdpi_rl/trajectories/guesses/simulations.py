@@ -23,7 +23,7 @@ FOCUS = 0.9, 0.3  # of the beam searches: one spreads widely, and one stays near
 MOST_CYCLES = 4  # of a random control over the horizon: enough to pump a swing
 
 
-class Trials:
+class Simulations:
     """Simulations of a model, which show where its states go and offer places to start the optimiser."""
 
     def __init__(self, model: Model, generator: np.random.Generator) -> None:
@@ -58,8 +58,8 @@ class Trials:
             (x,) = self._step(x, np.hstack([np.tile([t, (then - now) / count, *p], (len(x), 1)), w]))
         return x
 
-    def explored(self, smooth: Smooth, units: Units, start: np.ndarray, times: np.ndarray, count: int) -> list[Plan]:
-        """Up to `count` guesses from beam searches."""
+    def explored(self, smooth: Smooth, units: Units, start: np.ndarray, times: np.ndarray) -> list[Plan]:
+        """Guesses from beam searches."""
         model, fine = self.model, BREAKING * units.cost
 
         def prices(t: float, x: np.ndarray, p: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +71,7 @@ class Trials:
             return rate[:, 0] + fine * broken / (AHEAD * (times[-1] - times[0])), final[:, 0] + fine * missed
 
         with np.errstate(all="ignore"):
-            found = [explore(model, self._move, prices, start, times, self.rest, focus) for focus in FOCUS[:count]]
+            found = [explore(model, self._move, prices, start, times, self.rest, focus) for focus in FOCUS]
         return [plan for plan in found if plan is not None]
 
     def simulate(self, start: np.ndarray, times: np.ndarray, count: int = TRIALS) -> list[Plan]:
@@ -112,7 +112,7 @@ class Trials:
     def guesses(
         self, smooth: Smooth, units: Units, start: np.ndarray, times: np.ndarray, goal: np.ndarray | None, count: int
     ) -> list[Plan]:
-        """`count` unlike guesses: the best simulation, the straight line, other simulations, and bent lines."""
+        """`count` guesses: the best simulation, the straight line, other simulations, and bent lines."""
         model, trials, n = self.model, self.simulate(start, times), len(times) - 1
         (x, p), costs = np.split(start, [model.moving]), np.array([plan.cost for plan in trials])
         states, decisions = (
@@ -129,21 +129,7 @@ class Trials:
         still = model.along(times[1:, None], x, p, self.rest)[1][:, 0] @ np.diff(times) + model.at_end(x, p)[0][0]
         scores[~(costs < still + WILD * units.cost) | np.isnan(scores)] = math.inf
         trials = [Plan(times[: k + 1], plan.states[: k + 1], plan.decisions[:k], p) for plan, k in zip(trials, ends)]
-        guesses = _diverse(trials, scores, units.x, max(1, count - 1 - count // 5)) if np.isfinite(scores).any() else []
+        chosen = np.argsort(scores, kind="stable")[: max(1, count - 1 - count // 5)]
+        guesses = [trials[i] for i in chosen if scores[i] < scores.min() + WILD]
         guesses.insert(1, self.straight(start, times, goal))
         return guesses[:count] + [self.straight(start, times, goal, units.x) for _ in range(count - len(guesses))]
-
-
-def _diverse(plans: list[Plan], scores: np.ndarray, scale: np.ndarray, count: int) -> list[Plan]:
-    """The plan of least score, and then each time a good one that is unlike those chosen."""
-    better = [
-        plans[i] for i in np.argsort(scores, kind="stable")[: len(plans) // 2] if scores[i] <= scores.min() + WILD
-    ]
-    shapes = np.arcsinh(
-        np.stack([plan.at(np.linspace(plan.times[0], plan.times[-1], 12)) - plan.states[0] for plan in better]) / scale
-    )
-    chosen, distance = [0], np.full(len(better), math.inf)
-    while len(chosen) < min(count, len(better)):
-        distance = np.minimum(distance, np.square(shapes - shapes[chosen[-1]]).sum((1, 2)))
-        chosen.append(int((distance * np.linspace(1, 0.2, len(better))).argmax()))
-    return [better[i] for i in chosen]
