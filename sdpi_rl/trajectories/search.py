@@ -102,6 +102,7 @@ def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float 
 
 
 def _fairly_better(problem: Problem, best: Rollout, rival: Rollout, rows: Tensor) -> Rollout:
+    rows = rows.to(best.costs.device)
     own = best.rows(rows)
     counts = own.failed | (sampling.fair_costs(problem, rival, own) < own.costs)
     return better(best, rival.rows(counts), rows[counts])
@@ -116,25 +117,13 @@ def _shot(
     best = _descended(problem, start, LONG if search else SHORT, deadline)
     if search and problem.dim + problem.controls.dim <= MOST_VARIABLES:
         size, phase = normal((2, PUSHES, *rest.shape[1:]), torch.Generator().manual_seed(seed)).to(x)
+        if warm is not None:
+            size[0] = 0.0
         waves = (torch.pi * (phase[:, None] + 2 * (times / times[-1])[:-1, None, None])).cos()
         guesses = torch.cat([*(rest + control_scale(problem).to(x) * size[:, None] * waves)], 1)
         runs = _descended(problem, shooting.play(problem, x.repeat(PUSHES, 1), times, guesses), LONG, deadline)
         best = functools.reduce(better, map(runs.rows, torch.arange(PUSHES * len(x)).split(len(x))), best)
     return BestKnown(best, best.failed | (best.costs == start.costs))
-
-
-def _challenged(problem: Problem, best: Rollout, unsolved: Tensor, deadline: float | None) -> Rollout:
-    """`best` after L-BFGS: a few steps to test IPOPT's optima, and more where they gain or IPOPT failed."""
-    if problem.stop_at_target or isinstance(problem.controls, Finite):
-        return best
-    if not problem.is_constrained:  # or a few steps would only trade cost for violations
-        rows = torch.arange(len(unsolved), device=unsolved.device)
-        probed = _fairly_better(problem, best, shooting.descend(problem, best, PROBE, deadline), rows)
-        unsolved = unsolved | _is_beaten(problem, best, probed, sampling.PROGRESS)
-        best = probed
-    if not len(rows := unsolved.nonzero()[:, 0]):
-        return best
-    return _fairly_better(problem, best, shooting.descend(problem, best.rows(rows), SHORT, deadline), rows)
 
 
 def _sampled(problem: Problem, best: Rollout, seed: int, deadline: float | None) -> Rollout:
@@ -180,10 +169,15 @@ def best_known(
     if deadline is not None and time.perf_counter() > deadline:
         raise TimeoutError("The trajectory search did not finish in the time it had.")
     best = own if warm is None else better(warm, own)
-    if optimiser is not None:
-        best = _challenged(problem, best, unsolved | _is_beaten(problem, own, best), deadline)
     if problem.dim + problem.controls.dim <= MOST_VARIABLES:
         best = _sampled(problem, best, seed, deadline)
+    if optimiser is not None and not problem.stop_at_target:
+        doubted = unsolved | _is_beaten(problem, own, best)
+        if search and not problem.is_constrained:  # with constraints, a few steps only trade cost for violations
+            best = _fairly_better(problem, best, _descended(problem, best, PROBE, deadline), torch.arange(len(x)))
+            doubted |= _is_beaten(problem, own, best, sampling.PROGRESS)
+        if len(rows := doubted.nonzero()[:, 0]):
+            best = _fairly_better(problem, best, _descended(problem, best.rows(rows), SHORT, deadline), rows)
     return BestKnown(best, unsolved | _is_beaten(problem, own, best))
 
 

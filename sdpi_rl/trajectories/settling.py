@@ -13,7 +13,7 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.trajectories.optimiser import OWN_SEEDS, Optimiser
 from sdpi_rl.trajectories.penalties import penalised
-from sdpi_rl.trajectories.plans import Plans
+from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.shooting import PENALTIES, improve, play
 from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
@@ -53,44 +53,36 @@ def _last_above(times: Tensor, left: Tensor, share: float) -> float:
     return math.inf if above[0].any() else float(times.where(above, 0.0).max())
 
 
-def _cycled(optimiser: Optimiser, x: Tensor, plans: Plans) -> float:
-    """The time in which plans that never rest go round a few times, or infinity if they are too short to tell."""
-    problem = optimiser.problem
-    t = np.linspace(0, problem.duration, STEPS)
-    turns = []
-    for plan in plans.rows:
-        states = plan.at(t)
-        states = np.where(
-            optimiser.model.period > 0,
-            np.sin(2 * math.pi * states * problem.frequency[: problem.moving].numpy()),
-            states,
-        )
-        gaps = (states - states[STEPS // 3 :].mean(0)) / optimiser.solver.units.x
-        widest = gaps[:, gaps[STEPS // 3 :].std(0).argmax()]
-        turns.append(np.count_nonzero(np.diff(widest[np.abs(widest) > SETTLED] > 0)) / 2)
-    if not turns or np.median(turns) < TURNS / 2:
-        return math.inf
-    return problem.duration * TURNS / float(np.median(turns))
+def _turns(optimiser: Optimiser, plan: Plan) -> float:
+    """How often the state that swings most goes to and fro, or round, along a plan."""
+    states = plan.at(np.linspace(plan.times[0], plan.times[-1], STEPS))
+    angles = list(optimiser.problem.periodic)
+    states[:, angles] = np.sin(2 * math.pi * states[:, angles] / optimiser.model.period[angles])
+    gaps = (states - states[STEPS // 3 :].mean(0)) / optimiser.solver.units.x
+    swing = gaps[:, gaps[STEPS // 3 :].std(0).argmax()]
+    return np.count_nonzero(np.diff(swing[np.abs(swing) > SETTLED] > 0)) / 2
 
 
 def _planned(optimiser: Optimiser, x: Tensor) -> float:
-    """When the optimal trajectories from x have settled, or infinity if they have not."""
+    """When the optimal trajectories from x have settled, or gone round their cycle a few times; or else infinity."""
     problem, model, equilibria = optimiser.problem, optimiser.model, optimiser.equilibria
     for start in x if equilibria is not None else ():
         if equilibria is not None and (rest := equilibria.at(start[model.moving :].numpy())).found:
             _require_free_rest(problem, x, rest.rate, torch.from_numpy(model.controls(rest.decision)))
     plans = optimiser.solve(x, search=True)
-    if optimiser.cycles:
-        return _cycled(optimiser, x, plans[plans.solved])
-    if equilibria is None:
+    if problem.stop_at_target:
         return float(plans.times[-1].max()) if plans.solved.all() else math.inf
     if not len(plans := plans[plans.solved]):
         return problem.duration / SPARE
+    turns = float(np.median([_turns(optimiser, plan) for plan in plans.rows])) if optimiser.cycles else 0.0
+    cycled = problem.duration * TURNS / turns if turns >= TURNS / 2 else None
     if not problem.discount:
-        return _last_above(plans.times, plans.cost_to_go.abs() + plans.cost_to_go[-2].abs(), SETTLED**2)
-    gaps = (plans.states - plans.states[-1])[..., : model.moving] * torch.from_numpy(
-        equilibria.settling / optimiser.solver.units.x
-    )
+        left = plans.cost_to_go.abs() + plans.cost_to_go[-2].abs()
+        return max(_last_above(plans.times, left, SETTLED**2), cycled or 0.0)
+    if equilibria is None:
+        return cycled or math.inf
+    scale = torch.from_numpy(equilibria.settling / optimiser.solver.units.x)
+    gaps = (plans.states - plans.states[-1])[..., : model.moving] * scale
     return _last_above(plans.times, gaps.norm(dim=2), SETTLED)
 
 
@@ -130,13 +122,16 @@ def _search(problem: Problem) -> float:
     for _ in range(TRIALS):
         lasting = problem.lasting(duration)
         try:
-            needed = SPARE * _planned(Optimiser(lasting, duration / STEPS), x)
+            optimiser = Optimiser(lasting, duration / STEPS)
         except NotApplicable as error:
             if problem.stop_at_target:
                 raise ValueError(
                     f"Give episode_time: the time to reach the target is not known, as {error}."
                 ) from error
             return min(longest, _by_shooting(lasting, x))
+        needed = SPARE * _planned(optimiser, x)
+        if optimiser.cycles and 0 < needed < math.inf:  # longer trials would only have more turns to resolve
+            return min(longest, needed)
         if needed > duration * (1 + 1e-9):
             if duration == longest:
                 return longest

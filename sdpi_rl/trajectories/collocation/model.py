@@ -94,9 +94,8 @@ class Model:
             u = self.controls(w)
         names = "dynamics", "running_cost", "constraints", "terminal_cost", "target"
         translated = dict(zip(names, [*self.along(t, x, p, w), *self.at_end(x, p)]))
-        t, x, p, u = (
-            np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(x[..., 0].size, -1) for z in (t, x, p, u)
-        )
+        batch = x.shape[:-1]
+        t, x, p, u = (np.broadcast_to(z, (*batch, z.shape[-1])).reshape(math.prod(batch), -1) for z in (t, x, p, u))
         point = torch.tensor(t[:, 0]), torch.tensor(np.hstack([x, p])), torch.tensor(u)
         for name, function in self.problem.functions.items():
             found = translated[name].reshape(len(x), -1)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
+from sdpi_rl.problem.equalities import equalities
 from sdpi_rl.trajectories.collocation.arrays import Batched, typical
 from sdpi_rl.trajectories.collocation.kinks import Kinks
 from sdpi_rl.trajectories.collocation.model import Model
@@ -57,10 +58,8 @@ class Smooth:
         self.path = ca.vertcat(ca.SX(0, 1), *path)
         self.target = ca.vertcat(ca.SX(0, 1), *pieces(model.target, self.target_ranges))
 
-        # An equality is two opposite rows. It has no room for a margin, and is given a little width instead.
-        values = np.nan_to_num(model.along(t, x, p, w)[2])
-        values = values / np.linalg.norm(values, axis=0).clip(1e-100)
-        self.is_equality = np.asarray((values.T @ values < -1 + 1e-12).any(1))
+        # An equality has no room for a margin, and is given a little width instead.
+        self.is_equality = equalities(model.problem).numpy() if path else np.zeros(0, dtype=bool)
         tolerances = np.asarray(model.problem.tolerances.get("constraints", ())) / self.path_ranges
         widest = np.where(self.is_equality, -tolerances / 4, WIDEST * tolerances)
         self.widest_margins = widest.repeat([part.shape[0] for part in path])

@@ -64,7 +64,7 @@ class Terms:
         # A held control can meet an equality only once.
         widest = int(np.diff(nodes).argmax())
         every = list(range(smooth.path.shape[0]))
-        lasting = [i for i in every if not (smooth.widest_margins[i] < 0 and ca.depends_on(smooth.path[i], model.w))]
+        lasting = [i for i in every if smooth.widest_margins[i] > 0]
         checks = [(share, lasting) for share in (*nodes[1:], nodes[widest : widest + 2].mean())]
         checks.append((0.0, [i for i in every if ca.depends_on(smooth.path[i], model.w)]))
         for share, chosen in checks:
