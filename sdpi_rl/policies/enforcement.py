@@ -25,8 +25,8 @@ class Enforcement:
     def __init__(self, problem: Problem, dt: float, backoff: tuple[float, ...] = ()) -> None:
         self.problem = problem
         self.dt = dt
-        self._direct = Projection.of(problem, dt)
-        self.rate_rows = [row for row in _rate_rows(problem, dt) if row not in self._direct.rows]
+        self._direct = problem.derived(Projection.of, dt)
+        self.rate_rows = [row for row in problem.derived(_rate_rows, dt) if row not in self._direct.rows]
         self.rows = tuple(sorted([*self._direct.rows, *self.rate_rows]))
         """The columns of the problem's constraints that are enforced."""
         if backoff and len(backoff) != len(self.rate_rows):

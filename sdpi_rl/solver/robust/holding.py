@@ -8,7 +8,7 @@ from torch import Tensor
 from sdpi_rl.policies.enforcement import Enforcement
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
-from sdpi_rl.simulation.closed_loop import Policy, rollout
+from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
 from sdpi_rl.solver.task import Task
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 0.9)  # of the horizon: the times whose laws are tried
@@ -39,8 +39,7 @@ def stable_hold_time(task: Task, policy: Policy) -> float | None:
         return None
     visited = episodes.states.flatten(0, 1)
     ranges = (visited.amax(0) - visited.amin(0))[: problem.moving].clamp(min=1e-100)
-    x = episodes.states[-1].clone()
-    x[:, : problem.moving] += _PUSH * ranges * (2 * uniform((_EPISODES, problem.moving), generator) - 1)
+    x = _pushed(problem, episodes, _PUSH * ranges * (2 * uniform((_EPISODES, problem.moving), generator) - 1))
 
     times = problem.horizon * x.new_tensor(_SHARES)
     enforce = Enforcement(problem, dt)
@@ -48,7 +47,7 @@ def stable_hold_time(task: Task, policy: Policy) -> float | None:
     def held(t: Tensor, x: Tensor) -> Tensor:
         return enforce(t, x, policy(times.repeat_interleave(_EPISODES), x))
 
-    run = rollout(problem.altered(target=None), held, problem.admit(x).repeat(len(times), 1), dt)
+    run = rollout(problem.altered(target=None), held, x.repeat(len(times), 1), dt)
     distances = (problem.difference(run.states, run.states[0])[:, :, : problem.moving] / ranges).abs().amax(2)
     _, earlier, _, last = (quarter.amax(0) for quarter in distances.repeat_interleave(2, 0).tensor_split(4))
     is_stable = ~run.failed & (last <= _GROWTH * earlier + 2 * _PUSH) & (last <= 1)
@@ -56,3 +55,12 @@ def stable_hold_time(task: Task, policy: Policy) -> float | None:
     usual = episodes.step_costs.sum(0)
     is_stable = is_stable.view(len(times), -1).all(1) & (costs <= usual.mean() + usual.std())
     return float(times[costs.where(is_stable, torch.inf).argmin()]) if is_stable.any() else None
+
+
+def _pushed(problem: Problem, episodes: Rollout, push: Tensor) -> Tensor:
+    """The last states (B, d) moved by `push`, unless that would break a constraint."""
+    last = episodes.states[-1]
+    x = problem.admit(last + torch.nn.functional.pad(push, (0, problem.dim - problem.moving)))
+    if problem.constraints is None:
+        return x
+    return x.where((problem.constraints(episodes.ends, x, episodes.controls[-1]) <= 0).all(1, keepdim=True), last)

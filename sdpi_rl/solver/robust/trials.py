@@ -15,7 +15,8 @@ _EPISODES = 256
 _CONSTRAINED_EPISODES = 500  # a rare violation takes many to find
 _MOST_STATES = 8192  # in all the episodes together
 _CALIBRATIONS = 2  # the first backoff changes which episodes come near a constraint
-_TAIL = 1.5  # from the 90th to the 99th percentile, this many times again: about one episode in 3,000
+_QUANTILE = 0.995  # of the episodes, for how far they overshoot what the controller aims at
+_TAIL = 1.35  # times that. If the overshoot is Gaussian, about one episode in 4,000 goes further.
 
 
 def draw_episodes(plant: SampledPlant, generator: torch.Generator) -> tuple[Tensor, Draws]:
@@ -48,8 +49,7 @@ def calibrated_backoff(plant: SampledPlant, policy: Policy, generator: torch.Gen
         peaks = values.unflatten(0, (-1, len(starts)))[plant.pending :, ~run.diverged][:, :, rows].amax(0).cpu()
         if not len(peaks):
             break
-        usual, rare = peaks.quantile(peaks.new_tensor([0.9, 0.99]), dim=0)
-        backoff = (backoff + rare + _TAIL * (rare - usual)).nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
+        backoff = (_TAIL * (peaks + backoff).quantile(_QUANTILE, dim=0)).nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
     return tuple(backoff.tolist())
 
 
