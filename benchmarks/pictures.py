@@ -15,6 +15,7 @@ from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -23,6 +24,7 @@ import sdpi_rl
 from benchmarks.baselines import CURVES, GOAL, SB3
 from benchmarks.gallery import PANELS, against_time, car, episodes, oscillators, trained
 from sdpi_rl.runs import open_run
+from sdpi_rl.simulation.closed_loop import rollout
 
 ROOT = Path(__file__).parents[1]
 STYLE = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
@@ -55,6 +57,27 @@ def crane() -> Figure:
             axes[name].legend(loc="center right")
     axes["speed"].set_title(f"From {len(run.costs)} starts")
     axes["swing"].set_xlabel("time (s)")
+    return figure
+
+
+def plant() -> Figure:
+    """The crane's trolley on the same drawn plants, with and without training for them, and what the filter finds."""
+    agent = trained("uncertain_crane")
+    problem = agent.result.problem
+    starts = problem.sample_starts(12, torch.Generator().manual_seed(0))
+    unaware = sdpi_rl.SDPI.load(ROOT / "agents" / "crane")
+    before = rollout(problem, unaware.act, starts, agent.dt, plant=agent.plant)
+    after = rollout(problem, agent.own_feedback(), starts, agent.dt, plant=agent.plant)
+    figure, axes = _figure([["before", "after", "length"]], 2.8)
+    for name, run, title in (("before", before, "Trained for the model"), ("after", after, "Trained for the plant")):
+        axes[name].plot(run.times, run.states[:, :, 1], color="C0", linewidth=0.8, alpha=0.7)
+        axes[name].axhline(1.0, label="limit", **LIMIT)
+        axes[name].set(title=title, xlabel="time (s)", ylabel="trolley (m/s)", ylim=(0.6, 1.2), xlim=(0, 8))
+    axes["after"].legend(loc="upper right")
+    axes["length"].plot(after.times[:-1], after.estimates[:, :, -1], color="C0", linewidth=0.8, alpha=0.7)
+    axes["length"].plot(after.times[-1].expand(len(starts)), starts[:, -1], "k<", markersize=4, label="true")
+    axes["length"].set(title="The estimated length", xlabel="time (s)", ylabel="share of the rope's")
+    axes["length"].legend(loc="lower right")
     return figure
 
 
@@ -162,7 +185,8 @@ def paper() -> Figure | None:
 
 if __name__ == "__main__":
     drawers = {
-        draw.__name__: draw for draw in (crane, landing, reactor, car, oscillators, audit, curves, cost_gap, paper)
+        draw.__name__: draw
+        for draw in (crane, plant, landing, reactor, car, oscillators, audit, curves, cost_gap, paper)
     }
     drawers |= {name: functools.partial(against_time, name) for name in PANELS}
     pictures = {name.replace("_", "-"): draw for name, draw in drawers.items()}
