@@ -71,10 +71,16 @@ def check_features(problem: Definition) -> None:
         raise ValueError("stop_at_target=True needs a target.")
     if problem.is_endless and problem.target is not None and not problem.stop_at_target:
         raise ValueError("An infinite horizon has no final time for the target. Pass stop_at_target=True.")
-    refused = [name for name in problem.features() if name != "a discount"]
-    refused += [] if problem.controls.bounds.is_bounded else ["infinite control limits"]
-    if problem.structure is not None and refused:
-        raise ValueError(f"A Chain or Ring cannot have {' or '.join(refused)}. For a short chain, leave out structure.")
+    if problem.structure is not None and (features := beyond_chains(problem)):
+        what = f"The dimension of a Chain or Ring with {' and '.join(features)}"
+        size = max(problem.dim, problem.controls.dim)
+        limits.require_at_most(what, size, limits.MAX_DENSE_DIM, "Use fewer sites.")
+
+
+def beyond_chains(problem: Definition) -> list[str]:
+    """The features that training on a short chain cannot serve. With any, the problem is solved at its full length."""
+    features = [name for name in problem.features() if name != "a discount"]
+    return features if problem.controls.bounds.is_bounded else [*features, "infinite control limits"]
 
 
 @torch.no_grad()

@@ -12,6 +12,8 @@ _STEPS = 200  # a control is too large if one step of it, out of this many, cost
 _LOOSE = 10  # a limit this far beyond such a control is taken to mean none
 _SIZES = 2.0 ** torch.arange(-40, 60, dtype=torch.float64)
 _POINTS, _MOST_CONTROLS = 8, 16  # each control is probed on its own, so many would make a problem slow to build
+_FEWEST_PROBED = 4
+_MOST_NUMBERS = 2**14  # controls probed, times the states and controls
 
 
 def finite_stand_in(controls: ControlSet) -> ControlSet:
@@ -27,16 +29,13 @@ def finite_stand_in(controls: ControlSet) -> ControlSet:
 def typical_controls(problem: Definition) -> ControlSet:
     """The control set, cut where the cost makes its limits meaningless."""
     controls, bounds = problem.controls, problem.controls.bounds
-    if (
-        isinstance(controls, Finite)
-        or problem.structure is not None
-        or (bounds.dim > _MOST_CONTROLS and bounds.is_bounded)
-    ):
+    if isinstance(controls, Finite) or (bounds.dim > _MOST_CONTROLS and bounds.is_bounded):
         return controls
     rest = bounds.project(torch.zeros_like(bounds.low))
     ends = torch.stack([bounds.low, bounds.high])
     cut = ends.clone()
-    for j in range(bounds.dim):
+    probed = _probed(problem)
+    for j in probed:
         for side, sign in enumerate((-1, 1)):
             room = float((ends[side, j] - rest[j]).abs())
             size = _too_large(problem, rest, sign * (torch.arange(bounds.dim) == j), _SIZES[room > _LOOSE * _SIZES])
@@ -47,9 +46,22 @@ def typical_controls(problem: Definition) -> ControlSet:
                     f"{problem.control_names[j]} has no {('lower', 'upper')[side]} limit, and running_cost does not "
                     "grow with it, so the best control may be infinite. Give it finite bounds, or a cost."
                 )
+    if len(probed) < bounds.dim:
+        widest = (cut - rest)[:, probed].abs().max()
+        cut = cut.where(cut.isfinite(), bounds.project(rest + widest * ends.sign()))
     if torch.equal(cut, ends):
         return controls
     return Ball(float(cut.abs().max()), bounds.dim) if isinstance(controls, Ball) else Box(*cut)
+
+
+def _probed(problem: Definition) -> list[int]:
+    """All the controls, or in a large problem some with no limit, which then stand for the others."""
+    bounds = problem.controls.bounds
+    count = max(_FEWEST_PROBED, _MOST_NUMBERS // (problem.dim + bounds.dim))
+    if count >= bounds.dim:
+        return list(range(bounds.dim))
+    unlimited = (~bounds.half_width.isfinite()).nonzero()[:, 0]
+    return unlimited[torch.randperm(len(unlimited), generator=torch.Generator().manual_seed(0))[:count]].tolist()
 
 
 def _too_large(problem: Definition, rest: Tensor, direction: Tensor, sizes: Tensor) -> float | None:

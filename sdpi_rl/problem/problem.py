@@ -14,7 +14,7 @@ from torch import Tensor
 from sdpi_rl.checks import positive_number, whole_number
 from sdpi_rl.graphs.graph import Graph
 from sdpi_rl.problem import parameters as joining
-from sdpi_rl.problem.consistency import check_features, check_sets, check_timeless, checked_names
+from sdpi_rl.problem.consistency import beyond_chains, check_features, check_sets, check_timeless, checked_names
 from sdpi_rl.problem.control_range import finite_stand_in, typical_controls
 from sdpi_rl.problem.definition import Definition
 from sdpi_rl.problem.functions import ANY_WIDTH, BatchedFunction
@@ -108,8 +108,9 @@ class Problem(Definition):
             return
         if is_endless:
             check_timeless(self)
-        self.typical_controls = typical_controls(self)
-        if structure is not None and self.resizable:
+        is_chain = structure is not None and not beyond_chains(self)
+        self.typical_controls = controls if is_chain else typical_controls(self)
+        if is_chain and self.resizable:
             check_locality(self)
 
     def _take_functions(self, dynamics: Any, running_cost: Any, final: Any, constraints: Any, target: Any) -> None:
@@ -149,10 +150,16 @@ class Problem(Definition):
 
     @functools.cached_property
     def joined(self) -> Problem:
-        """The same problem with its parameters as states that never move. The library works on this one."""
-        if self.parameters is None:
-            return self
-        return self.replace(**joining.joined_arguments(self)).altered(moving=self.dim, posed=self)
+        """The same problem with its parameters as states that never move. The library works on this one.
+
+        It has no `structure` where a short chain cannot stand for the whole.
+        """
+        if self.parameters is not None:
+            joined = self.replace(structure=None, **joining.joined_arguments(self))
+            return joined.altered(moving=self.dim, posed=self)
+        if self.structure is not None and beyond_chains(self):
+            return self.altered(structure=None, posed=self)
+        return self
 
     @functools.cached_property
     def posed(self) -> Problem:

@@ -6,7 +6,7 @@ For a function g that must stay at or below zero, take points z = (x, u) on its 
 
 A coordinate's size is its magnitude there, held between 3% and 100% of its span: the domain's half-width, or the
 distance from the domain's centre if that is more. The margin is the room inside, such as a target's half-width.
-The points are found by Newton's method, from samples.
+The points are found by Newton's method, from samples, and the smallest of their tolerances is taken.
 """
 
 from __future__ import annotations
@@ -27,7 +27,8 @@ _NEWTON_STEPS = 48
 _STUCK = 1e-4  # the share of Newton's step below which a point is given up
 _DEPTHS = 4.0 ** -torch.arange(12, dtype=torch.float64)  # that are tried in turn, as shares of the first
 _SAMPLES = 2048
-_POINTS = 8  # on the boundary of each condition
+_TELLING = 4  # samples nearest to a boundary, and as many furthest beyond it, from which it is looked for
+_POINTS = 20  # those, and others at random
 _MOST_NUMBERS = 2**22  # in a batch of points and their values
 
 
@@ -60,11 +61,13 @@ class _Conditions:
         return self.function(*self.function.own(t, z[:, :dim], z[:, dim:]))
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
-        """Times, with both ends of the horizon among them, and points in and around the domain."""
+        """Times and points in and around the domain. Some are at the ends of the horizon and of the parameters."""
         t, x, u = self.problem.probe(count, self.problem.domain, torch.Generator().manual_seed(0))
         t[0::16] = 0
         t[1::16] = self.problem.duration
         moving = self.problem.moving
+        x[2::4, moving:] = self.problem.domain.low[moving:]
+        x[3::4, moving:] = self.problem.domain.high[moving:]
         x[::3, :moving] += 2 * (x - self.problem.domain.center)[::3, :moving]
         return t, torch.cat([self.problem.admit(x), u], 1)
 
@@ -112,35 +115,40 @@ class _Conditions:
         return points._replace(z=z), scale.where(arrived, 0.0)
 
     def depth(self, boundary: _Points, first: Tensor) -> Tensor:
-        """For each column, the first of the levels `first` (k,) times `_DEPTHS` that it reaches, or 0.
+        """The first of the levels `first` (n,) times `_DEPTHS` that is reached from each point, or infinity.
 
         A margin, which is a negative level, counts only where it breaks no other condition.
         """
-        depth = torch.zeros_like(first)
+        depth = torch.full_like(first, torch.inf)
         held = self(boundary.t, boundary.z) <= 0
         for share in _DEPTHS:
-            rows = (depth[boundary.column] == 0).nonzero()[:, 0]
+            rows = depth.isinf().nonzero()[:, 0]
             if not len(rows):
                 break
-            level = share * first[boundary.column[rows]]
+            level = share * first[rows]
             points, scale = self.at_level(boundary.rows(rows), level)
             breaks_another = (held[rows] & (self(points.t, points.z) > 0)).any(1)
             reached = (scale > 0) & ((level > 0) | ~breaks_another)
-            depth[points.column[reached]] = level[reached].abs()
+            depth[rows[reached]] = level[reached].abs()
         return depth
 
 
 def _from_boundary(conditions: _Conditions, starts: _Points, width: int) -> Tensor:
     """The tolerances (k,) of the columns whose boundary is found from `starts`, and infinity for the others."""
     boundary, scales = conditions.at_level(starts, torch.zeros_like(starts.t))
-    boundary, scales = boundary.rows(scales > 0), scales[scales > 0]
-    scale = scales.new_full((width,), torch.inf).scatter_reduce(0, boundary.column, scales, "amin")
-    if not len(scales):
-        return scale
-    enough = scale * _OF_SCALE / _OF_DEPTH
-    breach = conditions.depth(boundary, enough).maximum(enough * _DEPTHS[-1])
-    margin = conditions.depth(boundary, -enough)
-    return _OF_DEPTH * breach.minimum(margin.where(margin > 0, torch.inf))  # an equality has no margin
+    boundary = boundary.rows(scales > 0)
+    enough = scales[scales > 0] * _OF_SCALE / _OF_DEPTH
+    unknown = scales.new_full((width,), torch.inf)
+    if not len(enough):
+        return unknown
+
+    def least(values: Tensor) -> Tensor:
+        return unknown.scatter_reduce(0, boundary.column, values, "amin")
+
+    breach = least(conditions.depth(boundary, enough))
+    breach = breach.where(breach.isfinite(), least(enough * _DEPTHS[-1]))
+    margin = least(conditions.depth(boundary, -enough))  # infinite for an equality, which has none
+    return _OF_DEPTH * breach.minimum(margin)
 
 
 @torch.no_grad()
@@ -156,9 +164,10 @@ def tolerances(problem: Definition, name: str) -> Tensor:
     # Of thousands of conditions, which are then alike, some stand for the rest.
     columns = torch.randperm(width, generator=torch.Generator().manual_seed(0))[: room // _POINTS]
     sloped = values[:, columns].where(values[:, columns] != 0, -torch.inf)
-    nearest = sloped.abs().topk(_POINTS // 2, dim=0, largest=False).indices
-    highest = sloped.topk(_POINTS // 2, dim=0).indices
-    rows = torch.cat([nearest, highest]).flatten()
+    nearest = sloped.abs().topk(_TELLING, dim=0, largest=False).indices
+    highest = sloped.topk(_TELLING, dim=0).indices
+    others = torch.arange(_POINTS - 2 * _TELLING)[:, None].expand(-1, len(columns))
+    rows = torch.cat([nearest, highest, others]).flatten()
     found = _from_boundary(conditions, _Points(t[rows], z[rows], columns.repeat(_POINTS)), width)[columns]
     typical = values[:, columns].abs().median(0).values
     found = found.where(found.isfinite(), _ROUNDING * typical.where(typical > 0, _ROUNDING))

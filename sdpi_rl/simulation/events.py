@@ -60,12 +60,13 @@ def violation(problem: Problem, t: Tensor, h: Tensor, u: Tensor, path: Path) -> 
 
     looks = _looks(t)
     seen = values(looks.expand(-1, len(t)))
-    # One more look, at the top of the parabola through the worst three. It finds a small obstacle between two looks.
+    # Two more looks find a small obstacle between the others: at the tops of a parabola and of a V through the worst.
     worst = (seen / tolerances).amax(2)
     before, here, after = worst[:-2], worst[1:-1], worst[2:]
-    offsets = ((after - before) / (2 * (2 * here - before - after).clamp(min=1e-30))).clamp(-1, 1)
-    top = (looks[1:-1] + offsets / (_LOOKS - 1)).where(here >= here.amax(0), 0.0).amax(0)
-    return Excess.of(seen.amax(0).maximum(values(top[None])[0]), tolerances)
+    drops = torch.stack([2 * here - before - after, here - before.minimum(after)])
+    offsets = ((after - before) / (2 * drops.clamp(min=1e-30))).clamp(-1, 1)
+    tops = values((looks[1:-1] + offsets / (_LOOKS - 1)).where(here >= here.amax(0), 0.0).amax(1))
+    return Excess.of(seen.amax(0).maximum(tops.amax(0)), tolerances)
 
 
 def at_update(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> Excess | None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.checks import positive_number
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation import events, jacobians, modes
+from sdpi_rl.simulation import events, jacobians, modes, rates
 from sdpi_rl.simulation.methods import discounted, runge_kutta, within_limits
 from sdpi_rl.simulation.pieces import Method, by_jacobians, by_modes, is_watched
 from sdpi_rl.simulation.step_control import Step, integrate
@@ -20,6 +20,8 @@ _MOST_STEPS = 2000
 _STABLE = 1.5  # the step times the fastest rate; Runge-Kutta blows up at 2.8
 _MOST_SUBSTEPS = 1000
 _MOST_EXPLICIT = 16  # substeps; beyond this the exponential method is quicker, even with a Jacobian for each state
+_MOST_FOR_INPUTS = 100  # substeps
+_LEEWAY = 0.3  # so that a need for up to 1.2 substeps is met by one
 _FEWEST_MODES = 8  # states, for the exponential method with one linear part
 
 
@@ -60,16 +62,18 @@ def _plain_method(problem: Problem, dt: float | Tensor, substeps: int) -> Method
     return runge_kutta
 
 
-def _accurate_method(problem: Problem, dt: float | Tensor, substeps: int) -> tuple[Method, int]:
-    """A method and its substeps, which for a small system are enough to keep growth and phase, and not only stable."""
+def _accurate_method(problem: Problem, dt: float, substeps: int) -> tuple[Method, int]:
+    """A method and its substeps, which are enough to follow the inputs and the modes, and not only to be stable."""
     method = _plain_method(problem, dt, substeps)
-    if method is by_modes or problem.dim > jacobians.MOST_STATES:
-        return method, substeps
-    longest = _longest(dt)
-    stable = explicit_substeps(problem, longest)
+    stable = explicit_substeps(problem, dt) if method is runge_kutta else substeps
     refinement = max(1, substeps // stable)
-    needed = max(stable, round(longest * problem.derived(jacobians.accurate_rate, problem.duration) + 0.3))
-    return (by_jacobians, refinement) if needed > _MOST_EXPLICIT else (method, max(substeps, refinement * needed))
+    for_inputs = min(_MOST_FOR_INPUTS, math.ceil(dt * problem.derived(rates.of_inputs)))
+    for_modes = stable
+    if method is runge_kutta and problem.dim <= jacobians.MOST_STATES:
+        for_modes = max(stable, round(dt * problem.derived(rates.of_modes, problem.duration) + _LEEWAY))
+        if for_modes > max(_MOST_EXPLICIT, for_inputs):
+            return by_jacobians, refinement * max(1, for_inputs)
+    return method, max(substeps, refinement * max(for_modes, for_inputs))
 
 
 def final_cost(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
@@ -113,7 +117,7 @@ def advance(
         none = torch.zeros_like(t)
         return Step(*step(problem, t, x, u, dt, substeps), none, none, span, none > 0)
     if checked:
-        method, substeps = _accurate_method(problem, dt, substeps)
+        method, substeps = _accurate_method(problem, _longest(dt), substeps)
     else:
         method = _plain_method(problem, dt, substeps)
     total = integrate(problem, t, x, u, span, method, substeps, checked)

@@ -1,4 +1,4 @@
-"""df/dx at each state of a batch: the linear part for a small stiff system, and how short an explicit step must be."""
+"""df/dx at each state of a batch: the linear part of a small stiff system."""
 
 from __future__ import annotations
 
@@ -17,8 +17,6 @@ _SHIFT = 1e-7  # of a coordinate's size
 _POINT_WIDTH = 1e-3  # stands in for the half-width of a domain that has none
 _TERMS = 9  # of the Taylor series of phi_3, for a matrix of norm at most 1/2
 _MOST_DOUBLINGS = 60
-_TURN = 0.5  # the step times the fastest rate, at which Runge-Kutta errs by 0.05% of the motion
-_DRIFT = 3e-3  # the error that a mode may gather over its whole life
 
 
 def _units(problem: Problem) -> Tensor:
@@ -31,7 +29,7 @@ def sizes(problem: Problem, x: Tensor) -> Tensor:
     return x.abs() + beside(problem.derived(_units), x)
 
 
-def _scaled_jacobians(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+def scaled_jacobians(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
     """(B, d, d) by differences in one call, with each coordinate in units of its size."""
     count, dim = x.shape
     size = sizes(problem, x)
@@ -40,25 +38,12 @@ def _scaled_jacobians(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> Tens
     return ((rates[1:] - rates[0]) / (_SHIFT * size)).permute(1, 2, 0).nan_to_num(0.0, 0.0, 0.0)
 
 
-@torch.no_grad()
-def accurate_rate(problem: Problem, duration: float) -> float:
-    """The Runge-Kutta steps in a unit of time that keep the phase and the growth of the modes over the domain.
-
-    A mode errs by (h |rate|)^4 / 120 for each radian that it turns, until it has decayed or `duration` is over.
-    """
-    point = problem.probe(16, problem.domain, torch.Generator().manual_seed(0))
-    rates = torch.linalg.eigvals(_scaled_jacobians(problem, *point).clamp(-1e100, 1e100))
-    radians = rates.abs() / (-rates.real).clamp(min=1 / duration)
-    turn = ((120 * _DRIFT / radians) ** 0.25).clamp(max=_TURN)
-    return float((rates.abs() / turn).amax(1).quantile(0.9))
-
-
 class Jacobians:
     """The `LinearPart` that is df/dx at each row's own t, x and u."""
 
     def __init__(self, problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> None:
         self.size = sizes(problem, x)
-        self.matrices = _scaled_jacobians(problem, t, x, u)
+        self.matrices = scaled_jacobians(problem, t, x, u)
 
     def encode(self, v: Tensor) -> Tensor:
         return v / self.size

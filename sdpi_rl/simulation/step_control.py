@@ -147,9 +147,7 @@ def _in_pieces(
         taken = error <= 1
         step = total.rows(rows).then(_to_target(problem, *point, method, tried._replace(is_near=tried.is_near & taken)))
         total = total.with_rows(rows[taken], step.rows(taken))
-        length[rows] = _next_length(h, error)
-        if method is not by_jacobians:  # a longer piece might damp a small oscillation unseen
-            length = length.minimum(span / substeps)
+        length[rows] = _next_length(h, error).minimum(span[rows] / substeps)
     is_done = total.reached | (span - total.elapsed <= _SHORTEST * span)
     return total._replace(
         x=total.x.where(is_done[:, None], torch.nan), elapsed=total.elapsed.where(total.reached, span)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from cases import built_in, double_integrator, seeded, squares
 
-from sdpi_rl import Box, Problem
+from sdpi_rl import Box, Problem, Ring
 
 ENDLESS = {"horizon": math.inf, "terminal_cost": None}
 
@@ -66,6 +66,39 @@ def test_bad_problems_are_refused_by_their_cause(changes, cause):
         double_integrator(**changes)
 
 
-def test_a_constrained_chain_is_refused_by_name():
-    with pytest.raises(ValueError, match="cannot have constraints"):
-        built_in("CoupledLQR", dim=8).replace(constraints=lambda t, x, u: x - 1)
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"constraints": lambda t, x, u: x[:, 1:] - x[:, :-1] - 1},
+        {"controls": Box([-math.inf] * 8, [math.inf] * 8)},
+        ENDLESS,
+    ],
+)
+def test_a_chain_with_what_a_short_one_cannot_serve_is_taken_at_its_full_length(changes):
+    chain = built_in("CoupledLQR", dim=8)
+    problem = chain.replace(**changes)
+    assert problem.structure == chain.joined.structure and problem.joined.structure is None
+    assert problem.joined.posed is problem and problem.typical_controls.is_bounded
+
+
+def test_a_chain_takes_parameters_up_to_the_size_of_any_other_problem():
+    def ring(sites):
+        box = Box([-1] * sites, [1] * sites)
+        functions = lambda t, x, u, p: u + p * (x.roll(1, 1) - x), lambda t, x, u, p: squares(x)
+        return Problem(*functions, controls=box, domain=box, horizon=1.0, parameters=Box(1, 2), structure=Ring())
+
+    assert ring(8).joined.dim == 9
+    with pytest.raises(ValueError, match="Ring with parameters is 5,000, above the limit of 4,096"):
+        ring(5000)
+
+
+def test_thousands_of_unlimited_controls_are_not_probed_one_by_one():
+    calls = []
+
+    def cost(t, x, u):
+        calls.append(len(t))
+        return squares(x) + squares(u)
+
+    free, domain = Box([-math.inf] * 1000, [math.inf] * 1000), Box([-1] * 1000, [1] * 1000)
+    typical = Problem(lambda t, x, u: u, cost, controls=free, domain=domain, horizon=1.0).typical_controls
+    assert len(calls) < 30 and (typical.high == -typical.low).all() and 10 < typical.high.min() < 1000

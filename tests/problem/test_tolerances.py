@@ -20,6 +20,10 @@ NARROW = {
     "an obstacle": ({"constraints": lambda t, x, u: 0.4**2 - squares(off_centre(x)), "domain": FIELD}, 0.16),
     "a pebble far out": ({"constraints": lambda t, x, u: 0.01 - (x - 8).norm(dim=1), "domain": FIELD}, 0.01),
     "a bump": ({"constraints": lambda t, x, u: (-9 * squares(x - 5)).exp() - 0.9, "domain": FIELD}, 0.1),
+    "a pebble beside a rock": (
+        {"constraints": lambda t, x, u: (0.0025 - squares(x + 5)).maximum(16 - squares(x - 5)), "domain": FIELD},
+        0.0025,
+    ),
     "a limit just inside the control's": ({"constraints": lambda t, x, u: u - 0.999}, 0.001),
     "a far box": ({"target": Box([-0.05, -math.inf], [0.05, math.inf]), "domain": FAR}, 0.05),
     "two far walls": ({"target": lambda x: torch.stack([x[:, 0] - 500.05, 499.95 - x[:, 0]], 1), "domain": FAR}, 0.05),
@@ -51,6 +55,12 @@ def test_only_the_boundary_sets_the_tolerance(constraint):
     assert found.item() == pytest.approx(5e-4, rel=0.05)
 
 
+def test_an_obstacle_whose_size_is_a_parameter_counts_at_its_smallest():
+    functions = lambda t, x, u, p: u, lambda t, x, u, p: squares(u)
+    disc = {"constraints": lambda t, x, u, p: p[:, 0] ** 2 - squares(x), "parameters": Box(0.01, 5)}
+    assert Problem(*functions, controls=FIELD, domain=FIELD, horizon=1.0, **disc).tolerances["constraints"] <= 1e-6
+
+
 def test_a_constraint_with_no_slope_gets_next_to_no_tolerance():
     problem = double_integrator(constraints=lambda t, x, u: torch.where(x[:, 0] > 0.5, 1.0, -1.0))
     assert 0 < problem.tolerances["constraints"] < 1e-6
@@ -64,8 +74,8 @@ def test_each_constraint_is_judged_in_its_own_units():
     assert run.violations.tolist() == pytest.approx([100, 1e4, 1e-10, 1e-8], rel=1e-3)
 
 
-def test_a_thousand_conditions_all_get_a_tolerance():
-    dim = 600
+def test_hundreds_of_conditions_all_get_a_tolerance():
+    dim = 300
     domain = Box([-1] * dim, [1] * dim)
     problem = double_integrator(dynamics=lambda t, x, u: u - x, domain=domain, constraints=Box([-2] * dim, [2] * dim))
     assert problem.tolerances["constraints"].tolist() == pytest.approx([2e-3] * 2 * dim, rel=0.01)

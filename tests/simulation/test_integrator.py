@@ -130,9 +130,22 @@ def test_a_circling_point_enters_only_the_target_that_lies_on_its_circle(turn):
     assert run.ends == pytest.approx(math.acos(0.1) / turn, rel=2e-3) and run.costs == pytest.approx(run.ends, rel=2e-3)
 
 
-def test_a_small_obstacle_between_two_looks_is_seen():
-    problem = posed(lambda t, x, u: u, 1, 1.0, constraints=lambda t, x, u: 0.01**2 - (x - 0.3) ** 2)
-    assert held(problem, [[0.0]], 1.0, 1.0).violations == pytest.approx(1e-4)
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_small_obstacle_between_two_looks_is_seen(power):
+    problem = posed(lambda t, x, u: u, 1, 1.0, constraints=lambda t, x, u: 1e-4 - x.abs() ** power)
+    assert held(problem, [[-0.3], [-0.02], [-0.97]], 1.0, 1.0).violations.tolist() == pytest.approx([1e-4] * 3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        (lambda t: 200 * (-(((t - 0.33) / 0.005) ** 2)).exp(), math.sqrt(math.pi)),
+        (lambda t: 20 * math.pi * (40 * math.pi * t).cos(), 0.0),
+    ],
+)
+def test_an_input_that_the_steps_would_pass_over_is_followed(rate, total):
+    run = held(posed(lambda t, x, u: rate(t)[:, None], 1, 1.0), [[0.0]], 0.1)
+    assert run.states[-1].item() == pytest.approx(total, abs=2e-3)
 
 
 def test_an_equality_that_the_control_enters_is_judged_when_the_control_is_chosen():
