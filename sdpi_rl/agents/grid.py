@@ -18,6 +18,7 @@ from sdpi_rl.envs.unwrapping import find_plant, find_problem, require_plain_spac
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.problem.frozen import frozen
 from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
+from sdpi_rl.scheme.noise import noise_of
 from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.solver.grid import GridScheme
 
@@ -108,7 +109,10 @@ class GridSolver(Agent):
                 f"A grid of {nodes:.3g} nodes needs about {needed / 2**30:.3g} GiB, over half of this machine's "
                 f"{_memory_bytes() / 2**30:.3g} GiB. Use a larger h than {self.h:g}, a smaller region, or SDPI."
             )
-        self.scheme = GridScheme(problem, self.region, self.h, N, self.courant, self.slices, self.allow_non_monotone)
+        noise = noise_of(problem, self.plant, self.dt)
+        self.scheme = GridScheme(
+            problem, self.region, self.h, N, self.courant, self.slices, self.allow_non_monotone, noise
+        )
         return self.scheme
 
     def value(self, t: Any, x: Any) -> Any:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from sdpi_rl.problem import Problem
+from sdpi_rl.problem import Box, Problem
 from sdpi_rl.scheme.envelope import extension_shift, scheme_drift
+from sdpi_rl.scheme.noise import Noise, least_shifts
 from sdpi_rl.scheme.stencil import Differences, Stencil
 
 
@@ -35,6 +36,7 @@ class Equation:
     """dV/dtau = sum_i [rate_i^+ (V(x + h_i e_i) - V) + rate_i^- (V(x - h_i e_i) - V)] + L - discount V.
 
     h and N are (d,). With an infinite horizon V does not depend on tau, and the equation is stationary.
+    The jumps diffuse the state by N_i h_i. Process noise takes the place of that wherever sigma_i^2 / 2 is larger.
     """
 
     problem: Problem
@@ -42,6 +44,13 @@ class Equation:
     N: Tensor
     extends: bool = True
     """Whether |f_i| may exceed 2 N_i where the equation is used, so that the bounded extension must be applied."""
+    noise: Noise | None = None
+
+    def with_shifts(self, h: Tensor, region: Box) -> Equation:
+        """With these shifts, or larger ones in the coordinates that the noise makes smooth on `region`."""
+        if self.noise is not None:
+            h = h.maximum(least_shifts(self.problem, self.noise, region, self.N))
+        return replace(self, h=h)
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """f (B, d) with the bounded extension, so that |f_i| <= 2 N_i."""
@@ -59,10 +68,17 @@ class Equation:
         """sum_i N_i h_i D_ii V, (B,): what the jumps add to f . DV."""
         return (stencil.up + stencil.down) @ (self.N / self.h)
 
+    def noise_rates(self, t: Tensor, x: Tensor) -> Tensor | float:
+        """What the noise adds to both rates, (B, d): max(sigma_i^2 / (2 h_i^2) - N_i / h_i, 0)."""
+        if self.noise is None:
+            return 0.0
+        return (self.noise(t, x).square() / (2 * self.h**2) - self.N / self.h).clamp(min=0)
+
     def frozen(self, tau: Tensor, x: Tensor, u: Tensor, viscous: bool = True) -> FrozenEquation:
         """The equation of the policy that takes controls u (B, m) at tau (B,) and x (B, d)."""
         t = self.problem.duration - tau
-        cost, (up, down) = self.problem.running_cost(t, x, u), self.rates(self.drift(t, x, u), viscous)
-        return FrozenEquation(
-            Differences(torch.full_like(cost, self.problem.discount), torch.ones_like(cost), -up, -down), cost
-        )
+        cost = self.problem.running_cost(t, x, u)
+        up, down = self.rates(self.drift(t, x, u), viscous)
+        noise = self.noise_rates(t, x)
+        discount = torch.full_like(cost, self.problem.discount)
+        return FrozenEquation(Differences(discount, torch.ones_like(cost), -up - noise, -down - noise), cost)

@@ -34,7 +34,7 @@ def tiled_box(box: Box, problem: Problem) -> Box:
 
 
 def _tiled_equation(equation: Equation, problem: Problem) -> Equation:
-    return Equation(problem, tiled(equation.h, problem), tiled(equation.N, problem), equation.extends)
+    return dataclasses.replace(equation, problem=problem, h=tiled(equation.h, problem), N=tiled(equation.N, problem))
 
 
 def at_length(solution: Solution, problem: Problem) -> Solution:

@@ -11,6 +11,7 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.problem.functions import describe
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
+from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.solver.gap import MOST_GAP, measure_gap
 from sdpi_rl.solver.prediction import costs_to_go, value_error
 from sdpi_rl.solver.result import Result
@@ -19,18 +20,20 @@ from sdpi_rl.solver.validation import distinct_starts
 
 _MOST_VALUE_ERROR = 0.1
 MOST_FAILURES = 0.01
+OUT_OF_TIME = "max_seconds left too little time to compare it with optimised trajectories"
 _STARTS = 128
 _CONSTRAINED_STARTS = 1000
 _MOST_CHAIN_STATES = 2048  # in all the starts together
 
 
-def fresh_rollout(result: Result, count: int, seed: int = 0) -> Rollout:
+def fresh_rollout(result: Result, count: int, seed: int = 0, plant: Plant | None = None) -> Rollout:
     """The policy from initial states that neither training nor an audit draws, fewer for long chains."""
     problem = result.problem
     generator = torch.Generator(result.solution.model.device).manual_seed(2**41 + seed)
     if problem.structure is not None:
         count = max(2, min(count, _MOST_CHAIN_STATES // problem.dim))
-    return rollout(problem, result.policy, distinct_starts(problem, count, generator), result.dt)
+    x = distinct_starts(problem, count, generator) if plant is None else problem.sample_starts(count, generator)
+    return rollout(problem, result.policy, x, result.dt, plant=plant, seed=seed + 1)
 
 
 def start_of(problem: Problem, x: Tensor) -> str:
@@ -46,7 +49,11 @@ def judged(task: Task, result: Result, faults: list[str]) -> Result:
     problem = result.problem
     run = fresh_rollout(result, _CONSTRAINED_STARTS if problem.is_constrained else _STARTS, task.seed)
     faults = [*faults, *failure_faults(problem, run), *value_faults(result, run)]
-    gap, note = _gap(task, result, run)
+    try:
+        gap, note = _gap(task, result, run)
+    except TimeoutError:
+        gap, note = None, OUT_OF_TIME
+        faults.append(OUT_OF_TIME)
     if gap is not None and not gap <= MOST_GAP:
         faults.append(f"its cost is {gap:.1%} above that of the best trajectories found")
     unseen_share = 0.0

@@ -13,22 +13,32 @@ from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.problem.minimisers.separable import Separable
 from sdpi_rl.scheme.envelope import drift_range
 from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.scheme.noise import Noise
 from sdpi_rl.scheme.stencil import Stencil
 
 _BLOCK = 32_768  # nodes whose Hamiltonian is taken at once, which keeps it in cache
+_NOISE_TIMES = 33
 
 
 class GridScheme:
     """The `Equation` on the nodes of `region`. With `unclipped`, f is left as it is even beyond 2N."""
 
     def __init__(
-        self, problem: Problem, region: Box, h: float, N: Tensor, courant: float, slices: int, unclipped: bool
+        self,
+        problem: Problem,
+        region: Box,
+        h: float,
+        N: Tensor,
+        courant: float,
+        slices: int,
+        unclipped: bool,
+        noise: Noise | None,
     ) -> None:
         self.problem, self.unclipped = problem, unclipped
         width, periodic = 2 * region.half_width, problem.is_periodic
         cells = (width / h - 1e-9).ceil().clamp(min=2)
         self.h = torch.where(periodic, width / cells, h)
-        self.equation = Equation(problem, self.h, N)
+        self.equation = Equation(problem, self.h, N, noise=noise)
         self.shape = tuple(int(n) for n in cells + ~periodic)
         first = region.center - self.h * cells / 2
         axes = [first[i] + self.h[i] * torch.arange(n, dtype=torch.float64) for i, n in enumerate(self.shape)]
@@ -39,9 +49,16 @@ class GridScheme:
         if unclipped:
             low, high = drift_range(problem, torch.zeros_like(self.nodes[:, 0]), self.nodes)
             rates = torch.maximum(rates, torch.maximum(-low, high).amax(0))
-        steps = problem.horizon * float((rates / self.h).sum() + problem.discount) / courant
+        total = (rates / self.h).sum() + 2 * self._largest_noise_rate() + problem.discount
+        steps = problem.horizon * float(total) / courant
         self.steps = slices * max(1, math.ceil(steps / slices))
         self._tables = self._tabulate(region)
+
+    def _largest_noise_rate(self) -> float:
+        """The largest sum of the noise's rates at any node, at a few times."""
+        times = torch.linspace(0, self.problem.horizon, _NOISE_TIMES, dtype=torch.float64)
+        rates = (self.equation.noise_rates(t.expand(len(self.nodes)), self.nodes) for t in times)
+        return max(float(torch.as_tensor(each).sum(-1).max()) for each in rates)
 
     def _drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.problem.dynamics(t, x, u) if self.unclipped else self.equation.drift(t, x, u)
@@ -102,6 +119,8 @@ class GridScheme:
             controls = None if policy is None else policy(k, t)
             stencil = self._stencil(values)
             gradient, rate = stencil.gradient.T, self.equation.viscosity(stencil)
+            if self.equation.noise is not None:
+                rate += ((stencil.up + stencil.down) * self.equation.noise_rates(t, self.nodes)).sum(1)
             rate.sub_(stencil.value, alpha=self.problem.discount)
             for start in range(0, count, _BLOCK):
                 block = slice(start, start + _BLOCK)

@@ -31,7 +31,8 @@ def costs_to_go(problem: Problem, run: Rollout) -> Tensor:
 def value_error(solution: Solution, run: Rollout) -> float:
     """The mean distance of V from the realised costs of `run`, as a share of the cost that control affects.
 
-    Episodes that failed are left out, unless all did.
+    Episodes that failed are left out, unless all did. With process noise V is an expectation, so only the mean of its
+    errors counts, and only by what chance does not explain.
     """
     if run.diverged.all():
         return math.inf
@@ -45,14 +46,17 @@ def value_error(solution: Solution, run: Rollout) -> float:
     # The scale ignores constants added to the costs.
     scale = (realised - _least_cost(solution, run, moments[:-1])).abs().mean() + bias.abs().mean()
     scale = scale + _LEAST_SCALE * model.frame.gain * model.sites**0.5
-    return float((solution.value(0 * realised, run.states[0]) - bias - realised).abs().mean() / scale)
+    errors = (solution.value(0 * realised, run.states[0]) - bias - realised) / scale
+    if solution.equation.noise is None:
+        return float(errors.abs().mean())
+    return float((errors.mean().abs() - 2 * errors.std(correction=0) / len(errors) ** 0.5).clamp(min=0))
 
 
 def _viscosity_along(solution: Solution, run: Rollout, moments: Tensor) -> Tensor:
     """What the scheme's viscosity adds to V along each path, (B,). That is no fault of the fit."""
     problem = solution.problem
     equation = solution.equation
-    if equation.h.max() <= _NEGLIGIBLE_SHIFT * min(solution.model.frame.half_width):
+    if equation.noise is not None or equation.h.max() <= _NEGLIGIBLE_SHIFT * min(solution.model.frame.half_width):
         return torch.zeros_like(run.costs)
     t = run.times[moments]
     tau = problem.duration - t.repeat_interleave(len(run.costs))

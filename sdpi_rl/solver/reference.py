@@ -12,11 +12,13 @@ from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, follow, rollout
 from sdpi_rl.simulation.integrator import stable_substeps, time_grid
+from sdpi_rl.solver.budget import Budget
 from sdpi_rl.trajectories.collocation.local import QUICK
 from sdpi_rl.trajectories.optimiser import Optimiser
-from sdpi_rl.trajectories.search import optimise
+from sdpi_rl.trajectories.search import best_known
 
 _MOST_STATES = 4096  # beyond this even one optimised trajectory takes longer than training
+_SETTING_UP = 0.25  # of `max_seconds`, after which the optimiser makes do with the plans that it has
 _SPARE_TIME = 1.5  # times a policy's longest way to the target. Plans for a far longer time are slow to find.
 _LEAST_SAVING = 0.05  # of what is saved over arbitrary controls: where resting is optimal, nothing is saved over that
 _LEAST_COST = 0.003  # of the cost of staying at the start: where the best cost is zero, any other is infinitely worse
@@ -34,18 +36,19 @@ class BestCosts:
 class Reference:
     """Optimises trajectories on demand. Its methods raise `NotApplicable` where that cannot be done."""
 
-    def __init__(self, problem: Problem, dt: float, seed: int, is_formula: bool) -> None:
+    def __init__(self, problem: Problem, dt: float, seed: int, is_formula: bool, budget: Budget) -> None:
         self.problem = problem
         self.dt = dt
         self.seed = seed
         self.is_formula = is_formula
+        self.budget = budget
         self._optimiser: Optimiser | NotApplicable | None = None
 
     def optimiser(self) -> Optimiser:
         """The one optimiser of a run, which remembers its plans as guesses for later ones."""
         if self._optimiser is None:
             try:
-                self._optimiser = Optimiser(self.problem, self.dt, self.seed)
+                self._optimiser = Optimiser(self.problem, self.dt, self.seed, self.budget.deadline(_SETTING_UP))
             except NotApplicable as reason:
                 self._optimiser = reason
         if isinstance(self._optimiser, NotApplicable):
@@ -53,7 +56,10 @@ class Reference:
         return self._optimiser
 
     def best_costs(self, policy: Policy, run: Rollout) -> BestCosts:
-        """From the starts of `run`, which `policy` made. Its paths are among the first guesses."""
+        """From the starts of `run`, which `policy` made. Its paths are among the first guesses.
+
+        Raises `TimeoutError` if that would take far longer than `max_seconds` allows.
+        """
         if not self.is_formula:
             raise NotApplicable("the learned model is rough or a network, on which each takes minutes")
         if self.problem.dim > _MOST_STATES:
@@ -67,11 +73,18 @@ class Reference:
         optimiser = None
         with contextlib.suppress(NotApplicable):  # then the search goes on without it
             optimiser = self.optimiser()
-        search = is_first and self.problem.structure is None
-        best = optimise(
-            self.problem, run.states[0], self.dt, [run], self.seed, optimiser=optimiser, search=search, accuracy=QUICK
+        best, unsolved = best_known(
+            self.problem,
+            run.states[0],
+            self.dt,
+            [run],
+            self.seed,
+            optimiser=optimiser,
+            search=is_first and self.problem.structure is None,
+            accuracy=QUICK,
+            deadline=self.budget.overtime(),
         )
-        return BestCosts(best.costs, ~best.failed, torch.zeros_like(best.failed))
+        return BestCosts(best.costs, ~best.failed, unsolved)
 
 
 @torch.no_grad()

@@ -12,6 +12,7 @@ from sdpi_rl.policies import Law
 from sdpi_rl.policies.controller import Safeguards
 from sdpi_rl.policies.projection import Projection
 from sdpi_rl.problem import Problem
+from sdpi_rl.scheme.noise import noise_of, only_noise
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.solver.budget import Budget
@@ -51,6 +52,8 @@ class Task:
         self.problem = own_copy(problem, self.report)
         self.dt = dt
         self.plant = None if plant is None else SampledPlant(self.problem, plant, dt)
+        self.noise = noise_of(self.problem, plant, dt)
+        self.noisy_model = only_noise(plant)
         self.safeguards = Safeguards()  # until training for the plant has found its margins
         self.settings = settings
         self.generator = generator
@@ -60,7 +63,7 @@ class Task:
         self.looks_ahead = looks_ahead
         self.is_formula = is_formula
         self.target_gap = settings.target_gap or Settings.target_gap or 0.0
-        self.reference = Reference(self.problem, dt, self.seed, is_formula)
+        self.reference = Reference(self.problem, dt, self.seed, is_formula, self.budget)
         if previous is not None:
             _require_same_layout(previous.problem, self.problem)
 
@@ -68,6 +71,13 @@ class Task:
     def validation(self) -> Validation:
         """The starts on which candidates are compared."""
         return Validation(self.problem, self.dt, self.generator, self.reference)
+
+    @functools.cached_property
+    def value_validation(self) -> Validation:
+        """The starts on which values and their greedy policies are compared, with any process noise."""
+        if self.noisy_model is None:
+            return self.validation
+        return Validation(self.problem, self.dt, self.generator, None, plant=self.noisy_model)
 
     @functools.cached_property
     def projection(self) -> Projection:

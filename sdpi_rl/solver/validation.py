@@ -11,6 +11,7 @@ from torch import Tensor
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
+from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.solver.reference import Reference, cost_unit
 
 _STARTS = 128
@@ -67,18 +68,23 @@ class Validation:
         generator: torch.Generator,
         reference: Reference | None,
         count: int | None = None,
+        plant: Plant | None = None,
     ) -> None:
         self.problem = problem
         self.dt = dt
         self.reference = reference
-        count = count or (_CONSTRAINED_STARTS if problem.is_constrained else _STARTS)
-        self.starts = distinct_starts(problem, count, generator)
+        self.plant = plant
+        if plant is None:
+            count = count or (_CONSTRAINED_STARTS if problem.is_constrained else _STARTS)
+            self.starts = distinct_starts(problem, count, generator)
+        else:  # equal starts meet different noise
+            self.starts = problem.sample_starts(count or _CONSTRAINED_STARTS, generator)
         self.unit = math.nan  # of cost, which a gap is a share of
         self._known: tuple[Tensor, Tensor, Tensor] | None = None  # some rows, their shares and their best costs
 
     def roll_out(self, policy: Policy) -> Rollout:
         """The episodes of `policy` from the starts."""
-        return rollout(self.problem, policy, self.starts, self.dt)
+        return rollout(self.problem, policy, self.starts, self.dt, plant=self.plant)
 
     def trial(self, policy: Policy) -> Trial:
         """Roll `policy` out, and measure its gap."""
@@ -100,7 +106,7 @@ class Validation:
         rows, shares = telling_rows(self.problem, run)
         try:
             best = self.reference.best_costs(policy, run.rows(rows))
-        except NotApplicable:
+        except (NotApplicable, TimeoutError):
             return
         if (kept := best.is_feasible).any():
             shares = shares[kept] / shares[kept].sum()

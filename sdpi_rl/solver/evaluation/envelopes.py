@@ -10,6 +10,7 @@ from torch import Tensor
 from sdpi_rl.problem import Box, Problem
 from sdpi_rl.scheme.envelope import largest_speeds, require_monotone
 from sdpi_rl.scheme.equation import Equation
+from sdpi_rl.scheme.noise import Noise
 from sdpi_rl.solver.chain_lengths import tiled
 from sdpi_rl.solver.settings import Settings
 
@@ -19,11 +20,12 @@ _LEAST_SPEED = 1e-6  # half-widths per episode, so that a coordinate at rest sti
 
 @dataclass(frozen=True)
 class Asked:
-    """h and N (d,) where they are fixed, and how far each f_i may be from a learned model's."""
+    """h and N (d,) where they are fixed, how far each f_i may be from a learned model's, and any noise."""
 
     h: float | None
     N: Tensor | None
     model_error: Tensor | float
+    noise: Noise | None
 
     def needed(self, problem: Problem, region: Box, generator: torch.Generator) -> Tensor:
         """The least N (d,) that is monotone on `region`, as far as sampling shows."""
@@ -34,7 +36,7 @@ class Asked:
         """The equation on `region`, whose h is still to be set, and the N that is `needed` there."""
         needed = self.needed(problem, region, generator)
         N = _SPARE * needed if self.N is None else self.N.to(needed)
-        return Equation(problem, torch.ones_like(N), N, extends=bool((needed > N).any())), needed
+        return Equation(problem, torch.ones_like(N), N, bool((needed > N).any()), self.noise), needed
 
 
 def asked_envelope(problem: Problem, full: Problem, settings: Settings) -> Tensor | None:

@@ -21,12 +21,14 @@ from sdpi_rl.solver.evaluation.visits import visits_of
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.least_squares.optimisers import choose_optimiser
 from sdpi_rl.solver.method import Method, Step
+from sdpi_rl.solver.prediction import value_error
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.task import Task
 
 _STEPS = 30  # in a round
 _MOST_BATCH = 1024  # the paths fill a thin tube, which takes fewer points than a stage's whole region
 _ANCHOR_WEIGHT = 2.5
+_NOISY_ANCHORS = 0.02  # of that weight, by the end of a round
 _FLATTENING = 0.4  # a power of the weights, since the cost from costly starts must be predicted too
 _JITTER = 0.2  # of the way to another visit: the greedy policy needs V's slope across the paths
 _OUTLIER = 3.0  # times the mean residual. A policy's switches and errors leave creases that no smooth V has.
@@ -41,7 +43,7 @@ class Evaluation(Method):
 
     def __init__(self, task: Task, steps: int | None = None, rounds: int = 4) -> None:
         super().__init__(task)
-        self.steps = steps or _STEPS
+        self.steps = steps or (_STEPS if task.noise is None else 3 * _STEPS)
         self.rounds = 1 if steps else rounds
 
     def is_needed(self, best: Incumbent) -> bool:
@@ -54,13 +56,17 @@ class Evaluation(Method):
         result = best.result
         solution = result.solution
         stage = plan(solution.problem, task.settings, 1.0, task.generator)[0]
-        visits = visits_of(task.problem, result.policy, best.trial.run, task.generator)
+        trial = best.candidate.tried_on(task.value_validation).trial
+        if trial.run.diverged.all():
+            return
+        visits = visits_of(result.policy, trial.validation, trial.run, task.generator)
         if math.isinf(best.candidate.value_error):
             solution = untrained(task, solution.problem, stage, visits)
         fitting = _Fitting(task, solution, result.policy, visits, min(stage.batch, _MOST_BATCH))
         for _ in range(self.rounds):
             yield from fitting.steps(Pace(self.steps, self.deadline))
-            yield Candidate.with_value(replace(result, solution=fitting.solution), best.trial)
+            error = value_error(fitting.solution, trial.run)
+            yield Candidate(replace(result, solution=fitting.solution), best.trial, error)
 
 
 class _Fitting(ValueFitting):
@@ -76,7 +82,10 @@ class _Fitting(ValueFitting):
         tau, x, u = self._points()
         fit = PolicyFit(self.solution, tau, x, lambda *_: u, "policy")
         fit.weigh_by_value(self.visits)
-        anchors = anchor_fit(fit, self.visits, self.generator, _ANCHOR_WEIGHT, _FLATTENING)
+        # With noise one path says little of the expected cost, and the equation has no creases to be held across.
+        is_noisy = self.solution.equation.noise is not None
+        weight = _ANCHOR_WEIGHT * (_NOISY_ANCHORS**pace.progress if is_noisy else 1.0)
+        anchors = anchor_fit(fit, self.visits, self.generator, weight, _FLATTENING)
         fit.weights = fit.weights**_FLATTENING
         fit.soften_outliers(_OUTLIER * fit.errors.mean())
         return self.solution.model.theta, [fit, anchors]

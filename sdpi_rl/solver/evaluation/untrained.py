@@ -29,10 +29,10 @@ def untrained(task: Task, problem: Problem, stage: Stage, visits: Visits | None 
         learned = visits.cost_to_go - problem.terminal_cost(visits.x) - frame.offset * visits.tau
         frame = replace(frame, gain=max(float(learned.square().mean().sqrt()), ROUGH_GAIN * visits.scale))
     error = 0.0 if task.model_error is None else task.model_error
-    asked = Asked(None, asked_envelope(problem, problem, task.settings), error)
+    asked = Asked(None, asked_envelope(problem, problem, task.settings), error, task.noise)
     equation, _ = asked.equation(problem, region, generator)
     shift = schedule.final_shift(region, equation.N, frame.time_scale)
-    equation = replace(equation, h=torch.full_like(equation.N, shift))
+    equation = equation.with_shifts(torch.full_like(equation.N, shift), region)
     model = new_model(stage, problem, frame, task.settings, generator)
     return Solution(equation, model, region, choose_minimiser(problem, region))
 

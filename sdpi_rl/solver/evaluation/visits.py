@@ -9,8 +9,10 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose, normal, uniform
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, follow
 from sdpi_rl.simulation.integrator import stable_substeps
+from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.solver.evaluation.fits import Visits
 from sdpi_rl.solver.prediction import costs_to_go
+from sdpi_rl.solver.validation import Validation
 
 _RESTARTS = 384  # more rollouts: from fresh starts, and from beside the policy's own paths
 _PUSH = 0.5  # of the states' spread at that time
@@ -34,14 +36,16 @@ def beside_paths(problem: Problem, run: Rollout, count: int, generator: torch.Ge
     return t, problem.admit(x)
 
 
-def visits_of(problem: Problem, policy: Policy, run: Rollout, generator: torch.Generator) -> Visits:
-    """Points of `run`, which `policy` made, and of more rollouts from beside it. Some of `run` must not diverge."""
+def visits_of(policy: Policy, validation: Validation, run: Rollout, generator: torch.Generator) -> Visits:
+    """Points of `run`, which `policy` made on `validation`, and of rollouts from beside it. Not all may diverge."""
+    problem = validation.problem
     t, x = beside_paths(problem, run, _RESTARTS, generator)
     if len(run.costs) > 1:
         t[::2] = 0.0
         x[::2] = problem.sample_starts(len(x[::2]), generator)
-    substeps = stable_substeps(problem, float(run.times[1]))
-    beside = follow(problem, lambda k, t, x: policy(t, x), x, run.times[:, None].maximum(t), substeps)
+    substeps = stable_substeps(problem, validation.dt)
+    plant = validation.plant and SampledPlant(problem, validation.plant, validation.dt).draw(len(x), generator)
+    beside = follow(problem, lambda k, t, x: policy(t, x), x, run.times[:, None].maximum(t), substeps, plant=plant)
     usual = costs_to_go(problem, run)[:, ~run.diverged]
     # On a path that ran away, the cost says nothing about the states nearby.
     ceiling = usual.max() + 2 * (usual.max() - usual.min()) + 0.2 * usual.max().abs()

@@ -57,8 +57,8 @@ def roll(
 ) -> NoisyPaths:
     """Follow the policy from tau (B,) and x (B, d) to the horizon. Beyond `trained`, that time's policy is used.
 
-    Noise in the state, in proportion to `spread` (d,), and in the control thickens each path into a tube, as does
-    the scheme's own `diffusion` N h. A path ends where it leaves the leash.
+    Noise in the state, in proportion to `spread` (d,), and in the control thickens each path into a tube, as do
+    the scheme's own `diffusion` N h and any process noise. A path ends where it leaves the leash.
     """
     problem, region, count = solution.problem, solution.region, len(x)
     reach, time_scale = float(tau.max()), solution.model.frame.time_scale
@@ -85,6 +85,8 @@ def roll(
         inside = inside & works & leash.contains(moved)
         pushes = problem.dynamics(t.repeat(2), x.repeat(2, 1), problem.controls.sample(2 * count, generator))
         noise = shake * (pushes[:count] - pushes[count:]) + kick * normal(tuple(x.shape), generator)
+        if (sigma := solution.equation.noise) is not None:
+            noise = noise + sigma(t, x) * (loudness > 0) * normal(tuple(x.shape), generator)
         return leash.project(problem.wrap(moved + dt[:, None].sqrt() * noise))
 
     # A step that overflows ends its path. Only a fault at a sampled state is the problem's own.

@@ -20,7 +20,7 @@ _MOST_RESIDUAL = 0.3  # of the rate at which cost accrues
 
 def _greedy_candidate(task: Task, solution: Solution) -> Candidate:
     result = task.result(solution)
-    return Candidate.with_value(result, task.validation.trial(result.policy))
+    return Candidate.with_value(result, task.value_validation.trial(result.policy))
 
 
 class GreedyStep(Method):
@@ -39,7 +39,8 @@ class GreedyStep(Method):
 class GreedyIteration(Method):
     """Evaluates and improves in turn from the incumbent's value, with a wider network in each stage.
 
-    With `steps`, or a `tolerance` in the settings, it runs until those are met.
+    With `steps`, or a `tolerance` in the settings, it runs until those are met. With process noise no gap tells it
+    when to stop, so it runs until the residual is small.
     """
 
     name = "policy iteration"
@@ -48,7 +49,7 @@ class GreedyIteration(Method):
     def __init__(self, task: Task, steps: int | None = None) -> None:
         super().__init__(task)
         self.settings = replace(task.settings, steps=steps)
-        self.is_asked_for = steps is not None or task.settings.tolerance is not None
+        self.is_asked_for = steps is not None or task.settings.tolerance is not None or task.noise is not None
         self.is_optional = steps is None
         self.patience = math.inf if self.is_asked_for else 1
 

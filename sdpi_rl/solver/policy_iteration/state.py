@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from sdpi_rl.problem import Problem
@@ -13,7 +12,7 @@ from sdpi_rl.problem.functions import checked_together
 from sdpi_rl.problem.locality import resized, shortest
 from sdpi_rl.problem.minimisers import choose_minimiser
 from sdpi_rl.scheme.arguments import beyond_the_theory
-from sdpi_rl.solver.chain_lengths import LongChain, tiled, tiled_box
+from sdpi_rl.solver.chain_lengths import LongChain, tiled_box
 from sdpi_rl.solver.evaluation import schedule
 from sdpi_rl.solver.evaluation.envelopes import Asked
 from sdpi_rl.solver.evaluation.fits import Fit, PolicyFit, anchor_fit
@@ -25,8 +24,11 @@ from sdpi_rl.solver.policy_iteration.sampling import Sampler
 from sdpi_rl.solver.policy_iteration.training_region import cover
 from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.solution import Solution
+from sdpi_rl.solver.task import Task
 
-_FIRST_SHIFTS = 0.02, 0.003, 0.0003  # of a new model, a warm one, and one that is being refined
+_FIRST_SHIFT = 0.02  # of each coordinate's unit, for a new model
+_WARM_SHIFT = 0.003
+_REFINING_SHIFT = 0.0003
 _OUTLIER = 15.0  # times the median residual
 _REFINED_WEIGHTS = 0.25  # a power that flattens the weights, since refining is for the largest error anywhere
 
@@ -47,28 +49,24 @@ class State:
     is_settled: bool = False  # whether h is final
 
     @staticmethod
-    def first(
-        full: Problem,
-        stage: Stage,
-        settings: Settings,
-        generator: torch.Generator,
-        start: Solution | None,
-        model_error: Tensor | None,
-    ) -> State:
+    def first(task: Task, full: Problem, stage: Stage, start: Solution | None) -> State:
         """It starts from the model of `start` if that is of the same kind. A chain is cut short."""
+        settings = task.settings
+        generator = task.generator
         if settings.certifiable and (reason := beyond_the_theory(full)):
             raise ValueError(f"{reason} Leave certifiable out: certify still says what the policy costs.")
         if stage.is_local and not full.resizable:
             raise ValueError("A chain cannot be trained from its saved record. Pass the original environment.")
         problem = frozen(resized(full, shortest(full, stage.sites(full)))) if stage.is_local else full
-        error = 0.0 if model_error is None else tiled(model_error, problem)
-        sampler, asked = cover(problem, full, stage, settings, error, generator)
-        explores, is_warm = sampler.mixture.paths > 0, start is not None and start.model.kind == stage.kind
+        sampler, asked = cover(task, problem, full, stage)
+        explores = sampler.mixture.paths > 0
+        is_warm = start is not None and start.model.kind == stage.kind
         if start is not None and is_warm:
             model = start.model.on(problem)
             if stage.shape.hidden != model.shape.hidden:
                 model = model.widened(stage.shape.hidden, generator)
-            sampler = replace(sampler, region=tiled_box(start.region, problem)) if explores else sampler
+            if explores:
+                sampler = replace(sampler, region=tiled_box(start.region, problem))
         else:
             frame = first_frame(problem, sampler.region, generator, per_site=stage.is_local)
             model = new_model(stage, problem, frame, settings, generator)
@@ -98,47 +96,61 @@ class State:
         """With the h of this point of the stage."""
         if self.is_settled:
             return self
-        solution, progress = self.solution, progress if self.settings.continuation else 1.0
-        first = _FIRST_SHIFTS[self.is_warm + (self.is_warm and self.stage.refines)]
-        scales = solution.region, solution.equation.N, solution.model.frame.time_scale
-        h = schedule.shifts(progress, *scales, self.asked.h, first)
-        solution = replace(solution, equation=replace(solution.equation, h=h))
-        return replace(self, solution=solution, is_settled=progress >= schedule.SETTLED)
+        solution = self.solution
+        equation = solution.equation
+        progress = progress if self.settings.continuation else 1.0
+        time_scale = solution.model.frame.time_scale
+        h = schedule.shifts(progress, solution.region, equation.N, time_scale, self.asked.h, self._first_shift)
+        equation = equation.with_shifts(h, solution.region) if self.asked.h is None else replace(equation, h=h)
+        return replace(self, solution=replace(solution, equation=equation), is_settled=progress >= schedule.SETTLED)
+
+    @property
+    def _first_shift(self) -> float:
+        if not self.is_warm:
+            return _FIRST_SHIFT
+        return _REFINING_SHIFT if self.stage.refines else _WARM_SHIFT
 
     def explored(self, until: float) -> State:
         """After following the policy to the points to train on `until` that progress, with N and the units refitted."""
-        equation, model, problem = self.solution.equation, self.solution.model, self.solution.problem
-        diffusion, room = equation.N * (self.asked.h or 0.0), schedule.room(until, self.is_warm)
-        sampler = self.sampler.explored(self.solution, self.reach(until), room, diffusion)
+        problem = self.solution.problem
+        model = self.solution.model
+        viscosity = self.solution.equation.N * (self.asked.h or 0.0)
+        sampler = self.sampler.explored(self.solution, self.reach(until), schedule.room(until, self.is_warm), viscosity)
         if sampler.visits is None:
             return replace(self, sampler=sampler)
-        widened, needed = self.asked.equation(problem, sampler.region, sampler.generator)
+        equation, needed = self.asked.equation(problem, sampler.region, sampler.generator)
+        equation = replace(equation, h=self.solution.equation.h)
         # A frozen policy's parameters, and Adam's moments, belong to one frame.
         if self.sampler.visits is not None and self.settings.iterations is None and self.settings.optimizer != "adam":
             model = model.reframed(fitted_frame(model, sampler.region, sampler.visits, self.stage.refines))
-        equation = replace(widened, h=equation.h)
         solution = Solution(equation, model, sampler.region, choose_minimiser(problem, sampler.region))
         return replace(self, solution=solution, sampler=sampler, needed=needed)
 
     @checked_together()
     def fits(self, policy: FrozenPolicy, progress: float) -> tuple[State, list[Fit]]:
         """The least-squares problems of one step on a fresh batch, and the state that remembers their residuals."""
-        solution, visits, generator = self.solution, self.sampler.visits, self.sampler.generator
-        points, refines = self.sampler.draw(self.stage.batch, self.reach(progress)), self.stage.refines
+        solution = self.solution
+        visits = self.sampler.visits
+        generator = self.sampler.generator
+        points = self.sampler.draw(self.stage.batch, self.reach(progress))
         fit = PolicyFit(solution, *points, policy, self.settings.residual)
         fits: list[Fit] = [fit]
         if visits is not None:
             fit.weigh_by_value(visits)
-            fit.weights = fit.weights ** (_REFINED_WEIGHTS if refines else 1)
+            fit.weights = fit.weights ** (_REFINED_WEIGHTS if self.stage.refines else 1)
         sampler = self.sampler.remembering(points, fit.errors)
-        # Rollouts solve the continuous problem, so they let go well before a given h is reached.
-        is_early = progress < schedule.GROWN and not refines
-        if visits is not None and policy.is_greedy and (self.asked.h is None or is_early):
+        if visits is not None and policy.is_greedy and self._is_anchored(progress):
             fits.append(anchor_fit(fit, visits, generator))
-            if not refines:
+            if not self.stage.refines:
                 fit.soften_outliers(_OUTLIER * fit.errors.median())
         if self.long_chain is not None:
             long = PolicyFit(*self.long_chain(solution, points, progress, generator), policy, self.settings.residual)
             long.weights = long.weights * fit.weights.mean() * (solution.problem.dim / long.x.shape[1]) ** 0.5
             fits.append(long)
         return replace(self, sampler=sampler), fits
+
+    def _is_anchored(self, progress: float) -> bool:
+        """Realised costs know of no diffusion, so they let go early where a given h or the noise brings some."""
+        if self.asked.h is None and self.asked.noise is None:
+            return True
+        return progress < schedule.GROWN and not self.stage.refines

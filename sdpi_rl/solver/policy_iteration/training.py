@@ -43,7 +43,6 @@ class Trainer:
     ) -> None:
         self.task = task
         self.problem = problem
-        self.settings = settings
         self.start = start
         self.deadline = deadline
         self.planned = plan(problem.strict(), settings, effort, task.generator)
@@ -54,14 +53,13 @@ class Trainer:
 
     def stages(self) -> Iterator[Iterator[Step]]:
         """The steps of each stage in turn, for as long as there is time for another."""
-        task = self.task
         checkpoints = self.checkpoints
         start = self.start
         caution = 1.0
         for stage in self.planned:
             started = time.perf_counter()
             stage = dataclasses.replace(stage, refines=checkpoints.relative_residual < _REFINE_BELOW)
-            state = State.first(self.problem.strict(), stage, self.settings, task.generator, start, task.model_error)
+            state = State.first(self.task, self.problem.strict(), stage, start)
             pace = schedule.Pace(stage.steps, self.deadline)
             self.fitting = _StageFitting(state, checkpoints, pace, caution)
             yield self.fitting.steps(pace)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from sdpi_rl.problem import Problem
+from sdpi_rl.problem import Box, Problem
 from sdpi_rl.randomness import uniform
 from sdpi_rl.scheme.tube_training import certifiable_region, certifiable_sampler, sufficient_envelope
-from sdpi_rl.solver.chain_lengths import tiled_box
+from sdpi_rl.solver.chain_lengths import tiled, tiled_box
 from sdpi_rl.solver.evaluation import schedule
 from sdpi_rl.solver.evaluation.envelopes import Asked, asked_envelope
 from sdpi_rl.solver.evaluation.stages import Stage
@@ -17,6 +19,7 @@ from sdpi_rl.solver.policy_iteration.initial_states import Starts
 from sdpi_rl.solver.policy_iteration.reachable_states import scout
 from sdpi_rl.solver.policy_iteration.sampling import Mixture, Points, Sampler
 from sdpi_rl.solver.settings import Settings
+from sdpi_rl.solver.task import Task
 
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`
 _IN_DOMAIN, _CHASED = 0.1, 0.1  # of a batch. Chasing more residuals starves the smooth part, and doubles the error.
@@ -42,19 +45,15 @@ def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
     return Mixture(stage.paths, domain, region, hard * adapts, extra, source)
 
 
-def cover(
-    problem: Problem,
-    full: Problem,
-    stage: Stage,
-    settings: Settings,
-    model_error: Tensor | float,
-    generator: torch.Generator,
-) -> tuple[Sampler, Asked]:
+def cover(task: Task, problem: Problem, full: Problem, stage: Stage) -> tuple[Sampler, Asked]:
     """The sampler for `problem`, a copy of `full`, and h and N where they are fixed."""
+    settings = task.settings
+    generator = task.generator
     for name in ("region", "focus", "policy_box"):
         if (box := getattr(settings, name)) is not None and box.dim != full.dim:
             raise ValueError(f"{name} has {box.dim} coordinates, but the problem has {full.dim}.")
-    h, N = settings.h or full.h, asked_envelope(problem, full, settings)
+    error = 0.0 if task.model_error is None else tiled(task.model_error, problem)
+    asked = Asked(settings.h or full.h, asked_envelope(problem, full, settings), error, task.noise)
     mixture = _mixture(problem, stage, settings)
     if settings.region is not None:
         region = problem.around(tiled_box(settings.region, problem), 1)
@@ -62,18 +61,24 @@ def cover(
         # A quadratic is fixed by its values on any box, and the domain is where the limits are least active.
         region = problem.domain if stage.kind == "spectral" else first_region(problem, generator)
     if settings.certifiable:
-        if N is None:
-            N = Asked(h, N, model_error).needed(problem, problem.around(region, _TUBE_GUESS), generator).cpu()
-            found = sufficient_envelope(
-                problem, N, lambda N: h or schedule.final_shift(region, N, problem.duration), model_error
-            )
-            N = N if found is None else found  # where no N suffices, the certificate says so
-        h = h or schedule.final_shift(region, N, problem.duration)
+        h, N = _for_certificate(problem, region, asked, generator)
+        asked = replace(asked, h=h, N=N)
         region = certifiable_region(problem, h, N)
-        mixture = Mixture(
-            hard=_CHASED_IN_A_TUBE, extra=1 - _CHASED_IN_A_TUBE, source=certifiable_sampler(problem, h, N)
-        )
+        source = certifiable_sampler(problem, h, N)
+        mixture = Mixture(hard=_CHASED_IN_A_TUBE, extra=1 - _CHASED_IN_A_TUBE, source=source)
     reachable = scout(problem, generator.device) if mixture.paths and problem.structure is None else None
-    return Sampler.first(Starts(problem, full, generator.device, reachable), region, mixture, generator), Asked(
-        h, N, model_error
-    )
+    return Sampler.first(Starts(problem, full, generator.device, reachable), region, mixture, generator), asked
+
+
+def _for_certificate(problem: Problem, region: Box, asked: Asked, generator: torch.Generator) -> tuple[float, Tensor]:
+    """h, and an N (d,) that is monotone on the whole tube that a certificate needs."""
+
+    def shift(N: Tensor) -> float:
+        return asked.h or schedule.final_shift(region, N, problem.duration)
+
+    N = asked.N
+    if N is None:
+        N = asked.needed(problem, problem.around(region, _TUBE_GUESS), generator).cpu()
+        found = sufficient_envelope(problem, N, shift, asked.model_error)
+        N = N if found is None else found  # where no N suffices, the certificate says so
+    return shift(N), N

@@ -17,7 +17,7 @@ from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.robust.trials import draw_episodes, run_on
 from sdpi_rl.solver.task import Task
 
-_VALUE_STARTS = 128
+_VALUE_STARTS = 1000  # one noisy episode says little of the expected cost
 _OPTIMISED = 16  # starts from which the model's best trajectories are sought
 _LEAST_KEPT = 0.5  # of what the law saves over doing nothing when it is told the true state
 
@@ -28,7 +28,7 @@ def judged_on_plant(task: Task, result: Result, faults: list[str]) -> Result:
     assert task.plant is not None
     starts, draws = draw_episodes(task.plant, torch.Generator(task.generator.device).manual_seed(2**42 + task.seed))
     run = run_on(draws, result.policy, result.safeguards, starts)
-    faults = [*faults, *value_faults(result, fresh_rollout(result, _VALUE_STARTS, task.seed))]
+    faults = [*faults, *value_faults(result, fresh_rollout(result, _VALUE_STARTS, task.seed, task.noisy_model))]
     faults += [f"on the plant, {fault}" for fault in failure_faults(task.problem, run)]
     if not (task.problem.is_constrained or run.diverged.any()):
         faults += _lost_saving(result, run, draws)
@@ -70,7 +70,7 @@ def _gap(task: Task, result: Result, run: Rollout) -> tuple[float | None, str]:
     sample = model.rows(torch.arange(min(_OPTIMISED, len(model.costs)), device=kept.device))
     try:
         excess = float((sample.costs - task.reference.best_costs(result.policy, sample).costs).mean())
-    except NotApplicable as reason:
+    except (NotApplicable, TimeoutError) as reason:
         return None, f"no trajectories could be optimised: {reason}"
     best = model.costs - excess
     unit = cost_unit(problem, model.states[0], best, task.dt)
