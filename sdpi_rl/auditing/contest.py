@@ -27,9 +27,10 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Controller, Policy, Rollout, rollout
 from sdpi_rl.simulation.integrator import time_grid
 from sdpi_rl.simulation.sampled_plant import SampledPlant
-from sdpi_rl.trajectories.search import better, optimise, replay
+from sdpi_rl.trajectories.search import best_known, better, replay
 
 _TYPICAL_STARTS = 32
+_OPTIMISED_VALUES = 1_000_000  # controls that are optimised at once; L-BFGS keeps dozens of copies of them
 _HIDING = {"sensors", "sensor_noise", "unknown"}  # the faults that leave something to estimate
 
 
@@ -142,8 +143,12 @@ class Contest:
         rest = self._resting or rollout(problem, Zero(problem, dt).act, self._x, dt)
         warm = self._best or (rest if self._law is None else better(rest, rollout(problem, self._law, self._x, dt)))
         clock = time.perf_counter()
-        run = optimise(problem, self._x, dt, [warm], seed=seed)
+        run, unsolved = warm, 0
+        for rows in torch.arange(len(self._x)).split(max(1, _OPTIMISED_VALUES // warm.controls[:, 0].numel())):
+            found = best_known(problem, self._x[rows], dt, [warm.rows(rows)], seed=seed)
+            run = better(run, found.run, rows)
+            unsolved += int(found.unsolved.sum())
         seconds = time.perf_counter() - clock
         trial = from_rollout(None, problem, run, self._shown, replay(problem, run, 2))
         resting = rest.costs.where(~rest.failed, math.inf).numpy()
-        return dataclasses.replace(trial, training_seconds=seconds, resting_costs=resting)
+        return dataclasses.replace(trial, training_seconds=seconds, resting_costs=resting, unsolved=unsolved)

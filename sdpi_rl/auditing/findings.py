@@ -11,6 +11,7 @@ from sdpi_rl.auditing.tables import counted, number, percent
 _VALUE_ERROR = 0.1  # a value this far off is no use as a prediction
 _HALVING = 1e-3  # integration error this large hides the gaps that good policies have
 _GAP = 0.05  # more training or another method is likely to pay
+_UNSOLVED = 0.25  # of the starts; with more, the best controls found are a weak yardstick
 _DEFEAT = 5e-3  # below this, two policies are equally good in practice
 
 
@@ -40,6 +41,8 @@ def headline(record: dict[str, Any]) -> list[str]:
         lines.append(f"{start} mean cost is {percent(row['gap'])} above {best}.")
         if (row["lost_saving"] or 0) > max(row["gap"], 0):
             lines.append(f"That is {percent(row['lost_saving'])} of what control can save.")
+    if record["unsolved"]:
+        lines.append(f"The optimiser failed, or a simpler method beat it, from {record['unsolved']} of the starts.")
     if (value := record["value"]) and math.isfinite(value["relative_error"]):
         error = "the error of the mean" if record["plant"] else "the mean absolute error"
         lines.append(
@@ -88,6 +91,10 @@ def list_findings(record: dict[str, Any]) -> list[str]:
         findings.append(f"Training did not converge: {record['diagnosis'] or 'no reason was recorded'}.")
     if not record["plant"]:  # on one, the optimum is not known
         findings += _distance_from_optimum(audited, own)
+    if (record["unsolved"] or 0) > _UNSOLVED * episodes:
+        findings.append(
+            f"The optimiser failed from {record['unsolved']} of {episodes} starts, so the true gap may be much larger."
+        )
     if record["wrappers"]:
         others = "" if record["dt"] is None else " Baselines from this library act on the problem itself."
         findings.append(f"{audited} acts through {record['wrappers']}, which changes observations or actions.{others}")

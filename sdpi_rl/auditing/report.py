@@ -145,6 +145,7 @@ class Report:
             "environment": self._title,
             "audited": self.audited,
             "reference": self._reference,
+            "unsolved": self._trials[self._reference].unsolved if self._reference else None,
             "episodes": len(self.costs[self.audited]),
             "seed": self.seed,
             "dt": self._evidence.dt,

@@ -40,6 +40,7 @@ class Trial:
     halved_costs: np.ndarray | None = None  # (B,), with the integrator's step halved
     left_region: int | None = None  # trajectories that left the region where the policy was trained
     estimates: np.ndarray | None = None  # (n, d), of `states`, where the controller does not see them exactly
+    unsolved: int | None = None  # only on the open-loop optimum: the starts from which its main optimiser failed
     resting_costs: np.ndarray | None = None
     """Only on the open-loop optimum: the costs (B,) of doing nothing, infinite where that is not allowed."""
 

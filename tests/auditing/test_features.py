@@ -124,3 +124,9 @@ def test_starts_that_cost_nothing_give_a_readable_error_of_the_value(offset, is_
     report = audit(Homing(), env, [], starts=[[0.0], [0.2]])
     assert not report.costs["homing"].any() and "e+" not in str(report)
     assert ("-0.25 against 0 on average" in " ".join(report.findings)) == is_wrong == bool(report.findings)
+
+
+def test_an_optimiser_that_cannot_move_is_reported():
+    env = slider(lambda t, x, u: squares((4 * u).round() / 4 - 0.75))  # flat wherever it has a slope
+    report = audit(Constant(0), env, ["optimal"], episodes=2)
+    assert report.to_dict()["unsolved"] == 2 and "The optimiser failed from 2 of 2" in " ".join(report.findings)

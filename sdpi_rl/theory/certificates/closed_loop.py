@@ -17,6 +17,8 @@ class Gap:
     """Realised cost <= that of the best trajectory found + excess, for a share `coverage` of the starts."""
     coverage: float
     episodes: int
+    unsolved: int = 0
+    """From how many of those starts the optimiser failed, so that the best trajectory may be far from the best."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,8 @@ class ClosedLoop:
                 f"from {percent(self.gap.coverage)} of starts it costs at most {rounded_up(self.gap.excess)} more than "
                 f"the best trajectory found ({self.gap.episodes} episodes). This is not the gap to the optimum."
             )
+            if self.gap.unsolved:
+                gap += f" The optimiser failed from {self.gap.unsolved} of those starts."
         return {
             f"Episodes ({self.grade})": f"{self.episodes:,} fresh ones, of which {self.violations:,} failed. Starts "
             f"are {self.starts}. The simulator is {self.simulator}.",

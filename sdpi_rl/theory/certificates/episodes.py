@@ -21,7 +21,7 @@ from sdpi_rl.simulation.sampled_plant import Draws, SampledPlant
 from sdpi_rl.theory.certificates.actor import Actor
 from sdpi_rl.theory.certificates.closed_loop import ClosedLoop, Gap
 from sdpi_rl.trajectories.optimiser import Optimiser
-from sdpi_rl.trajectories.search import optimise
+from sdpi_rl.trajectories.search import best_known
 
 _COVERAGES = (0.999, 0.99, 0.95, 0.9)  # few and far apart, so that one machine nearly always chooses the same
 _MOST_EPISODES = 1_000_000
@@ -95,16 +95,17 @@ class _Episodes:
         tries = timeit.repeat(lambda: follow(self.problem, law, x, times, substeps, plant=plants), repeat=2, number=1)
         return min(tries) / (len(times) - 1) * self.steps * count / len(x)
 
-    def largest_gap(self, count: int, optimiser: Optimiser | None, deadline: float) -> float:
-        """The most that one of `count` episodes costs above the best trajectory found from its start."""
-        gaps = [
-            run.costs
-            - optimise(
+    def largest_gap(self, count: int, optimiser: Optimiser | None, deadline: float) -> tuple[float, int]:
+        """The most that one of `count` episodes costs above the best trajectory found, and how many solves failed."""
+        gaps = []
+        unsolved = 0
+        for x, run in self.runs(count):
+            best = best_known(
                 self.problem, x, self.actor.dt, [run], optimiser=optimiser, search=False, deadline=deadline
-            ).costs
-            for x, run in self.runs(count)
-        ]
-        return _largest(torch.cat(gaps))
+            )
+            gaps.append(run.costs - best.run.costs)
+            unsolved += int(best.unsolved.sum())
+        return _largest(torch.cat(gaps)), unsolved
 
 
 def _largest(values: Tensor) -> float:
@@ -116,7 +117,7 @@ def _gap(episodes: _Episodes, coverage: float, confidence: float, seconds: float
     if episodes.plant is not None:
         return "optimised trajectories know nothing of the plant's faults, and no controller on it need reach them."
     deadline, optimiser = time.perf_counter() + seconds, None
-    with contextlib.suppress(NotApplicable):  # `optimise` has a slower method for what this cannot serve
+    with contextlib.suppress(NotApplicable):  # `best_known` has a slower method for what this cannot serve
         optimiser = Optimiser(episodes.problem, episodes.actor.dt)
     try:
         episodes.largest_gap(1, optimiser, deadline - seconds / 2)  # the first solve also builds the solver
@@ -127,7 +128,8 @@ def _gap(episodes: _Episodes, coverage: float, confidence: float, seconds: float
         fitting = (c for c in _GAP_COVERAGES if c <= coverage and episodes_needed(c, confidence) <= most)
         coverage = next(fitting, min(coverage, _GAP_COVERAGES[-1]))
         count = episodes_needed(coverage, confidence)
-        return Gap(episodes.largest_gap(count, optimiser, deadline), coverage, count)
+        excess, unsolved = episodes.largest_gap(count, optimiser, deadline)
+        return Gap(excess, coverage, count, unsolved)
     except TimeoutError:
         return f"optimising the trajectories takes more than {seconds:.2g} s. An audit against `optimal` measures it."
     except NotApplicable as error:
