@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -86,19 +87,24 @@ class Objective:
     def without(self, rows: np.ndarray) -> Objective:
         return replace(self, rows=self.rows & ~rows)
 
-    def whitenings(self, run: Run) -> list[Whitening]:
-        """For each logged state, the weights that suit the errors of this run."""
+    @functools.cached_property
+    def _options(self) -> list[Whitening]:
         kept = np.flatnonzero(self.rows)
         linked = np.append(False, (np.diff(self.log.run[kept]) == 0) & (np.diff(kept) == 1))
-        if not self.is_weighted:
-            return [Whitening(linked)] * run.errors.shape[1]
-        return [Whitening.likeliest(errors, linked) for errors in run.errors[kept].T]
+        return Whitening.options(linked) if self.is_weighted else [Whitening(linked)]
+
+    def _surprises(self, run: Run) -> np.ndarray:
+        """(options, logged states)."""
+        errors = run.errors[self.rows].T
+        return np.array([option.surprise(errors) for option in self._options])
+
+    def whitenings(self, run: Run) -> list[Whitening]:
+        """For each logged state, the weights under which the errors of this run are likeliest."""
+        return [self._options[k] for k in self._surprises(run).argmin(0)]
 
     def surprise(self, run: Run) -> float:
         """Minus the log-likelihood per row of the run's errors, but for a constant."""
-        if run.blew_up:
-            return np.inf
-        return sum(each.surprise(errors) for each, errors in zip(self.whitenings(run), run.errors[self.rows].T))
+        return np.inf if run.blew_up else float(self._surprises(run).min(0).sum())
 
     def promise(self, run: Run) -> float:
         """How much one undamped iteration expects to gain."""

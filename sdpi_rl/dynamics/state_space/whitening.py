@@ -24,19 +24,21 @@ class Whitening:
         self._memory = linked * np.exp(-1 / time_constant)
         variances = 1 + self._memory**2 + ratio * (1 - self._memory**2)
         self._factor = cholesky_banded(np.stack([variances, -np.roll(self._memory, -1)]), lower=True)
+        self._log_scale = np.log(self._factor[0]).mean()
 
     @classmethod
-    def likeliest(cls, errors: np.ndarray, linked: np.ndarray) -> Whitening:
-        """The one under which `errors` (n,) are most likely."""
-        options = [cls(linked), *(cls(linked, *each) for each in itertools.product(_TIME_CONSTANTS, _RATIOS))]
-        return min(options, key=lambda option: option.surprise(errors))
+    def options(cls, linked: np.ndarray) -> list[Whitening]:
+        """White noise alone, and disturbances of each speed and size."""
+        return [cls(linked), *(cls(linked, *each) for each in itertools.product(_TIME_CONSTANTS, _RATIOS))]
 
     def __call__(self, errors: np.ndarray) -> np.ndarray:
         """(P, n) -> (P, n)."""
         from scipy.linalg.lapack import dtbtrs
 
-        return dtbtrs(self._factor, (errors - self._memory * np.roll(errors, 1, axis=1)).T, uplo="L")[0].T
+        changes = errors.copy()
+        changes[:, 1:] -= self._memory[1:] * errors[:, :-1]
+        return dtbtrs(self._factor, changes.T, uplo="L", overwrite_b=True)[0].T
 
-    def surprise(self, errors: np.ndarray) -> float:
-        """Minus the log-likelihood per row of `errors` (n,), but for a constant."""
-        return float(np.log(np.square(self(errors[None])).mean() + EXACT**2) / 2 + np.log(self._factor[0]).mean())
+    def surprise(self, errors: np.ndarray) -> np.ndarray:
+        """Minus the log-likelihood per row of each of `errors` (P, n), but for a constant."""
+        return np.log(np.square(self(errors)).mean(1) + EXACT**2) / 2 + self._log_scale
