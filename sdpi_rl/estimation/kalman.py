@@ -6,6 +6,7 @@ It is written in plain tensor operations, with no inverse and no branch, so that
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,24 @@ _CONSTANT_DRIFT = 0.1  # in an episode, of a parameter, a gain or a bias; so the
 _BEYOND = 1.0  # how far outside its range a parameter or a gain may be estimated, to stand in for a fault not declared
 _MOST_ESTIMATED = 512
 
+# Surprises that are large and keep one sign show something that the model lacks, such as a push. Noise has no sign.
+_FORGETTING = 0.25  # in a step, of their running means
+_LARGE = 2.0  # standard deviations
+_ONE_SIDED = 0.6  # the squared mean over the mean square
+_REOPENING = 2.0  # the factor on the variances in each such step
+
+
+class _Memory(NamedTuple):
+    """What B filters know."""
+
+    mean: Tensor  # (B, z), of z = [x, p, gain, bias]
+    covariance: Tensor  # (B, n, n), of the coordinates that are estimated, in their units
+    surprises: Tensor  # (B, 2, k): running means of each reading's, and of its square, in standard deviations
+    age: Tensor  # (B, 1), in steps, until the first control acts
+
+    def flat(self) -> Tensor:
+        return torch.cat([part.flatten(1) for part in self], 1)
+
 
 def _state_units(problem: Problem) -> Tensor:
     """Half of the domain's width, (d,). A state that starts at one value gets what it may move in a short while."""
@@ -37,11 +56,7 @@ def _state_units(problem: Problem) -> Tensor:
 
 
 class KalmanFilter:
-    """The memory is the mean of z = [x, p, gain, bias], and the covariance of the n coordinates that are `estimated`.
-
-    The covariance is in their `units`. Both start as those of a uniform draw from the domain and the plant's ranges.
-    Last comes its age in steps, counted until the first control acts. What acts before that is not taken on trust.
-    """
+    """Of the n coordinates that are `estimated`, each has a unit. It starts from a uniform draw of their ranges."""
 
     def __init__(self, plant: SampledPlant) -> None:
         self.plant = plant
@@ -68,7 +83,7 @@ class KalmanFilter:
 
         self.sensors = SensorModel(plant, units[: problem.moving])
         variance = (spread[self.estimated] / self.units) ** 2 / 3 + self._least_variance
-        self.initial = torch.cat([center, variance.diag().flatten(), center.new_zeros(1)])
+        self.initial = torch.cat([center, variance.diag().flatten(), center.new_zeros(2 * plant.readings + 1)])
 
     def _control_effect(self) -> Tensor:
         """(n,): how much the rate of each coordinate differs between one control and another."""
@@ -85,9 +100,10 @@ class KalmanFilter:
         wider_high = (high + _BEYOND * spread).minimum(((high + zero) / 2).where(high < zero, math.inf))
         return wider_low.where(is_bounded, -math.inf), wider_high.where(is_bounded, math.inf)
 
-    def _split(self, memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _split(self, memory: Tensor) -> _Memory:
         count, size = self._basis.shape
-        return memory[:, :size], memory[:, size:-1].unflatten(1, (count, count)), memory[:, -1:]
+        mean, covariance, surprises, age = memory.split([size, count**2, 2 * self.plant.readings, 1], 1)
+        return _Memory(mean, covariance.unflatten(1, (count, count)), surprises.unflatten(1, (2, -1)), age)
 
     def belief(self, memory: Tensor) -> Belief:
         return Belief(*memory[:, : sum(self._sizes)].split(self._sizes, 1))
@@ -99,7 +115,7 @@ class KalmanFilter:
 
     def correct(self, memory: Tensor, y: Tensor) -> Tensor:
         """One reading at a time, in Joseph's form, which keeps the covariance positive in single precision too."""
-        mean, covariance, age = self._split(memory)
+        mean, covariance, history, age = self._split(memory)
         moving = self.problem.moving
         readings = y[:, : self.plant.readings]
         mean = self._before_update(mean, y, is_first=age == 0)
@@ -111,6 +127,11 @@ class KalmanFilter:
         slopes = pad(slopes.where(is_read[:, :, None], 0.0), (0, len(self.units) - moving))
         variances = beside(self.sensors.variance, y) + bends.where(is_read, 0.0)
 
+        scores = surprises / ((slopes @ covariance * slopes).sum(2) + variances).sqrt()
+        recent = history + _FORGETTING * (torch.stack([scores, scores**2], 1) - history)
+        history = recent.where(is_read[:, None], history)
+        covariance = _reopened(covariance, history.where(is_read[:, None], 0.0))
+
         change = torch.zeros_like(deviations)
         for slope, surprise, variance in zip(slopes.unbind(1), surprises.unbind(1), variances.unbind(1)):
             cross = (covariance * slope[:, None]).sum(2)
@@ -121,7 +142,8 @@ class KalmanFilter:
             covariance = covariance - error[:, :, None] * weight[:, None]
         mean = (mean + change @ beside(self._basis, y)).clamp(beside(self._low, y), beside(self._high, y))
         x, gain, bias = self.belief(mean)
-        return torch.cat([self.problem.admit(x), gain, bias, ((covariance + covariance.mT) / 2).flatten(1), age], 1)
+        mean = torch.cat([self.problem.admit(x), gain, bias], 1)
+        return _Memory(mean, (covariance + covariance.mT) / 2, history, age).flat()
 
     def _before_update(self, mean: Tensor, y: Tensor, is_first: Tensor) -> Tensor:
         """`mean` with the known parameters in place, and the state at the sensors' first guess if they need one."""
@@ -135,12 +157,13 @@ class KalmanFilter:
         return torch.stack(columns, 1)
 
     def predict(self, memory: Tensor, t: Tensor, line: Tensor) -> Tensor:
-        mean, covariance, age = self._split(memory)
+        mean, covariance, history, age = self._split(memory)
         belief = self.belief(mean)
         acting = self.plant.acting(line)
         average = torch.stack([u * (span / self.plant.dt) for u, span in acting]).sum(0)
         t = t.clamp(max=self.problem.horizon)
         transition = self.transition(t, mean, average)
+        # What acts before the first control arrives is not taken on trust.
         idle_variance = beside(self._idle_variance, t).where(age < self.plant.pending, 0.0)
         added = self._process_variance(t, belief) + idle_variance
         covariance = transition @ covariance @ transition.mT + added.diag_embed()
@@ -148,9 +171,8 @@ class KalmanFilter:
         for u, span in acting:
             x = flow(self.problem, t, x, belief.given(u), span, self._substeps)
             t = t + span
-        predicted = torch.cat(
-            [x, belief.gain, belief.bias, covariance.flatten(1), (age + 1).clamp(max=self.plant.pending + 1)], 1
-        )
+        mean = torch.cat([x, belief.gain, belief.bias], 1)
+        predicted = _Memory(mean, covariance, history, (age + 1).clamp(max=self.plant.pending + 1)).flat()
         # An estimate that has left the model's range starts again, and does not stay NaN for ever.
         return predicted.where(predicted.sum(1, keepdim=True).isfinite(), beside(self.initial, predicted))
 
@@ -173,3 +195,12 @@ class KalmanFilter:
         sigma = torch.cat([self.plant.sigma(t, belief.x), torch.zeros_like(belief.gain).repeat(1, 2)], 1)
         sigma = sigma[:, beside(self.estimated, t)] / beside(self.units, t)
         return (sigma**2 * self.plant.dt).maximum(beside(self._least_variance, t))
+
+
+def _reopened(covariance: Tensor, history: Tensor) -> Tensor:
+    """`covariance`, grown towards the first one where some reading keeps surprising the filter in one direction."""
+    mean, square = history.unbind(1)
+    is_misled = ((square > _LARGE**2) & (mean**2 > _ONE_SIDED * square)).any(1, keepdim=True)
+    room = 1 / (3 * covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-30))
+    growth = room.clamp(1, _REOPENING).sqrt().where(is_misled, 1.0)
+    return growth[:, :, None] * covariance * growth[:, None]

@@ -31,7 +31,8 @@ def plant_from_record(record: dict[str, Any], tensors: dict[str, Tensor], given:
     """The inverse of `plant_record`. `given` stands in for a plant that could not be recorded."""
     if "untraced" not in record:
         graphs = {name: Graph.from_record(value, tensors) for name, value in record.items() if isinstance(value, dict)}
-        return Plant(**record | graphs)
+        arguments: dict[str, Any] = record | graphs
+        return Plant(**arguments)
     if given is None:
         raise ValueError(f"{record['untraced']}. Pass its environment: SDPI.load(path, env=env)")
     return given
