@@ -53,7 +53,7 @@ class Agent(ABC):
 
     def controller(self) -> RunningController:
         """A controller for the plant that it was trained for. Call its `step` once every `dt`."""
-        return RunningController(self.own_feedback(), self.device)
+        return RunningController(self.own_feedback().quickened(), self.device)
 
     @torch.inference_mode(False)
     def own_feedback(self, dt: float | None = None) -> Feedback:

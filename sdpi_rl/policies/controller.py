@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from sdpi_rl.devices import beside
 from sdpi_rl.estimation import Belief, estimator_for, flow
 from sdpi_rl.policies.enforcement import Enforcement
 from sdpi_rl.simulation.closed_loop import Controller, Policy
+from sdpi_rl.simulation.compiled import when_busy
 from sdpi_rl.simulation.integrator import stable_substeps
 from sdpi_rl.simulation.sampled_plant import SampledPlant
 
@@ -24,6 +27,16 @@ class Safeguards:
     """How far inside each of the enforcement's `rate_rows` it aims. Empty for not at all."""
     hold_time: float | None = None
     """The time whose law acts past a finite horizon. None if no stable one is known: that of T / 2 then acts."""
+
+
+class _Sensed(NamedTuple):
+    knowledge: Tensor  # the estimator's memory after the readings
+    ahead: Tensor  # (B, d): the state when the next control will start to act
+
+
+class _Acted(NamedTuple):
+    memory: Tensor
+    u: Tensor
 
 
 class Feedback:
@@ -61,18 +74,41 @@ class Feedback:
 
     def step(self, memory: Tensor, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The next memory (B, n) and the control (B, m), from the readings and the known parameters y at time t."""
-        _, last, was_complete, sent, knowledge = memory.split(self._sizes, 1)
-        pending = list(sent.split(last.shape[1], 1)) if self.plant.pending else []
-        knowledge = self.estimator.correct(knowledge, y)
+        sensed = self._sense(memory, t, y)
+        return self._act(memory, t, y, *sensed, self.law(self._law_time(t + self.plant.plant.delay), sensed.ahead))
+
+    def around(self, law: Policy) -> Feedback:
+        """The same controller with another law."""
+        other = copy.copy(self)
+        other.law = law
+        return other
+
+    def quickened(self) -> Feedback:
+        """The same controller, which compiles all but its law when it gets busy. This one cannot be recorded."""
+        other = copy.copy(self)
+        vars(other).update({name: when_busy(getattr(self, name), self.problem) for name in ("_sense", "_act")})
+        return other
+
+    def _pending(self, memory: Tensor) -> list[Tensor]:
+        sent = memory.split(self._sizes, 1)[3]
+        return list(sent.split(self.problem.controls.dim, 1)) if self.plant.pending else []
+
+    def _sense(self, memory: Tensor, t: Tensor, y: Tensor) -> _Sensed:
+        knowledge = self.estimator.correct(memory.split(self._sizes, 1)[-1], y)
+        return _Sensed(knowledge, self._after_delay(t, self.estimator.belief(knowledge), self._pending(memory)))
+
+    def _act(self, memory: Tensor, t: Tensor, y: Tensor, knowledge: Tensor, ahead: Tensor, wanted: Tensor) -> _Acted:
+        _, last, was_complete, _, _ = memory.split(self._sizes, 1)
         belief = self.estimator.belief(knowledge)
-        u = self._control(t + self.plant.plant.delay, self._after_delay(t, belief, pending))
+        allowed = self.enforcement((t + self.plant.plant.delay).clamp(max=self.problem.horizon), ahead, wanted)
+        u = self.problem.controls.project(belief.command(allowed))
         is_complete = y.isfinite().all(1, keepdim=True)
         u = u.where(is_complete | (self.estimator.usable(y)[:, None] & (was_complete == 0)), last)
-        line = [*pending, u]
+        line = [*self._pending(memory), u]
         knowledge = self.estimator.predict(knowledge, t, torch.stack(line, 1))
-        return torch.cat([belief.x, u, is_complete.to(u.dtype), *line[1:], knowledge], 1), u
+        return _Acted(torch.cat([belief.x, u, is_complete.to(u.dtype), *line[1:], knowledge], 1), u)
 
-    def _after_delay(self, t: Tensor, belief: Belief, pending: list[Tensor]) -> Belief:
+    def _after_delay(self, t: Tensor, belief: Belief, pending: list[Tensor]) -> Tensor:
         """Where the controls on their way will have taken the plant, when the next one starts to act."""
         x = belief.x
         span = self.plant.handover
@@ -80,12 +116,7 @@ class Feedback:
             x = flow(self.problem, t, x, belief.given(u), span, self._substeps)
             t = t + span
             span = self.plant.dt
-        return belief._replace(x=x)
-
-    def _control(self, t: Tensor, belief: Belief) -> Tensor:
-        wanted = self.law(self._law_time(t), belief.x)
-        allowed = self.enforcement(t.clamp(max=self.problem.horizon), belief.x, wanted)
-        return self.problem.controls.project(belief.command(allowed))
+        return x
 
     def _law_time(self, t: Tensor) -> Tensor:
         if self.problem.is_endless:
@@ -119,4 +150,5 @@ def wired_to(other: SampledPlant, controller: Feedback) -> Controller:
     if "sensors" in own.differences(other):
         plant = dataclasses.replace(own.plant, sensors=other.plant.sensors, sensor_noise=other.plant.sensor_noise)
         controller = Feedback(controller.law, SampledPlant(own.problem, plant, own.dt), controller.safeguards)
+    controller = controller.quickened()
     return controller if own.known == other.known else _Rewired(controller, other)

@@ -22,7 +22,10 @@ from sdpi_rl.simulation.methods import runge_kutta
 
 _MOST_STATES = 32
 _MOST_WORK = 30  # numbers for each operation. With more, as in a neural network, torch's own loops are quicker.
+_MOST_MATRIX_WORK = 100  # the same for a small matrix in each row, as in a filter, with which torch is slow
 _WORTH_RECORDING = 20_000  # episodes times steps
+_BUSY_CALLS = 400  # take about as long as compiling does
+_ROWS_PER_CALL = 200  # take about as long as a call's own overhead
 _CHECK_EVERY = 64  # calls
 _AGREEMENT = 1e-6  # of the largest entry of a result
 
@@ -49,11 +52,30 @@ def run(function: Callable[..., _Result], problem: Problem, *tensors: Tensor, **
     return function(problem, *tensors, **options)
 
 
+def when_busy(function: Callable[..., _Result], problem: Problem) -> Callable[..., _Result]:
+    """`function` of tensors, compiled once it has been called often enough to pay for that. It cannot be recorded."""
+    if not problem.record_key or problem.dim > _MOST_STATES:
+        return function
+    kernel = _Kernel(problem, lambda _, *tensors: function(*tensors), ())
+    kernel.most_work = _MOST_MATRIX_WORK
+    spent = 0.0
+
+    def call(*tensors: Tensor) -> _Result:
+        nonlocal spent
+        spent += 1 + len(tensors[0]) / _ROWS_PER_CALL
+        is_worthwhile = spent > _BUSY_CALLS and tensors[0].is_cpu and not torch.is_grad_enabled()
+        result = kernel(problem, tensors, {}) if is_worthwhile else None
+        return function(*tensors) if result is None else result
+
+    return call
+
+
 class _Kernel:
     """One function of one problem, compiled when it is first called."""
 
     def __init__(self, problem: Problem, function: Callable[..., Any], form: tuple[Any, ...]) -> None:
         self.function = function
+        self.most_work = _MOST_WORK
         self.code: Callable[..., Any] | None = None
         self.calls = 0
         self.kind: Any = None  # of the result
@@ -92,7 +114,7 @@ class _Kernel:
         try:
             graph = trace(lambda *tensors: _joined(reference(*tensors)), examples)
             program = to_program(graph, [example.shape[1:] for example in examples])
-            if program.work <= _MOST_WORK * len(graph.nodes):
+            if program.work <= self.most_work * len(graph.nodes):
                 self.code = c.compiled(program, len(examples))
         except (TraceError, OSError):
             self.code = None
