@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 
+_HAIR = 1e-9  # of a step
 _OF_CURVATURE = 0.02  # of the slopes' second difference, which shows an input too fast for the step
 
 Phi = Callable[[int, Tensor], Tensor]
@@ -49,6 +50,11 @@ def within_limits(problem: Problem, x: Tensor) -> Tensor:
     return x if problem.state_limits is None else problem.state_limits.project(x)
 
 
+def _stage_times(t: Tensor, h: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A step's start, middle and end. The ends lie a hair inside, for an input that jumps between two steps."""
+    return t + _HAIR * h, t + h / 2, t + (1 - _HAIR) * h
+
+
 def _cost_rates(problem: Problem, times: list[Tensor], states: list[Tensor], u: Tensor) -> Tensor:
     """The running cost at several points of each path, in one call: (K, B)."""
     t = torch.cat(times)
@@ -59,15 +65,14 @@ def _cost_rates(problem: Problem, times: list[Tensor], states: list[Tensor], u: 
 def runge_kutta(problem: Problem, t: Tensor, x: Tensor, u: Tensor, h: float | Tensor, checked: bool) -> Trial:
     """The classical method."""
     span = h[:, None] if isinstance(h, Tensor) else h
-    middle = t + h / 2
-    end = t + h
-    k1 = problem.dynamics(t, x, u)
+    start, middle, end = _stage_times(t, h)
+    k1 = problem.dynamics(start, x, u)
     k2 = problem.dynamics(middle, x2 := x + span / 2 * k1, u)
     k3 = problem.dynamics(middle, x3 := x + span / 2 * k2, u)
     k4 = problem.dynamics(end, x4 := x + span * k3, u)
     inner = k2 + k3
     moved = x + span / 6 * (k1 + 2 * inner + k4)
-    c1, c2, c3, c4 = _cost_rates(problem, [t, middle, middle, end], [x, x2, x3, x4], u)
+    c1, c2, c3, c4 = _cost_rates(problem, [start, middle, middle, end], [x, x2, x3, x4], u)
     cost = h / 6 * (c1 + 2 * (c2 + c3) + c4)
     if not checked:
         return Trial(moved, cost, x.new_zeros(()), span * k1, span * k4)
@@ -84,8 +89,7 @@ def exponential(
     The path is the parabola through the step's middle, since a fast mode makes the slopes at its ends mislead.
     """
     span = h[:, None] if isinstance(h, Tensor) else h
-    middle = t + h / 2
-    end = t + h
+    start, middle, end = _stage_times(t, h)
     half, whole = linear.phis(h)
 
     def remainder(time: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +97,7 @@ def exponential(
         state = x + linear.decode(move)
         return state, linear.encode(problem.dynamics(time, state, u)) - linear.times(move)
 
-    n1 = linear.encode(problem.dynamics(t, x, u))
+    n1 = linear.encode(problem.dynamics(start, x, u))
     to_middle = span / 2 * half(1, n1)
     to_end = span * whole(1, n1)
     _, n2 = remainder(middle, to_middle)
@@ -112,6 +116,6 @@ def exponential(
     else:
         moved = x + linear.decode(move)
         error = x.new_zeros(())
-    c1, c2, c3 = _cost_rates(problem, [t, middle, end], [x, x + halfway, moved], u)
+    c1, c2, c3 = _cost_rates(problem, [start, middle, end], [x, x + halfway, moved], u)
     chord = moved - x
     return Trial(moved, h / 6 * (c1 + 4 * c2 + c3), error, 4 * halfway - chord, 3 * chord - 4 * halfway)

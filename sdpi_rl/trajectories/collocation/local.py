@@ -32,6 +32,7 @@ FINE = Accuracy(1e-5, 400, 4, playable=True, every_step=256)
 COARSE = 32  # intervals on which guesses are tried
 LEAST = 16  # intervals that a whole horizon keeps, however easy it seems
 SLACK = 2.5  # times the tolerance: a smaller error is not worth another solve
+ROUGH = 10  # times the tolerance: a mesh outgrows its size as far as it must to err by less
 SMALLEST = 0.2  # of the unit of cost: a plan that costs less is made as accurate as one that costs this
 DEGREES = range(2, 6)  # the lowest is quickest; a higher one serves where intervals can get no shorter
 HOPELESS = 0.05  # of a constraint's range: a finer mesh will not mend a larger violation
@@ -159,13 +160,16 @@ class LocalSolver:
                 break
             tolerance = accuracy.tolerance * float(np.clip(np.abs(plan.costs).sum() / self.units.cost, SMALLEST, 1.0))
             hold, integration = mesh.errors(self.collocation(plan.degree), self.units, plan)
-            stuck = (np.diff(plan.times) < 1.5 * self.dt) | (len(hold) >= 0.9 * accuracy.most)
+            is_one_step = np.diff(plan.times) < 1.5 * self.dt
+            error = integration + hold * ~is_one_step
+            is_full = len(error) >= 0.9 * accuracy.most and error[~is_one_step].sum() < SLACK * ROUGH * tolerance
+            stuck = is_one_step | is_full
             raised = integration[stuck].sum() > SLACK * tolerance and plan.degree < DEGREES[-1]
-            if not raised and (hold + integration)[~stuck].sum() < SLACK * tolerance:
+            if not raised and error[~stuck].sum() < SLACK * tolerance:
                 break
-            times = self._legal(
-                mesh.refined(plan.times, hold + integration, tolerance, least, accuracy.most, self.dt, not redrawn)
-            )
+            aim = np.clip(mesh.least_error(error, accuracy.most), tolerance, ROUGH * tolerance)
+            times = mesh.refined(plan.times, hold + integration, aim, least, FINE.most, self.dt, merge=not redrawn)
+            times = self._legal(times)
             if not (finer := self.descend(plan.on(times, plan.degree + raised), request)).converged:
                 break
             plan = finer

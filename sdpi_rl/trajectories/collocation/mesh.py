@@ -80,10 +80,15 @@ def filled(times: np.ndarray, dt: float | None) -> np.ndarray:
     return times
 
 
+def least_error(error: np.ndarray, count: int) -> float:
+    """The error of the best mesh of `count` intervals, if an interval's error grows with the cube of its length."""
+    return float(np.cbrt(error.clip(max=1.0)).sum() ** 3 / count**2)
+
+
 def refined(
     times: np.ndarray, error: np.ndarray, tolerance: float, least: int, most: int, dt: float, merge: bool
 ) -> np.ndarray:
-    """Knots that share the error equally, given that an interval's error grows with the cube of its length.
+    """Knots that share the error equally.
 
     Without `merge` no interval grows. An optimiser moves its tricks to wherever the mesh has just become coarse.
     """

@@ -20,6 +20,7 @@ OPTIONS = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # or it would read any ipopt.opt in the working folder
+    "max_iter": 200,
     "tol": 1e-6,
     "acceptable_tol": 1e-4,
     "acceptable_iter": 5,
@@ -32,9 +33,8 @@ OPTIONS = {
     "min_refinement_steps": 0,
 }
 # A large barrier would pull every guess to the middle of the control set, and so to the same optimum.
-COLD = {"max_iter": 200, "mu_init": 1e-2, "bound_mult_init_method": "mu-based"}
+COLD = {"mu_init": 1e-2, "bound_mult_init_method": "mu-based"}
 WARM = {
-    "max_iter": 80,
     "mu_init": 1e-4,
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-3,

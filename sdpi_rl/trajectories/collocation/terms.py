@@ -18,6 +18,7 @@ from sdpi_rl.trajectories.collocation.units import Units
 from sdpi_rl.trajectories.plan import Request, lagrange, quadrature, radau
 
 GAIN = 50.0  # the objective, in units of cost: about 1 for each interval, as IPOPT's barrier expects
+WITHIN = 1 - 1e-9  # of an interval: a tariff that changes at a knot has not yet changed at its last point
 PENALTY = 1e3 * GAIN  # on breaking a constraint by its range, where it cannot be kept
 
 
@@ -55,7 +56,7 @@ class Terms:
         path = ca.Function("path", model.inputs, [smooth.path])
         cost, defects, rows = PENALTY * ca.sum1(excess), [], [ca.substitute(model.limits, model.w, w)]
         for j, (weight, slope) in enumerate(zip(quadrature(self.degree), lagrange(nodes, nodes[1:], 1))):
-            now = t + nodes[j + 1] * h
+            now = t + nodes[j + 1] * h * WITHIN
             drift, rate, kinks = rates(now, x_centre + x_unit * states[:, j + 1], model.p, w, slacks[:, j])
             cost += gain * weight * h * rate * ca.exp(-model.problem.discount * (now - origin))
             defects.append(states @ slope - h * drift / x_unit)

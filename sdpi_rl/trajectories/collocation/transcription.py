@@ -9,7 +9,7 @@ import numpy as np
 
 from sdpi_rl.trajectories.collocation.program import Outcome, Program
 from sdpi_rl.trajectories.collocation.smooth import Smooth
-from sdpi_rl.trajectories.collocation.terms import GAIN, Terms
+from sdpi_rl.trajectories.collocation.terms import GAIN, WITHIN, Terms
 from sdpi_rl.trajectories.collocation.units import Units
 from sdpi_rl.trajectories.plan import Duals, Plan, Request, quadrature, radau
 
@@ -37,7 +37,7 @@ class Collocation(Terms):
 
     def _nodes(self, plan: Plan) -> tuple[np.ndarray, ...]:
         """The model's inputs at the collocation points: (n, degree, ...)."""
-        t = plan.times[:-1, None] + np.diff(plan.times)[:, None] * radau(self.degree)[1:]
+        t = plan.times[:-1, None] + np.diff(plan.times)[:, None] * radau(self.degree)[1:] * WITHIN
         return t[..., None], plan.windows[:, 1:], plan.parameters, plan.decisions[:, None]
 
     def variables(self, plan: Plan, units: Units) -> np.ndarray:
