@@ -39,11 +39,15 @@ def for_rollout(problem: Problem, x: Tensor, steps: int) -> Problem:
     return frozen(problem)
 
 
+def may_serve(problem: Problem, x: Tensor) -> bool:
+    """Whether compiled code can stand in for torch on these states."""
+    is_plain = x.is_cpu and x.dtype == torch.float64 and not torch.is_grad_enabled()
+    return is_plain and bool(problem.record_key) and problem.dim <= _MOST_STATES
+
+
 def run(function: Callable[..., _Result], problem: Problem, *tensors: Tensor, **options: Any) -> _Result:
     """`function(problem, *tensors, **options)`, which gives a named tuple of tensors, (B,) or (B, n)."""
-    is_small = problem.dim <= _MOST_STATES and options.get("method", runge_kutta) is runge_kutta
-    is_plain = tensors[0].is_cpu and tensors[0].dtype == torch.float64 and not torch.is_grad_enabled()
-    if problem.record_key and is_small and is_plain:
+    if may_serve(problem, tensors[0]) and options.get("method", runge_kutta) is runge_kutta:
         # Altered copies share what is derived, and may lack some of the functions.
         form = problem.record_key, problem.constraints is None, problem.stop_at_target, *options.values()
         result = problem.derived(_Kernel, function, form)(problem, tensors, options)

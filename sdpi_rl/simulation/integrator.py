@@ -10,7 +10,7 @@ from torch import Tensor
 from sdpi_rl import limits
 from sdpi_rl.checks import positive_number
 from sdpi_rl.problem import Problem
-from sdpi_rl.simulation import events, jacobians, modes, rates
+from sdpi_rl.simulation import compiled, events, jacobians, modes, rates
 from sdpi_rl.simulation.methods import discounted, runge_kutta, within_limits
 from sdpi_rl.simulation.pieces import Method, by_jacobians, by_modes, is_watched
 from sdpi_rl.simulation.step_control import Step, integrate
@@ -113,7 +113,7 @@ def advance(
     If `checked`, the error is controlled too, and a state that cannot be followed comes out as NaN.
     """
     span = dt if isinstance(dt, Tensor) else torch.full_like(t, dt)
-    if not checked and not is_watched(problem):
+    if not (checked or is_watched(problem) or compiled.may_serve(problem, x)):
         none = torch.zeros_like(t)
         return Step(*step(problem, t, x, u, dt, substeps), none, none, span, none > 0)
     if checked:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation import events, jacobians
-from sdpi_rl.simulation.compiled import run
+from sdpi_rl.simulation.compiled import may_serve, run
 from sdpi_rl.simulation.methods import runge_kutta, within_limits
 from sdpi_rl.simulation.pieces import Method, Piece, by_jacobians, is_jump, is_watched, piece
 
@@ -61,9 +61,10 @@ def integrate(
     h = dt / substeps
     error = None
     total = None
+    with_error = checked or may_serve(problem, x)  # so that one compiled function serves both
     for _ in range(substeps):
         point = (t, x, u, h) if total is None else (t + total.elapsed, total.x, u, h)
-        tried = run(piece, problem, *point, method=method, checked=checked)
+        tried = run(piece, problem, *point, method=method, checked=with_error)
         step = _to_target(problem, *point, method, tried)
         if checked and (found := _excessive_error(problem, *point, method, tried)) is not None:
             error = found if error is None else error.maximum(found)

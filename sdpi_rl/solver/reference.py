@@ -43,6 +43,7 @@ class Reference:
         self.is_formula = is_formula
         self.budget = budget
         self._optimiser: Optimiser | NotApplicable | None = None
+        self._last: tuple[Tensor, BestCosts] | None = None  # some starts, and what was found from them
 
     def optimiser(self) -> Optimiser:
         """The one optimiser of a run, which remembers its plans as guesses for later ones."""
@@ -64,6 +65,9 @@ class Reference:
             raise NotApplicable("the learned model is rough or a network, on which each takes minutes")
         if self.problem.dim > _MOST_STATES:
             raise NotApplicable(f"with over {_MOST_STATES:,} states they take too long; run an audit")
+        if self._is_known(run):
+            assert self._last is not None
+            return self._last[1]
         is_first = self._optimiser is None
         if is_first and self.problem.stop_at_target and not run.failed.any():
             needed = self.dt * round(_SPARE_TIME * float(run.ends.max()) / self.dt + 1)
@@ -84,7 +88,16 @@ class Reference:
             accuracy=QUICK,
             deadline=self.budget.overtime(),
         )
-        return BestCosts(best.costs, ~best.failed, unsolved)
+        found = BestCosts(best.costs, ~best.failed, unsolved)
+        self._last = run.states[0], found
+        return found
+
+    def _is_known(self, run: Rollout) -> bool:
+        """Whether the last search was from the same starts, as with one initial state, and `run` does not beat it."""
+        if self._last is None:
+            return False
+        starts, found = self._last
+        return torch.equal(starts, run.states[0]) and bool((found.is_feasible & (found.costs <= run.costs)).all())
 
 
 @torch.no_grad()
