@@ -67,7 +67,9 @@ def value_slice(solution: Solution, size: int) -> np.ndarray:
     """V at t = 0 over the first two coordinates (over x and tau in one dimension), as an RGB image."""
     from matplotlib import colormaps
 
-    problem, region, device = solution.problem, solution.region, solution.model.device
+    problem = solution.problem
+    region = solution.region
+    device = solution.model.device
     line = torch.linspace(-1, 1, size, dtype=torch.float64, device=device)
     up, across = torch.cartesian_prod(-line, line).unbind(1)
     unit = torch.nn.functional.pad(torch.stack([across, up], dim=1), (0, problem.dim - 2))
@@ -81,7 +83,9 @@ class Monitor:
     """Reports one call of `learn`. It only reads the agent, so logging never changes what is learned."""
 
     def __init__(self, agent: Learner, callback: Any, progress_bar: bool | None) -> None:
-        self.agent, self.started, self.spent = agent, time.perf_counter(), 0.0
+        self.agent = agent
+        self.started = time.perf_counter()
+        self.spent = 0.0
         self.callback = _as_callback(callback)
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         self.bar = tqdm(total=1.0, bar_format=layout, disable=None if progress_bar is None else not progress_bar)
@@ -111,7 +115,8 @@ class Monitor:
         self._log({} if result.gap is None else {"rollout/gap": result.gap}, is_last=True)
 
     def _log(self, metrics: dict[str, float], is_last: bool) -> None:
-        agent, now = self.agent, time.perf_counter()
+        agent = self.agent
+        now = time.perf_counter()
         if agent.tensorboard_log is None:
             return
         from stable_baselines3.common.logger import Image
@@ -124,7 +129,8 @@ class Monitor:
         if report is not None and "train/monotonicity_margin" in metrics:
             agent.logger.record("model/robust_margin", metrics["train/monotonicity_margin"])
         if is_last or self.spent <= _ROLLOUT_TIME * (now - self.started):
-            solution, run = agent.result.solution, fresh_rollout(agent.result, 32)
+            solution = agent.result.solution
+            run = fresh_rollout(agent.result, 32)
             agent.logger.record("rollout/cost", float(run.costs.mean()))
             if solution.problem.is_constrained:
                 agent.logger.record("rollout/violation", float(run.violations.max()))

@@ -111,8 +111,10 @@ class SDPI(Agent):
         self.seed = (
             int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else whole_number("seed", seed, 0)
         )
-        self.tensorboard_log, self.device = tensorboard_log, choose_device(device)
-        self._dynamics, self._transitions = dynamics, whole_number("transitions", transitions)
+        self.tensorboard_log = tensorboard_log
+        self.device = choose_device(device)
+        self._dynamics = dynamics
+        self._transitions = whole_number("transitions", transitions)
         self.num_timesteps = 0
         """Collocation points seen: the x-axis of TensorBoard's curves."""
         self._result: Result | None = None
@@ -139,7 +141,8 @@ class SDPI(Agent):
             warnings.warn(warning, stacklevel=3)
         plant = find_plant(env) if self._dynamics == "known" else None
         self.plant = None if found is None or plant is None else _checked_plant(SampledPlant(found[0], plant, found[1]))
-        self._env, self._monitor = env, Monitor(self, callback, progress_bar)
+        self._env = env
+        self._monitor = Monitor(self, callback, progress_bar)
         self._learning_since = time.perf_counter()
         if self.tensorboard_log is not None:
             self._logger = make_logger(new_log_folder(self.tensorboard_log, "SDPI"))
@@ -326,11 +329,13 @@ class SDPI(Agent):
             return self._adapter.predict(self.act, observation, self.result.problem, value, self.device), None
         if self.plant is not None:
             return super().predict(observation, state, episode_start)
-        result, observed = self.result, np.array(observation, dtype=np.float64)
+        result = self.result
+        observed = np.array(observation, dtype=np.float64)
         problem = result.problem
         if observed.shape != (problem.dim + (not problem.is_endless),) or not np.isfinite(observed).all():
             return super().predict(observed)  # a batch, or an error to explain
-        x, clock = observed[: problem.dim], 1.0 if problem.is_endless else observed[-1]
+        x = observed[: problem.dim]
+        clock = 1.0 if problem.is_endless else observed[-1]
         if not 0 <= clock <= 1:
             return super().predict(observed)
         self._inspect(x[None])
@@ -370,7 +375,8 @@ class SDPI(Agent):
             return cls(**saved.arguments, device=device, tensorboard_log=None)._restored(saved, env)  # noqa: SLF001
 
     def _restored(self, saved: storage.SavedAgent, env: Any) -> Self:
-        self._result, self._env = saved.result, env
+        self._result = saved.result
+        self._env = env
         self.plant = saved.plant
         self._adapter = None if saved.adapter is None else Adapter.from_record(saved.adapter)
         self.num_timesteps, self.training_seconds, self.env_steps = (saved.counters[name] for name in storage.COUNTERS)

@@ -57,7 +57,8 @@ def make_baseline(
     require_plain_spaces(env, learned=False)
     if name in DEFAULTS:
         return train_sb3(name, env, seed, tensorboard_log, **settings)
-    build, found = _MODEL_BASED[name], find_problem(env)
+    build = _MODEL_BASED[name]
+    found = find_problem(env)
     known = list(inspect.signature(build).parameters)[2:]
     if unknown := set(settings) - set(known):
         raise TypeError(f"{name} has no setting {', '.join(sorted(unknown))}.")

@@ -20,7 +20,8 @@ from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 
 _CHECKS = 5  # validations in a run
 _STEPS = 25, 100  # the least and the most in a training rollout: more cost time, and hardly change the gradient
-_EPISODES, _VALUES = 256, 4096  # the most episodes, and states times episodes, in a batch
+_EPISODES = 256  # in a batch, at most
+_VALUES = 4096  # states times episodes, at most
 _STREAM = 0x7EA1_0000  # added to the seed, so that training never sees an audit's initial states
 
 
@@ -58,21 +59,22 @@ def train_direct(
     budget = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
     policy = _untrained(problem, whole_number("width", width), seed)
     stride = coarse_stride(problem, dt, *_STEPS)
-    times, substeps = (
-        [*time_grid(problem.duration, dt)[:-1:stride], problem.duration],
-        stable_substeps(problem, stride * dt),
-    )
+    times = [*time_grid(problem.duration, dt)[:-1:stride], problem.duration]
+    substeps = stable_substeps(problem, stride * dt)
     optimiser = torch.optim.Adam(
         policy.network.parameters(), positive_number("learning_rate", learning_rate), (0.9, 0.99)
     )
-    starts, generator = validation_starts(problem, seed), torch.Generator().manual_seed(seed + _STREAM)
+    starts = validation_starts(problem, seed)
+    generator = torch.Generator().manual_seed(seed + _STREAM)
     progress = Progress(
         "direct",
         policy.network,
         lambda: float(rollout(problem, policy.act, starts, dt).costs.mean()),
         tensorboard_log,
     )
-    done, iteration, usual = 0.0, 0, math.inf
+    done = 0.0
+    iteration = 0
+    usual = math.inf
     while done < 1:
         optimiser.param_groups[0]["lr"] = learning_rate * (1 + math.cos(math.pi * done)) / 2
         optimiser.zero_grad()

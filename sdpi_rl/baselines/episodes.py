@@ -66,7 +66,8 @@ def play(
     def flat(observation: Any) -> np.ndarray:
         return np.asarray(gym.spaces.flatten(env.observation_space, observation), dtype=np.float64)
 
-    observation, state = env.reset(seed=seed, **({"options": options} if options else {}))[0], None
+    observation = env.reset(seed=seed, **({"options": options} if options else {}))[0]
+    state = None
     episode = Episode([flat(observation)])
     for k in range(_MAX_STEPS):
         observation = observation if normalise is None else normalise(observation)

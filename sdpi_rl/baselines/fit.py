@@ -42,7 +42,8 @@ def _reads_the_same(saved: str, present: str, precisions: range) -> bool:
     words = [re.findall(r"[A-Za-z]\w*", _NUMBER.sub("", text)) for text in (saved, present)]
     old, new = ([float(number) for number in _NUMBER.findall(text)] for text in (saved, present))
     if len(old) != len(new) and "..." in saved + present:  # other parts of a long array were left out
-        old, new = old[:1] + old[-1:], new[:1] + new[-1:]
+        old = old[:1] + old[-1:]
+        new = new[:1] + new[-1:]
     roundings = [{b, *(float(f"{b:.{digits}{style}}") for digits in precisions for style in "ef")} for b in new]
     is_near = [np.isclose(a, list(options), rtol=1e-6, atol=0).any() for a, options in zip(old, roundings)]
     return words[0] == words[1] and len(old) == len(new) and all(is_near)

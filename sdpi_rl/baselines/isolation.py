@@ -13,7 +13,8 @@ import torch
 @contextlib.contextmanager
 def own_generators() -> Iterator[None]:
     """Put back the global generators, which Stable-Baselines3 seeds and draws from."""
-    python, numpy = random.getstate(), np.random.get_state()
+    python = random.getstate()
+    numpy = np.random.get_state()
     try:
         with torch.random.fork_rng(range(torch.cuda.device_count())):
             yield

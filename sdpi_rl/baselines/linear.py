@@ -12,7 +12,8 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import controls_per_actuator, count_sites, resized, shortest
 from sdpi_rl.trajectories.penalties import penalised
 
-PENALTY, _MARGIN = 1e3, 0.01  # enough to put the state of rest inside the constraints and the target
+PENALTY = 1e3  # enough to put the state of rest inside the constraints and the target
+_MARGIN = 0.01
 
 
 def regulated(problem: Problem) -> Problem:
@@ -28,22 +29,26 @@ class Windows:
     """
 
     def __init__(self, problem: Problem, radius: int) -> None:
-        self.piece, self.is_partial = problem, False
+        self.piece = problem
+        self.is_partial = False
         self.controls = torch.arange(problem.controls.dim)
         if (structure := problem.structure) is None:
             return
-        period, total = structure.actuator_period, count_sites(problem)
+        period = structure.actuator_period
+        total = count_sites(problem)
         before = -(-radius // period) * period
         sites = shortest(problem, before + radius + 1)
         if sites == total:
             return
         try:
-            self.piece, self.is_partial = resized(problem, sites), True
+            self.piece = resized(problem, sites)
+            self.is_partial = True
         except ValueError as error:  # functions that were saved with an agent hold one length
             if problem.dim > limits.MAX_DENSE_DIM:
                 raise NotApplicable("the saved functions hold one length; pass the original environment") from error
             return
-        each, width = controls_per_actuator(problem), structure.states_per_site
+        each = controls_per_actuator(problem)
+        width = structure.states_per_site
         site = self.controls // each * period
         start = site - before if structure.closed else (site - before).clamp(0, total - sites)
         self.controls = (site - start) // period * each + self.controls % each
@@ -58,11 +63,16 @@ class LinearFeedback(Agent):
     def __init__(
         self, problem: Problem, dt: float, windows: Windows, state: Tensor, control: Tensor, gains: Tensor
     ) -> None:
-        self.problem, self._dt, self._windows, self._state, self._gains = problem, dt, windows, state, gains
+        self.problem = problem
+        self._dt = dt
+        self._windows = windows
+        self._state = state
+        self._gains = gains
         self.resting_control = control[windows.controls]
 
     def _correction(self, k: int, x: Tensor) -> Tensor:
-        windows, gain = self._windows, self._gains[k].to(x)
+        windows = self._windows
+        gain = self._gains[k].to(x)
         if not windows.is_partial:
             return gain[:, 0] + self.problem.difference(x, self._state.to(x)) @ gain[:, 1:].T
         gap = windows.piece.difference(x[:, windows.states.to(x.device)], self._state.to(x))

@@ -20,7 +20,8 @@ _MAX_GAINS = 50_000_000
 _WIDTH = 1e-2  # of the differences that give the cost's curvature, so that a kink has one
 _TARGET_WIDTH = 0.5  # the same for a target's penalty, which is flat inside it
 _FREE = 1e-3  # of the states' price: what a control pays that is free of charge, so that the gains are finite
-_MOST_EPISODES, _STEADY = 50, 1e-10  # an infinite horizon's Riccati equation runs until its gains change this little
+_MOST_EPISODES = 50  # of an infinite horizon's Riccati equation
+_STEADY = 1e-10  # it ends once its gains change this little
 
 
 def _quadratic(slope: Tensor, curvature: Tensor) -> Tensor:
@@ -38,7 +39,8 @@ def _convex(problem: Problem, curvature: Tensor) -> Tensor:
 
 def _stage(problem: Problem, now: float, then: float, rest: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """One step about `rest` = (x, u): the map from scaled (1, dx, du) to (1, dx), and the present cost's matrix."""
-    d, substeps = problem.dim, stable_substeps(problem, then - now)
+    d = problem.dim
+    substeps = stable_substeps(problem, then - now)
 
     def advance(z: Tensor) -> tuple[Tensor, Tensor]:
         moved, cost = step(problem, z.new_full((len(z),), now), z[:, :d], z[:, d:], then - now, substeps)
@@ -56,13 +58,19 @@ def _stage(problem: Problem, now: float, then: float, rest: Tensor, scale: Tenso
 
 def _design(posed: Problem, dt: float) -> tuple[Tensor, Tensor, Tensor]:
     """The resting state (d,), the resting control (m,), and gains (n, m, 1 + d) on (1, x - rest)."""
-    problem, times, d, m = regulated(posed), time_grid(posed.duration, dt), posed.dim, posed.controls.dim
+    problem = regulated(posed)
+    times = time_grid(posed.duration, dt)
+    d = posed.dim
+    m = posed.controls.dim
     steps = [(0.0, dt)] * (len(times) - 1) * _MOST_EPISODES if posed.is_endless else list(itertools.pairwise(times))
     if (count := 1 if posed.is_endless else len(steps)) * m * d > _MAX_GAINS:
         remedy = "pass the original environment" if problem.structure else "declare a Chain or Ring"
         raise NotApplicable(f"its gains would hold {count * m * d:,} numbers; {remedy}")
-    (x, u), x_scale, u_scale = find_equilibrium(problem), state_scale(problem), control_scale(problem)
-    rest, scale = torch.cat([x, u]), torch.cat([x_scale, u_scale])
+    (x, u) = find_equilibrium(problem)
+    x_scale = state_scale(problem)
+    u_scale = control_scale(problem)
+    rest = torch.cat([x, u])
+    scale = torch.cat([x_scale, u_scale])
     stencil = (
         x[None],
         x.new_full((1,), _WIDTH if posed.target is None else _TARGET_WIDTH),
@@ -71,7 +79,8 @@ def _design(posed: Problem, dt: float) -> tuple[Tensor, Tensor, Tensor]:
     )
     final = _convex(problem, hessian(problem.terminal_cost, *stencil)[0])
     value = _quadratic(gradient(problem.terminal_cost, x[None])[0] * x_scale, final)
-    gains, autonomous = x.new_zeros(count, m, 1 + d), not posed.depends_on_time()
+    gains = x.new_zeros(count, m, 1 + d)
+    autonomous = not posed.depends_on_time()
     for k, (now, then) in reversed(list(enumerate(steps))):
         if k >= len(steps) - 2 or not autonomous:  # the last step may be shorter
             linear, cost = _stage(posed, now, then, rest, scale)

@@ -21,7 +21,8 @@ _TIME_CONSTANTS = 15  # of the fastest mode, in the default window
 _MARGINS = 2e-4, 0.05  # for the path and the target: room for the error of the mesh
 _ACCURACY = replace(QUICK, rounds=1, playable=True)
 _ASTRAY = 1e-2  # of the states' scale: further from the plan than this, feedback does not stand in for a solve
-_FIRST_ITERATIONS, _ITERATIONS = 180, 3  # of L-BFGS: for a new plan, and for each of `iterations`
+_FIRST_ITERATIONS = 180  # of L-BFGS, for a new plan
+_ITERATIONS = 3  # for each of `iterations`
 
 
 class MPC(Planner):
@@ -62,30 +63,32 @@ class MPC(Planner):
         return self._shoot(window, x) if self._optimiser is None else self._solve(self._optimiser, window, x)
 
     def _solve(self, optimiser: Optimiser, window: Tensor, x: Tensor) -> Tensor:
-        t, tracker = float(window[0]), self._tracker
+        t = float(window[0])
+        tracker = self._tracker
         self._step, distance = (0, math.inf) if tracker is None else self._locate(t, x, tracker.times, tracker.states)
         if tracker is None or distance > _ASTRAY or self._step >= (self._stride if len(x) > 1 else 1):
             warm = tracker.plans if tracker is not None and distance < FAR else None
             plans = optimiser.solve(
                 x, t, warm, search=warm is None, margin=_MARGINS, accuracy=_ACCURACY, window=float(window[-1]) - t
             )
-            self._tracker, self._step = (
-                Tracker(optimiser, plans, window[: self._stride + 2], tracker if warm else None),
-                0,
-            )
+            self._tracker = Tracker(optimiser, plans, window[: self._stride + 2], tracker if warm else None)
+            self._step = 0
         assert self._tracker is not None
         return self._tracker(self._step, window[:1].expand(len(x)), x)
 
     def _shoot(self, window: Tensor, x: Tensor) -> Tensor:
-        problem, plan = self.problem, self._plan
+        problem = self.problem
+        plan = self._plan
         self._step, distance = (
             (0, math.inf) if plan is None else self._locate(float(window[0]), x, plan.times, plan.states)
         )
         if plan is None or distance > _ASTRAY or self._step >= self._stride:
-            guess, iterations = x.new_zeros(len(window) - 1, len(x), problem.controls.dim), _FIRST_ITERATIONS
+            guess = x.new_zeros(len(window) - 1, len(x), problem.controls.dim)
+            iterations = _FIRST_ITERATIONS
             if plan is not None and distance < FAR:
                 guess = plan.controls[(self._step + torch.arange(len(guess))).clamp(max=len(plan.controls) - 1)]
                 iterations = _ITERATIONS * self._iterations
             plan = shooting.play(problem, x, window, shooting.improve(problem, x, window, guess, iterations))
-            self._plan, self._step = plan, 0
+            self._plan = plan
+            self._step = 0
         return plan.controls[self._step].clone()

@@ -37,16 +37,21 @@ class Features:
     """
 
     def __init__(self, problem: Problem, radius: int | None = None) -> None:
-        self.problem, self.radius, self._scale = problem, radius, state_scale(problem)
-        sites, width = 1, problem.dim
+        self.problem = problem
+        self.radius = radius
+        self._scale = state_scale(problem)
+        sites = 1
+        width = problem.dim
         self._window = torch.zeros(1, 1, dtype=torch.long)
         self._beyond = torch.zeros(1, 0)
         if radius is not None and (structure := problem.structure) is not None:
-            sites, width = count_sites(problem), structure.states_per_site
+            sites = count_sites(problem)
+            width = structure.states_per_site
             wanted = torch.arange(0, sites, structure.actuator_period)[:, None] + torch.arange(-radius, radius + 1)
             self._window = wanted % sites if structure.closed else wanted.clamp(0, sites - 1)
             self._beyond = (self._window != wanted).float()[:, : 0 if structure.closed else None]
-        self._shape, self._angles = (sites, width), [i for i in problem.periodic if i < width]
+        self._shape = (sites, width)
+        self._angles = [i for i in problem.periodic if i < width]
         self.size = (
             self._window.shape[1] * (width + len(self._angles)) + self._beyond.shape[1] + (not problem.is_endless)
         )
@@ -77,7 +82,8 @@ class Trained:
     def finish(self, progress: Progress) -> None:
         """Keep the best checkpoint of a run."""
         progress.finish()
-        self.history, self.training_seconds = progress.history, progress.seconds
+        self.history = progress.history
+        self.training_seconds = progress.seconds
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy as JSON and safetensors. `load_baseline` reads it back."""
@@ -95,11 +101,15 @@ class NeuralPolicy(Trained, Agent):
     """A network from `Features` to an action in [-1, 1], or to scores for `Finite` controls."""
 
     def __init__(self, name: str, features: Features, network: nn.Sequential) -> None:
-        self.name, self.features, self.network, self.problem = name, features, network, features.problem
+        self.name = name
+        self.features = features
+        self.network = network
+        self.problem = features.problem
         self.fits = problem_fit(self.problem, features.radius)
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
-        action, controls = self.network(self.features(t, x)).flatten(1), reach(self.problem)
+        action = self.network(self.features(t, x)).flatten(1)
+        controls = reach(self.problem)
         return controls.from_action(action.argmax(1) if isinstance(controls, Finite) else action.to(x))
 
 
@@ -107,8 +117,10 @@ class GymPolicy(Trained):
     """The same for an environment with no `Problem`: a network from the flattened observation to the action."""
 
     def __init__(self, name: str, env: Any, network: nn.Sequential) -> None:
-        self.name, self.network = name, network
-        self._observations, self._actions = env.observation_space, env.action_space
+        self.name = name
+        self.network = network
+        self._observations = env.observation_space
+        self._actions = env.action_space
         self.fits = spaces_fit(env)
 
     @torch.no_grad()
@@ -116,7 +128,8 @@ class GymPolicy(Trained):
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
         """The action for one observation, or for a batch of arrays."""
-        seen, space = self._observations, self._actions
+        seen = self._observations
+        space = self._actions
         if seen.shape is not None and np.ndim(observation) > len(seen.shape):
             return np.stack([self.predict(row)[0] for row in observation]), None
         output = self.network(torch.tensor(gym.spaces.flatten(seen, observation), dtype=torch.float32)).numpy()
@@ -142,7 +155,9 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
         if len(record["layers"]) > len(tensors):  # an activation follows a weight and a bias
             raise ValueError("it has more layers than weights")
         layers = [_layer(kind, tensors.get(f"{i}.weight")) for i, kind in enumerate(record["layers"])]
-        network, name, fits = nn.Sequential(*layers), str(record["name"]), dict(record["fits"])
+        network = nn.Sequential(*layers)
+        name = str(record["name"])
+        fits = dict(record["fits"])
         network.load_state_dict(tensors, assign=True)
         if not 0 <= (fits.get("radius") or 0) <= layers[0].in_features:
             raise ValueError("the window is wider than the network")
@@ -153,7 +168,8 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
         )
         if isinstance(agent, NeuralPolicy):
             agent.observed_plant = find_plant(env)
-        agent.training_seconds, agent.env_steps = float(record["training_seconds"]), int(record["env_steps"])
+        agent.training_seconds = float(record["training_seconds"])
+        agent.env_steps = int(record["env_steps"])
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a valid saved baseline: {error!r}.") from error
     if not is_same_fit(fits, agent.fits):

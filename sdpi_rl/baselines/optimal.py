@@ -30,5 +30,6 @@ class Optimal(Planner):
             plan = optimise(
                 self.problem, x, self._dt, warm, self._seed, optimiser=self._optimiser, search=distance >= FAR, t=t
             )
-            self._plan, self._step = plan, 0
+            self._plan = plan
+            self._step = 0
         return plan.controls[self._step].clone()

@@ -23,8 +23,12 @@ class Planner(Agent):
     """Keeps its last plan, so it is quick when called step by step along trajectories, and slow otherwise."""
 
     def __init__(self, problem: Problem, dt: float, seed: int = 0) -> None:
-        self.problem, self._dt, self._seed = problem, dt, seed
-        self._times, self._scale, self._step = time_grid(problem.duration, dt), state_scale(problem), 0
+        self.problem = problem
+        self._dt = dt
+        self._seed = seed
+        self._times = time_grid(problem.duration, dt)
+        self._scale = state_scale(problem)
+        self._step = 0
         self._optimiser: Optimiser | None = None
         try:
             self._optimiser = Optimiser(problem, dt, seed)
@@ -51,7 +55,8 @@ class Planner(Agent):
 
     @torch.no_grad()
     def act(self, t: Tensor, x: Tensor) -> Tensor:
-        t, u = 0 * t if self.problem.is_endless else t, x.new_empty(len(x), self.problem.controls.dim)
+        t = 0 * t if self.problem.is_endless else t
+        u = x.new_empty(len(x), self.problem.controls.dim)
         for moment in t.unique().tolist():
             before = self._times[
                 min(bisect.bisect(self._times, moment + _SAME_TIME * self._dt), len(self._times) - 1) - 1

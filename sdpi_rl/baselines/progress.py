@@ -18,7 +18,8 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.integrator import time_grid
 
 VALIDATION_STREAM = 0x5EED_0000  # added to the seed, so that tuning never sees an audit's initial states
-_EPISODES, _VALUES = 64, 8192  # the most episodes, and states times episodes, in a validation
+_EPISODES = 64  # in a validation, at most
+_VALUES = 8192  # states times episodes, at most
 _STEPS_PER_TIME_CONSTANT = 1.5  # with fewer, a held control cannot follow the fastest mode
 
 
@@ -57,9 +58,12 @@ class Progress:
     ) -> None:
         self.logger = make_logger(None if folder is None else new_log_folder(os.fspath(folder), name.upper()))
         self.history: list[Checkpoint] = []
-        self._network, self._evaluate = network, evaluate
-        self._best, self._lowest = copy.deepcopy(network.state_dict()), math.inf
-        self._clock, self._cpu_clock = time.perf_counter(), time.process_time()
+        self._network = network
+        self._evaluate = evaluate
+        self._best = copy.deepcopy(network.state_dict())
+        self._lowest = math.inf
+        self._clock = time.perf_counter()
+        self._cpu_clock = time.process_time()
 
     @property
     def seconds(self) -> float:
@@ -68,13 +72,17 @@ class Progress:
 
     def check(self, steps: int) -> None:
         """Score the network as it is now."""
-        seconds, cpu_seconds, cost = self.seconds, time.process_time() - self._cpu_clock, self._evaluate()
+        seconds = self.seconds
+        cpu_seconds = time.process_time() - self._cpu_clock
+        cost = self._evaluate()
         self.history.append(Checkpoint(seconds, cpu_seconds, steps, cost))
         if cost < self._lowest:
-            self._best, self._lowest = copy.deepcopy(self._network.state_dict()), cost
+            self._best = copy.deepcopy(self._network.state_dict())
+            self._lowest = cost
         self.logger.record("rollout/cost", cost)
         self.logger.dump(steps)
-        self._clock, self._cpu_clock = time.perf_counter() - seconds, time.process_time() - cpu_seconds
+        self._clock = time.perf_counter() - seconds
+        self._cpu_clock = time.process_time() - cpu_seconds
 
     def finish(self) -> None:
         """Put the best weights back, and close the log."""

@@ -28,9 +28,12 @@ class Proportional(LinearFeedback):
         if problem.moving < problem.dim:
             raise NotApplicable("it holds one equilibrium, and this problem has parameters")
         windows = Windows(problem, 2 * problem.structure.interaction_range + 2 if problem.structure else 0)
-        piece, x_scale, u_scale = windows.piece, state_scale(windows.piece), control_scale(windows.piece)
+        piece = windows.piece
+        x_scale = state_scale(windows.piece)
+        u_scale = control_scale(windows.piece)
         state, control = find_equilibrium(regulated(piece))
-        t, x = state.new_full((len(state),), problem.duration / 2), state.expand(len(state), -1)
+        t = state.new_full((len(state),), problem.duration / 2)
+        x = state.expand(len(state), -1)
         effect = gradient(lambda u: piece.dynamics(t, x, u).diagonal(), control.expand(len(state), -1))
         if not effect.any():
             raise NotApplicable("the controls have no first-order effect at the equilibrium")

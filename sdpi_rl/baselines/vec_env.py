@@ -26,18 +26,23 @@ class ScaledVecEnv(VecEnv):
     def __init__(
         self, features: Features, count: int, dt: float, repeat: int, offset: float, scale: float, plant: Plant | None
     ) -> None:
-        self._problem, self._features = features.problem.narrowed(reach(features.problem)), features
+        self._problem = features.problem.narrowed(reach(features.problem))
+        self._features = features
         self._env = ControlVectorEnv(self._problem, count, dt, plant=plant)
-        self._repeat, self.env_steps = repeat, 0
-        self._offset, self._scale = offset / (len(time_grid(features.problem.horizon, dt)) - 1), scale
+        self._repeat = repeat
+        self.env_steps = 0
+        self._offset = offset / (len(time_grid(features.problem.horizon, dt)) - 1)
+        self._scale = scale
         observations = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
         super().__init__(count, observations, self._env.single_action_space)
 
     @torch.no_grad()
     def _observe(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features and g."""
-        problem, seen = self._problem, torch.from_numpy(observations).double()
-        t, x = problem.horizon * (1 - seen[:, -1]), seen[:, :-1]
+        problem = self._problem
+        seen = torch.from_numpy(observations).double()
+        t = problem.horizon * (1 - seen[:, -1])
+        x = seen[:, :-1]
         if (plant := self._env.control_episodes.plant) is not None:
             x = plant.joined(x)
         return self._features(t, x)[:, 0].numpy(), final_cost(problem, t, x).numpy()
@@ -59,7 +64,8 @@ class ScaledVecEnv(VecEnv):
             if ended[0]:
                 break
         seen, owed = self._observe(observations)
-        rewards, self._paid = (rewards + self._paid - owed * ~ended) / self._scale, owed
+        rewards = (rewards + self._paid - owed * ~ended) / self._scale
+        self._paid = owed
         if not ended[0]:
             return seen, rewards, ended, [{} for _ in seen]
         return self.reset(), rewards, ended, [{"terminal_observation": row} for row in seen]

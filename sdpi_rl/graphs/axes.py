@@ -48,9 +48,11 @@ def _first_least(x: Symbol) -> Symbol:
     return places[..., 0]
 
 
-_sum, _mean = _reduction(total), _reduction(lambda x: total(x) / x.shape[-1])
+_sum = _reduction(total)
+_mean = _reduction(lambda x: total(x) / x.shape[-1])
 _amax, _amin, _prod = (_reduction(functools.partial(_folded, how)) for how in (maximum, minimum, operator.mul))
-_argmin, _argmax = _reduction(_first_least), _reduction(lambda x: _first_least(-x))
+_argmin = _reduction(_first_least)
+_argmax = _reduction(lambda x: _first_least(-x))
 
 
 def _extreme(values: Rule, positions: Rule, pair: Rule) -> Rule:
@@ -80,16 +82,20 @@ def _logsumexp(x: Symbol, dim: Axes, keepdim: bool = False) -> Symbol:
 
 
 def _scan(combine: Callable[[Symbol, Symbol], Symbol], x: Symbol, dim: int, dtype: Any = None) -> Symbol:
-    x, reach = x.movedim(dim, -1), 1
+    x = x.movedim(dim, -1)
+    reach = 1
     while reach < x.shape[-1]:
-        x, reach = join([x[..., :reach], combine(x[..., reach:], x[..., :-reach])]), 2 * reach
+        x = join([x[..., :reach], combine(x[..., reach:], x[..., :-reach])])
+        reach = 2 * reach
     return x.movedim(-1, dim)
 
 
 def _sort(x: Symbol, dim: int = -1, descending: bool = False, stable: Any = None) -> tuple[Symbol, Symbol]:
     x = x.movedim(dim, -1)
-    key, places = -x if descending else x, torch.arange(x.shape[-1])
-    own, other = key[..., :, None], key[..., None, :]
+    key = -x if descending else x
+    places = torch.arange(x.shape[-1])
+    own = key[..., :, None]
+    other = key[..., None, :]
     rank = total(
         where(places[None] < places[:, None], other <= own, where(places[None] > places[:, None], other < own, 0))
     )
@@ -137,7 +143,8 @@ def _convolution(x: Symbol, weight: Symbol, bias: Any, stride: Any, padding: Any
     transposed, _, groups = rest
     if transposed:
         raise NotImplementedError
-    rank, zero = len(weight.shape) - 2, int(x.lift(0.0).addresses)
+    rank = len(weight.shape) - 2
+    zero = int(x.lift(0.0).addresses)
     ends = [padding[axis % len(padding)] for axis in reversed(range(rank)) for _ in "lr"]
     windows = torch.nn.functional.pad(x.addresses, ends, value=zero)
     for axis, size in enumerate(weight.shape[2:]):

@@ -38,7 +38,8 @@ class Graph:
             look_up(name)
 
     def __call__(self, *inputs: Tensor) -> Tensor:
-        batch, device = len(inputs[0]), inputs[0].device
+        batch = len(inputs[0])
+        device = inputs[0].device
         if self.sized is None or (sizes := tuple(z.numel() for z in inputs)) in self.sized:
             return self.interpret(inputs, batch, device)
         result = self.interpret(inputs, batch, device, Meter(batch, self.constants).apply)
@@ -84,7 +85,9 @@ class Graph:
             raise TraceError(f"the argument {item!r} is not supported")
 
         for name, args, kwargs in self.nodes:
-            operation, args, kwargs = look_up(name), decode(args), {key: decode(item) for key, item in kwargs.items()}
+            operation = look_up(name)
+            args = decode(args)
+            kwargs = {key: decode(item) for key, item in kwargs.items()}
             result = operation(*args, **kwargs) if apply is None else apply(operation, args, kwargs)
             if result is not None:
                 values.extend(result if isinstance(result, list | tuple) else [result])

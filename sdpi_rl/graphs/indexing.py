@@ -43,7 +43,8 @@ def _index(x: Symbol, indices: Sequence[Symbol | None]) -> Symbol:
         position = where(index < -0.5, index + x.shape[axis], index) + position * x.shape[axis]
     rest = len(x.shape) - len(used)
     options = x.movedim(list(used), list(range(rest, len(x.shape)))).moved(lambda z: z.flatten(rest))
-    taken, axes = take(options, position[(..., *[None] * rest)]), range(len(position.shape))
+    taken = take(options, position[(..., *[None] * rest)])
+    axes = range(len(position.shape))
     first = min(used) if max(used) - min(used) < len(used) else 0  # torch's rule for where the index's axes go
     return taken.movedim(list(axes), [first + axis for axis in axes])
 
@@ -62,7 +63,8 @@ def _places(x: Symbol) -> Symbol:
 
 def _put(x: Symbol, places: Symbol, values: Symbol, accumulate: bool) -> Symbol:
     """x with `values` written or added at `places`, which count x's entries in order."""
-    flat, values = x.reshape(-1), values.moved(lambda z: z.expand(places.shape).flatten())
+    flat = x.reshape(-1)
+    values = values.moved(lambda z: z.expand(places.shape).flatten())
     known = places.known
     if known is None:
         hits = abs(_places(flat)[:, None] - places.reshape(1, -1)) < 0.5
@@ -71,10 +73,13 @@ def _put(x: Symbol, places: Symbol, values: Symbol, accumulate: bool) -> Symbol:
         for k in range(values.shape[0]):
             flat = where(hits[:, k], values[k], flat)
         return flat.reshape(*x.shape)
-    addresses, targets, waiting = flat.addresses.clone(), known.flatten().long(), torch.arange(known.numel())
+    addresses = flat.addresses.clone()
+    targets = known.flatten().long()
+    waiting = torch.arange(known.numel())
     while len(waiting):  # each round serves every place once
         now = _first_of_each(targets[waiting])
-        at, new = targets[waiting[now]], values[waiting[now]]
+        at = targets[waiting[now]]
+        new = values[waiting[now]]
         addresses[at] = (Symbol(x.builder, addresses[at]) + new if accumulate else new).addresses
         waiting = waiting[~now]
     return Symbol(x.builder, addresses.view(x.shape), x.dtype)
@@ -86,7 +91,8 @@ def _first_of_each(values: Tensor) -> Tensor:
 
 
 def _index_put(x: Symbol, indices: Sequence[Symbol | None], values: Symbol, accumulate: bool = False) -> Symbol:
-    result, axis = _put(x, _index(_places(x), indices), values, accumulate), 0
+    result = _put(x, _index(_places(x), indices), values, accumulate)
+    axis = 0
     for index in indices:
         axis += len(index.shape) if index and index.dtype == torch.bool else 1
         if index and _is_mask(index):

@@ -52,7 +52,8 @@ class _Lowering:
 
     def apply(self, operation: operations.Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
         args, kwargs = tree_map_only(Tensor, self.current, (args, kwargs))
-        name, target = operations.name_of(operation), operations.written(operation, args, kwargs)
+        name = operations.name_of(operation)
+        target = operations.written(operation, args, kwargs)
         if name in operations.SHAPED and args and isinstance(args[0], Symbol):
             args[0] = torch.zeros(args[0].shape, dtype=args[0].dtype)
         if not any(isinstance(leaf, Symbol) for leaf in tree_leaves((args, kwargs))):

@@ -30,7 +30,8 @@ def _cofactors(a: Symbol) -> Symbol:
 
 def _eliminated(rows: Symbol) -> tuple[Symbol, Symbol]:
     """An augmented matrix made upper triangular with partial pivoting, and the sign of its row exchanges."""
-    listed, parity = [rows[..., i : i + 1, :] for i in range(rows.shape[-2])], rows.lift(1.0)
+    listed = [rows[..., i : i + 1, :] for i in range(rows.shape[-2])]
+    parity = rows.lift(1.0)
     for j in range(len(listed)):
         for i in range(j + 1, len(listed)):
             swap = abs(listed[i][..., j : j + 1]) > abs(listed[j][..., j : j + 1])
@@ -95,7 +96,10 @@ def _cholesky_solve(b: Symbol, factor: Symbol, upper: bool = False) -> Symbol:
 
 
 def _cross(a: Symbol, b: Symbol, dim: int = -1) -> Symbol:
-    a, b, after, before = a.movedim(dim, -1), b.movedim(dim, -1), [1, 2, 0], [2, 0, 1]
+    a = a.movedim(dim, -1)
+    b = b.movedim(dim, -1)
+    after = [1, 2, 0]
+    before = [2, 0, 1]
     return (a[..., after] * b[..., before] - a[..., before] * b[..., after]).movedim(-1, dim)
 
 

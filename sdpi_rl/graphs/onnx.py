@@ -11,7 +11,8 @@ import numpy as np
 
 from sdpi_rl.graphs.program import Program
 
-_OPSET, _IR_VERSION = 18, 8  # old enough for runtimes from 2023 on
+_OPSET = 18  # old enough for runtimes from 2023 on
+_IR_VERSION = 8
 _FLOAT, _INT64, _BOOL, _DOUBLE = 1, 7, 9, 11  # ONNX's codes for types
 _SAME = {
     **{name: name.capitalize() for name in ("neg", "abs", "sign", "floor", "sqrt", "exp", "log", "sin", "cos", "tanh")},
@@ -19,7 +20,8 @@ _SAME = {
     "maximum": "Max",
     "minimum": "Min",
 }
-_ERF_NODES, _ERF_REACH = 32, 6.0  # Gauss's rule is then exact to rounding, and further out erf is 1
+_ERF_NODES = 32  # Gauss's rule is then exact to rounding
+_ERF_REACH = 6.0  # further out erf is 1
 
 
 class _Writer:
@@ -36,7 +38,8 @@ class _Writer:
         return self.nodes[-1][2]
 
     def literal(self, value: Any) -> str:
-        name, array = f"c{len(self.constants)}", np.asarray(value)
+        name = f"c{len(self.constants)}"
+        array = np.asarray(value)
         self.constants[name] = array.astype(np.int64 if array.dtype.kind == "i" else np.float64)
         return name
 
@@ -74,7 +77,8 @@ class _Writer:
         return node("Where", node("Less", node("Mul", left, node("Sign", b)), 0.0), node("Add", left, b), left)
 
     def atan(self, x: str) -> str:
-        node, x = self.node, self.clamp(x, 1e30)
+        node = self.node
+        x = self.clamp(x, 1e30)
         rough = self.cast(node("Atan", self.cast(x, _FLOAT)), _DOUBLE)
         sin, cos = node("Sin", rough), node("Cos", rough)
         miss = node("Div", node("Sub", node("Mul", x, cos), sin), node("Add", cos, node("Mul", x, sin)))
@@ -86,7 +90,8 @@ class _Writer:
         return node("Mul", node("Sign", x), node("Log", node("Add", node("Abs", x), root)))
 
     def erf(self, x: str) -> str:
-        node, x = self.node, self.clamp(x, _ERF_REACH)
+        node = self.node
+        x = self.clamp(x, _ERF_REACH)
         points, weights = np.polynomial.legendre.leggauss(_ERF_NODES)
         heights = node("Exp", node("Mul", node("Unsqueeze", node("Mul", x, x), [2]), -((points + 1) ** 2) / 4))
         return node("Mul", x, node("MatMul", heights, weights / math.sqrt(math.pi)))

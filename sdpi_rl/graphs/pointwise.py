@@ -89,7 +89,8 @@ def _clamp(x: Symbol, min: Any = None, max: Any = None) -> Symbol:
 
 def _atan2(y: Symbol, x: Symbol) -> Symbol:
     """The quotient is kept within [-1, 1], so that the slopes are finite on the axes too."""
-    steep, side = abs(y) > abs(x), where(y < 0, -math.pi, math.pi)
+    steep = abs(y) > abs(x)
+    side = where(y < 0, -math.pi, math.pi)
     divisor = where(steep, y, where(abs(x) > 0, x, 1.0))
     return atan(where(steep, -x, y) / divisor) + side * where(steep, 0.5, x < 0)
 

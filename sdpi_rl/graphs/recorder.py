@@ -52,7 +52,8 @@ class _Recorder(TorchDispatchMode):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.names = {id(tensor): {"value": i} for i, tensor in enumerate(inputs)}
-        self.values, self.kept = list(inputs), list(inputs)  # kept alive, so that no id or memory is reused
+        self.values = list(inputs)
+        self.kept = list(inputs)  # alive, so that no id or memory is reused
         self.nodes: list[Any] = []
         self.constants: list[Tensor] = []
         self.varying = set(map(_memory, inputs))  # memory whose contents depend on the inputs
@@ -101,7 +102,8 @@ class _Recorder(TorchDispatchMode):
         return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, operations.name_of(func)
+        kwargs = kwargs or {}
+        name = operations.name_of(func)
         varies = name not in operations.SHAPED and self.varies((args, kwargs))
         if name in ("_local_scalar_dense", "equal", "allclose", "is_nonzero"):
             return self.refuse(_BRANCHES) if varies else func(*args, **kwargs)
@@ -115,7 +117,8 @@ class _Recorder(TorchDispatchMode):
         if ragged and name in _RESHAPING and -1 not in args[1]:
             return self.reshape_selection(func, *args)
         if func is torch.ops.aten.squeeze.default:  # which would drop a batch of one as well
-            func, args = torch.ops.aten.squeeze.dims, (args[0], [i for i, n in enumerate(args[0].shape) if n == 1])
+            func = torch.ops.aten.squeeze.dims
+            args = (args[0], [i for i, n in enumerate(args[0].shape) if n == 1])
         node = [func.__name__, self.encode(args), {key: self.encode(z) for key, z in kwargs.items()}]
         result = func(*args, **kwargs)
         self.nodes.append(node)
@@ -136,7 +139,9 @@ class _Guard(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        recorder, name, kwargs = self.recorder, getattr(func, "__name__", ""), kwargs or {}
+        recorder = self.recorder
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         is_replaced = name == "__set__" and func.__self__ is Tensor.data
         name = getattr(func.__self__, "__name__", "") if name in ("__get__", "__set__") else name
         if name in _EXITS or is_replaced:

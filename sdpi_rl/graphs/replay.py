@@ -70,7 +70,8 @@ class _Planner:
     """Follows a graph on examples. One that writes into its tensors is not `pure`, and is replayed as it stands."""
 
     def __init__(self, pure: bool) -> None:
-        self.pure, self.required = pure, list[_Call]()
+        self.pure = pure
+        self.required = list[_Call]()
         self.seen: dict[tuple[Operation, str], tuple[Any, Any]] = {}
 
     def apply(self, operation: Operation, args: list[Any], kwargs: dict[str, Any]) -> Any:
@@ -122,7 +123,8 @@ class Replay:
     """The function that `graph` records, for arguments like `examples`, with any batch size and on any device."""
 
     def __init__(self, graph: Graph, examples: Sequence[Tensor]) -> None:
-        self.graph, self._examples = graph, [example.detach().cpu() for example in examples]
+        self.graph = graph
+        self._examples = [example.detach().cpu() for example in examples]
         pure = not any(name.partition(".")[0].endswith("_") or "out" in kwargs for name, _, kwargs in graph.nodes)
         planner = _Planner(pure)
         with torch.inference_mode(False), torch.no_grad():
@@ -147,7 +149,8 @@ class Replay:
             if sources := [places[id(part)] for part in parts]:
                 fetch = operator.itemgetter(*sources if len(sources) > 1 else [slice(sources[0], sources[0] + 1)])
                 self._steps.append((getattr(item, "function", _listed), fetch, places[id(item)]))
-        self._output, self._slots = places[id(output)], {_CPU: slots}
+        self._output = places[id(output)]
+        self._slots = {_CPU: slots}
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         device = inputs[0].device

@@ -37,7 +37,8 @@ class Symbol:
     __add__, __sub__, __mul__, __truediv__ = map(_operator, ("add", "sub", "mul", "div"))
     __radd__, __rsub__, __rmul__, __rtruediv__ = (_operator(name, True) for name in ("add", "sub", "mul", "div"))
     __neg__, __abs__, __lt__, __le__ = map(_operator, ("neg", "abs", "lt", "le"))
-    __gt__, __ge__ = _operator("lt", True), _operator("le", True)
+    __gt__ = _operator("lt", True)
+    __ge__ = _operator("le", True)
 
     @property
     def shape(self) -> torch.Size:
@@ -98,16 +99,20 @@ def elementwise(primitive: str, *values: Any) -> Symbol:
     operands = symbols(*values)
     if primitive in _COMMUTING and operands[0].known is not None:
         operands.reverse()
-    builder, spread = operands[0].builder, torch.broadcast_tensors(*(operand.addresses for operand in operands))
+    builder = operands[0].builder
+    spread = torch.broadcast_tensors(*(operand.addresses for operand in operands))
     columns = np.stack([addresses.numpy().ravel() for addresses in spread])
-    result, needed = columns[0].copy(), np.ones(columns.shape[1], dtype=bool)
+    result = columns[0].copy()
+    needed = np.ones(columns.shape[1], dtype=bool)
     if primitive == "where" and (flags := builder.known(columns[0])) is not None:
-        result, needed = np.where(flags, columns[1], columns[2]), ~needed
+        result = np.where(flags, columns[1], columns[2])
+        needed = ~needed
     elif primitive in _NEUTRAL and (second := builder.known(columns[1])) is not None:
         neutral = second == _NEUTRAL[primitive]
         needed = ~neutral if neutral.all() or math.isinf(_NEUTRAL[primitive]) else needed
     elif primitive == "mul" and np.array_equal(*columns):
-        primitive, columns = "square", columns[:1]
+        primitive = "square"
+        columns = columns[:1]
     if needed.any():
         distinct, which = _distinct(columns[:, needed])
         vectors = [row[:1] if (row == row[0]).all() else row for row in distinct]
@@ -148,7 +153,8 @@ def matmul(a: Symbol, b: Symbol) -> Symbol:
 
 def take(options: Symbol, index: Symbol) -> Symbol:
     """`options[..., index]` entry by entry: (..., K) and (...) -> (...), with broadcasting."""
-    width, shape = options.shape[-1], torch.broadcast_shapes(options.shape[:-1], index.shape)
+    width = options.shape[-1]
+    shape = torch.broadcast_shapes(options.shape[:-1], index.shape)
     table, rows = _distinct(options.addresses.reshape(-1, width).numpy().T)
     rows = np.broadcast_to(rows.reshape(options.shape[:-1]), shape).flatten()
     within = minimum(maximum(index, 0), width - 1).addresses.expand(shape)

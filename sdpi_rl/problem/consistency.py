@@ -26,7 +26,10 @@ def checked_names(what: str, names: Sequence[str] | None, symbol: str, count: in
 
 def check_sets(problem: Definition) -> None:
     """Refuse sets of the wrong type or size."""
-    controls, domain, walls, periodic = problem.controls, problem.domain, problem.state_limits, list(problem.periodic)
+    controls = problem.controls
+    domain = problem.domain
+    walls = problem.state_limits
+    periodic = list(problem.periodic)
     if not isinstance(controls, ControlSet):
         raise TypeError(f"controls must be an sdpi_rl.Box, Ball or Finite, got {controls!r}.")
     if not isinstance(domain, Box) or not isinstance(walls, Box | None):

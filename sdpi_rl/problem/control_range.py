@@ -11,7 +11,8 @@ from sdpi_rl.problem.sets import Ball, Box, ControlSet, Finite
 _STEPS = 200  # a control is too large if one step of it, out of this many, costs as much as resting throughout
 _LOOSE = 10  # a limit this far beyond such a control is taken to mean none
 _SIZES = 2.0 ** torch.arange(-40, 60, dtype=torch.float64)
-_POINTS, _MOST_CONTROLS = 8, 16  # each control is probed on its own, so many would make a problem slow to build
+_POINTS = 8
+_MOST_CONTROLS = 16  # each is probed on its own, so many would make a problem slow to build
 _FEWEST_PROBED = 4
 _MOST_NUMBERS = 2**14  # controls probed, times the states and controls
 
@@ -28,7 +29,8 @@ def finite_stand_in(controls: ControlSet) -> ControlSet:
 @torch.no_grad()
 def typical_controls(problem: Definition) -> ControlSet:
     """The control set, cut where the cost makes its limits meaningless."""
-    controls, bounds = problem.controls, problem.controls.bounds
+    controls = problem.controls
+    bounds = problem.controls.bounds
     if isinstance(controls, Finite) or (bounds.dim > _MOST_CONTROLS and bounds.is_bounded):
         return controls
     rest = bounds.project(torch.zeros_like(bounds.low))

@@ -26,7 +26,9 @@ _Fact = TypeVar("_Fact")
 
 def spectral_radius(field: Callable[[Tensor], Tensor], x: Tensor, scale: Tensor, generator: torch.Generator) -> float:
     """The fastest rate of a vector field near the states x (B, d), whose units are `scale` (d,), by power iteration."""
-    direction, drift, growth = normal(tuple(x.shape), generator), field(x), []
+    direction = normal(tuple(x.shape), generator)
+    drift = field(x)
+    growth = []
     for _ in range(16):
         direction = torch.nn.functional.normalize(direction, dim=1)
         direction = ((field(x + 1e-5 * scale * direction) - drift) / (1e-5 * scale)).nan_to_num(0.0, 0.0, 0.0)

@@ -44,8 +44,11 @@ class _Watched:
     """A user's function that must still be called: it cannot be recorded, or it serves a chain of any length."""
 
     def __init__(self, live: BatchedFunction, examples: tuple[Tensor, ...], record: Replay | TraceError) -> None:
-        self.live, self.examples, self.record = live, examples, record
-        self.answers, self.numbers = self._ask(), _numbers_read(live.function)
+        self.live = live
+        self.examples = examples
+        self.record = record
+        self.answers = self._ask()
+        self.numbers = _numbers_read(live.function)
 
     def _ask(self) -> Tensor:
         with torch.inference_mode(False), torch.no_grad():
@@ -70,7 +73,8 @@ class _Watched:
 
 
 def _fixed(function: BatchedFunction, examples: tuple[Tensor, ...], is_chain: bool) -> Callable[..., Any]:
-    source, i = function.function, function.state_index
+    source = function.function
+    i = function.state_index
     if isinstance(source, Replay) or (isinstance(source, Graph) and is_chain):
         return source
     if isinstance(source, _Watched) and source.examples[i].shape == examples[i].shape:
@@ -143,7 +147,8 @@ def require_unchanged(problem: Definition, at_any_length: bool = False) -> None:
 
 def unsaveable(problem: Definition) -> str | None:
     """What an agent trained on this joined problem will not be able to do, as a warning. None if nothing."""
-    examples, reasons = _examples(problem), []
+    examples = _examples(problem)
+    reasons = []
     for name, function in frozen(problem).functions.items():
         record = function.function.record if isinstance(function.function, _Watched) else function.function
         if isinstance(record, TraceError):

@@ -70,8 +70,12 @@ class BatchedFunction:
         probe: dict[str, Tensor],
         labels: dict[str, tuple[str, ...]],
     ) -> None:
-        self.name, self.width, self.admit, self.labels = name, width, admit, labels
-        self.arguments, self.state_index = tuple(probe), list(probe).index("x")
+        self.name = name
+        self.width = width
+        self.admit = admit
+        self.labels = labels
+        self.arguments = tuple(probe)
+        self.state_index = list(probe).index("x")
         self.function: Callable[..., Any] = function.function if isinstance(function, BatchedFunction) else function
         self.signature = f"{name}({', '.join(probe)})"
         if not callable(function):

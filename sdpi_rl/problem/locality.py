@@ -90,7 +90,8 @@ def _local_view(problem: Definition, t: Tensor, x: Tensor, u: Tensor) -> dict[st
     """What each function does at each site and at each actuator, as (B, sites, .) and (B, actuators, .)."""
     assert problem.structure is not None
     sites = count_sites(problem)
-    x, u = x.clone().requires_grad_(), u.clone().requires_grad_()
+    x = x.clone().requires_grad_()
+    u = u.clone().requires_grad_()
 
     def slopes(cost: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -113,7 +114,9 @@ def check_locality(problem: Definition) -> None:
     """
     structure = problem.structure
     assert structure is not None
-    sites, period, reach = count_sites(problem), structure.actuator_period, structure.interaction_range
+    sites = count_sites(problem)
+    period = structure.actuator_period
+    reach = structure.interaction_range
     length = shortest(problem, 4 * reach + 2 * period + 2)
     try:
         short = resized(problem, length)
@@ -125,7 +128,8 @@ def check_locality(problem: Definition) -> None:
     generator = torch.Generator().manual_seed(0)
     t, x, u = problem.probe(3, problem.domain, generator)
     full = _local_view(problem, t, x, u)
-    states, controls = x.view(3, sites, -1), u.view(3, structure.actuators(sites), -1)
+    states = x.view(3, sites, -1)
+    controls = u.view(3, structure.actuators(sites), -1)
 
     def compare(other: Definition, site: Tensor, x: Tensor, u: Tensor, kept: Tensor) -> None:
         actuator = site[::period] // period

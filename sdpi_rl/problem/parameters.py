@@ -16,7 +16,8 @@ from sdpi_rl.problem.sets import Box
 
 def joined_arguments(problem: Definition) -> dict[str, Any]:
     """For the problem whose state is [x, p]."""
-    parameters, dim = problem.parameters, problem.dim
+    parameters = problem.parameters
+    dim = problem.dim
     assert parameters is not None
     anywhere = Box([-math.inf] * parameters.dim, [math.inf] * parameters.dim)
 

@@ -76,8 +76,13 @@ class Problem(Definition):
         h: float | None = None,
         N: float | None = None,
     ) -> None:
-        self.controls, self.domain, self.state_limits, self.parameters = controls, domain, state_limits, parameters
-        self.structure, self.starts, self.stop_at_target = structure, starts, stop_at_target
+        self.controls = controls
+        self.domain = domain
+        self.state_limits = state_limits
+        self.parameters = parameters
+        self.structure = structure
+        self.starts = starts
+        self.stop_at_target = stop_at_target
         self.constraint_box, self.target_box = (z if isinstance(z, Box) else None for z in (constraints, target))
         is_endless = isinstance(horizon, numbers.Real) and horizon == math.inf
         self.horizon = math.inf if is_endless else positive_number("horizon", horizon)

@@ -45,7 +45,9 @@ for _name in (*_OPERATORS, *(f"r{name}" for name in _OPERATORS), *_COMPARISONS):
 class _Promote(TorchFunctionMode):
     def __init__(self, like: Tensor) -> None:
         super().__init__()
-        self.like, self.dtype, self.device = like, like.dtype, like.device
+        self.like = like
+        self.dtype = like.dtype
+        self.device = like.device
 
     def promote(self, value: Any) -> Any:
         if isinstance(value, np.ndarray):

@@ -45,7 +45,8 @@ class Box:
         self._finite_ends = [end.isfinite().nonzero()[:, 0] for end in (self.low, self.high)]
         self.is_bounded = bool(self._has_ends.all())
         # A coordinate with an infinite end is its own action.
-        self._zero, self._unit = self.center.where(self._has_ends, 0.0), self.half_width.where(self._has_ends, 1.0)
+        self._zero = self.center.where(self._has_ends, 0.0)
+        self._unit = self.half_width.where(self._has_ends, 1.0)
 
     @property
     def bounds(self) -> Box:

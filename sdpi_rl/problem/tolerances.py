@@ -111,7 +111,9 @@ class _Conditions:
             is_closer = ((new_value - value[rows] + miss[rows]).abs() < miss[rows].abs()) & new_slope.any(1)
             damping[rows] = (damping[rows] * torch.where(is_closer, 2.0, 0.3)).clamp(max=1)
             taken = rows[is_closer]
-            z[taken], value[taken], slope[taken] = moved[is_closer], new_value[is_closer], new_slope[is_closer]
+            z[taken] = moved[is_closer]
+            value[taken] = new_value[is_closer]
+            slope[taken] = new_slope[is_closer]
         return points._replace(z=z), scale.where(arrived, 0.0)
 
     def depth(self, boundary: _Points, first: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ def drift_range(problem: Problem, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]
     Exact for `Finite` controls, and for control-affine dynamics with up to 16 controls or one per site.
     Otherwise it is a range over sampled controls.
     """
-    controls, dim = problem.typical_controls, problem.controls.dim
+    controls = problem.typical_controls
+    dim = problem.controls.dim
 
     def drifts(u: Tensor) -> Tensor:
         return torch.stack([problem.dynamics(t, x, row.expand(len(x), dim).clone()) for row in u])
@@ -80,7 +81,8 @@ def require_monotone(problem: Problem, N: Tensor) -> None:
     needed = largest_speeds(problem, problem.domain, torch.Generator().manual_seed(0)) / 2
     short = needed > N.cpu() * (1 + 1e-9)
     if short.any():
-        i, least = int((needed * short).argmax()), float(needed.max())
+        i = int((needed * short).argmax())
+        least = float(needed.max())
         shown = float(f"{least:.4g}")
         shown = shown if shown >= least * (1 - 1e-9) else float(f"{least * 1.0005:.4g}")
         raise ValueError(

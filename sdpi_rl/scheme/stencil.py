@@ -69,7 +69,9 @@ class TerminalDifferences:
         structure = problem.structure
         if structure is None or not problem.resizable:
             return
-        sites, period, width = count_sites(problem), structure.actuator_period, structure.states_per_site
+        sites = count_sites(problem)
+        period = structure.actuator_period
+        width = structure.states_per_site
         length = shortest(problem, 2 * structure.interaction_range + period + 2)
         if 2 * length > sites:
             return
@@ -87,8 +89,10 @@ class TerminalDifferences:
             blocks = [cost(block.flatten(0, 2)).view(block.shape[:3]) for _, block in shifted_blocks(x, h)]
             up, down = (torch.cat(blocks, dim=1) - value).transpose(1, 2)
         else:
-            pieces, shift = x[:, beside(self.members, x)], beside(self.is_shifted, x) * h[:, None]
+            pieces = x[:, beside(self.members, x)]
+            shift = beside(self.is_shifted, x) * h[:, None]
             cost = self.piece.terminal_cost
             middle, up, down = (cost(z.flatten(0, 1)).view(x.shape) for z in (pieces, pieces + shift, pieces - shift))
-            up, down = up - middle, down - middle
+            up = up - middle
+            down = down - middle
         return Differences(value, torch.zeros_like(value), up, down)

@@ -20,7 +20,8 @@ from sdpi_rl.scheme.tube_shapes import Boxes, Cuboid, Polygon
 Speeds = Callable[[Cuboid, tuple[float, float], np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """(shape, times, offsets before, offsets after, allowance (K, d)) -> the greatest n_j . f near each face, (K, F)."""
 
-_FEWEST_STEPS, _MOST_STEPS = 64, 512  # each step widens the tube by its own length, and costs a call of `speeds`
+_FEWEST_STEPS = 64  # each step widens the tube by its own length
+_MOST_STEPS = 512  # each costs a call of `speeds`
 _MARGIN = 1e-10  # relative; it covers the rounding of the geometry, which is some 1e-14, many times over
 
 
@@ -54,7 +55,9 @@ class Tube:
 
 def noise_allowance(equation: Equation, tails: np.ndarray) -> Callable[[float], np.ndarray]:
     """elapsed time -> (K, d): some |M_i| exceeds its line at some time with probability at most `tails[k]`."""
-    problem, h, N = equation.problem, equation.h.cpu().numpy(), equation.N.cpu().numpy()
+    problem = equation.problem
+    h = equation.h.cpu().numpy()
+    N = equation.N.cpu().numpy()
     surprise = np.log(2 * problem.dim / tails)[:, None]
     tilt = 1 / (1 / 3 + np.sqrt(N * problem.horizon / (h * surprise)))
     scale = (1 + 1e-6) * ~problem.is_periodic.numpy()
@@ -76,25 +79,35 @@ def grow_tube(
     After the `deadline`, a `time.monotonic()`, faces move at the envelope's speed, which needs no check.
     `drift_error` (d,) is how far the true drift may be from a learned one.
     """
-    problem, horizon = equation.problem, equation.problem.horizon
-    low, high, moves = problem.domain.low.numpy(), problem.domain.high.numpy(), ~problem.is_periodic.numpy()
-    fastest, allowance = 2 * equation.N.cpu().numpy() * moves, noise_allowance(equation, np.array(tails))
+    problem = equation.problem
+    horizon = equation.problem.horizon
+    low = problem.domain.low.numpy()
+    high = problem.domain.high.numpy()
+    moves = ~problem.is_periodic.numpy()
+    fastest = 2 * equation.N.cpu().numpy() * moves
+    allowance = noise_allowance(equation, np.array(tails))
     reach = np.maximum(-low, high) + horizon * fastest + allowance(horizon).max(0)
     turns = problem.dim == 2 and moves.all()
     shape = Polygon((high - low) / 2 + horizon * fastest / 4 + allowance(0)[0]) if turns else Cuboid(problem.dim)
-    start, limit, margin = shape.support(low, high), shape.support(-fastest, fastest), _MARGIN * reach
+    start = shape.support(low, high)
+    limit = shape.support(-fastest, fastest)
+    margin = _MARGIN * reach
     error = 0 * margin if drift_error is None else drift_error.cpu().numpy()
-    slack, unknown = shape.support(-margin, margin), shape.support(-error, error)
+    slack = shape.support(-margin, margin)
+    unknown = shape.support(-error, error)
     per_slab = math.ceil(min(_MOST_STEPS, max(_FEWEST_STEPS, 3 * horizon * problem.fastest_rate)) / slabs)
     dt = horizon / (slabs * per_slab)
 
     offsets = np.tile(start + slack, (len(tails), 1))
-    held, guess, found = np.full((len(tails), slabs, len(start)), -np.inf), 0 * offsets, 0 * offsets
+    held = np.full((len(tails), slabs, len(start)), -np.inf)
+    guess = 0 * offsets
+    found = 0 * offsets
     for k in range(slabs * per_slab):
         noise = allowance((k + 1) * dt)
         # Episodes may start at any time, so the set never lets go of the domain.
         slowest = np.minimum((start + slack - offsets) / dt, limit) * (limit > 0)
-        slope, previous = np.clip(guess, slowest, limit), found
+        slope = np.clip(guess, slowest, limit)
+        previous = found
         for attempt in range(len(start) * len(tails) + 8):
             if time.monotonic() > deadline:
                 slope = found = limit + 0 * offsets

@@ -52,7 +52,9 @@ class Polygon(Cuboid):
 
     def __init__(self, scale: np.ndarray, faces: int = 32, pieces: int = 3) -> None:
         super().__init__(2)
-        self.scale, self.faces, self.cuts = scale, faces, np.linspace(0, 1, pieces + 1)[:, None]
+        self.scale = scale
+        self.faces = faces
+        self.cuts = np.linspace(0, 1, pieces + 1)[:, None]
         angle = 2 * np.pi / faces
         units = np.stack([np.cos(angle * np.arange(faces)), np.sin(angle * np.arange(faces))], axis=1)
         self._normals = np.where(np.abs(units) < 1e-9, 0.0, units) / scale

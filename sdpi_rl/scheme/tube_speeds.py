@@ -21,7 +21,8 @@ def near_faces(shape: Cuboid, before: np.ndarray, after: np.ndarray, noise: np.n
 
 def sampled_speeds(equation: Equation, random: np.random.Generator) -> Speeds:
     """Maxima over corners and random points near each face."""
-    problem, N = equation.problem, equation.N
+    problem = equation.problem
+    N = equation.N
 
     @torch.no_grad()
     def extremes(times: tuple[float, float], x: np.ndarray) -> Boxes:
@@ -49,8 +50,11 @@ def sampled_speeds(equation: Equation, random: np.random.Generator) -> Speeds:
         """A corner of a box lies on d faces, so a few corners sample them all."""
         low, high = (end[:, None] for end in shape.bounding(np.maximum(before, after)))
         size = (max(24, min(192, 4096 // problem.dim)), problem.dim)
-        on_high, on_face, outward = random.random(size) < 0.5, random.random(size) < 0.85, random.random(size) < 0.75
-        on_high[:4], on_face[:4] = np.arange(problem.dim) % 2 * np.array([[0], [0], [1], [1]]) == [[0], [1]] * 2, True
+        on_high = random.random(size) < 0.5
+        on_face = random.random(size) < 0.85
+        outward = random.random(size) < 0.75
+        on_high[:4] = np.arange(problem.dim) % 2 * np.array([[0], [0], [1], [1]]) == [[0], [1]] * 2
+        on_face[:4] = True
         share = np.where(on_face, on_high, random.random(size))
         slowest, fastest = extremes(
             times, low + share * (high - low) + np.where(on_high == outward, 1, -1) * noise[:, None]

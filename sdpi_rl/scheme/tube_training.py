@@ -19,7 +19,8 @@ from sdpi_rl.scheme.tube_speeds import sampled_speeds
 ENVELOPE_TAIL = 1e-5
 """A proof must show |f| <= 2N on a tube that is left with at most this probability."""
 _SPARE = 1.08  # on the box and on the speeds: proved tubes are wider than sampled ones, and samples miss the fastest
-_MOST_ROUNDS, _MOST_GROWTH = 12, 1000  # beyond these the tubes are too large for any network to fit
+_MOST_ROUNDS = 12
+_MOST_GROWTH = 1000  # beyond this the tubes are too large for any network to fit
 _TRAINED_TAIL = 1e-3  # beyond this tube, the residual counts a thousand times less
 
 
@@ -70,7 +71,8 @@ def certifiable_region(problem: Problem, h: float, N: Any = None) -> Box:
     Without N, it is for an N that grows to cover the box, for up to three rounds: a larger N widens the box again.
     """
     equation_of(problem, h, 1.0)  # refuses what the theory does not cover
-    region, generator = problem.domain, torch.Generator().manual_seed(0)
+    region = problem.domain
+    generator = torch.Generator().manual_seed(0)
     for _ in range(3 if N is None else 1):
         envelope = (largest_speeds(problem, region, generator) / 2).clamp(min=1e-12) if N is None else N
         previous = region
@@ -84,7 +86,8 @@ def certifiable_sampler(problem: Problem, h: float, N: Any) -> Callable[[int, to
     """`sample(count, generator) -> (tau, x)`, drawing from the certificate's tubes, mostly the inner ones."""
     tube = sampled_tube(equation_of(problem, h, N), np.random.default_rng(0))
     chances = tube.weights(len(tube.tails) - 1) ** 0.5
-    center, slabs = problem.domain.center.numpy(), len(tube.taus) - 1
+    center = problem.domain.center.numpy()
+    slabs = len(tube.taus) - 1
 
     def sample(count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=generator.device)))

@@ -102,7 +102,9 @@ def follow(
     pending = x.new_empty(0) if plant is None else plant.at_rest()
 
     x = problem.wrap(x)
-    states, controls, costs = [x], [], []
+    states = [x]
+    controls = []
+    costs = []
     worst = breaches = x.new_zeros(len(x))
     ends = clocks[0] if problem.is_constrained else clocks[-1]
     going = torch.ones_like(worst, dtype=torch.bool)

@@ -62,7 +62,9 @@ def violation(problem: Problem, t: Tensor, h: Tensor, u: Tensor, path: Path) -> 
     seen = values(looks.expand(-1, len(t)))
     # Two more looks find a small obstacle between the others: at the tops of a parabola and of a V through the worst.
     worst = (seen / tolerances).amax(2)
-    before, here, after = worst[:-2], worst[1:-1], worst[2:]
+    before = worst[:-2]
+    here = worst[1:-1]
+    after = worst[2:]
     drops = torch.stack([2 * here - before - after, here - before.minimum(after)])
     offsets = ((after - before) / (2 * drops.clamp(min=1e-30))).clamp(-1, 1)
     tops = values((looks[1:-1] + offsets / (_LOOKS - 1)).where(here >= here.amax(0), 0.0).amax(1))

@@ -61,7 +61,8 @@ class Jacobians:
         doublings = min(_MOST_DOUBLINGS, 1 + math.ceil(math.log2(norm)))
         half = whole = _series(z / 2**doublings)
         for _ in range(doublings):
-            half, whole = whole, _doubled(whole)
+            half = whole
+            whole = _doubled(whole)
         return functools.partial(_applied, half), functools.partial(_applied, whole)
 
 

@@ -87,7 +87,9 @@ def is_jump(problem: Problem, t: Tensor, x: Tensor, u: Tensor, h: Tensor, method
     It does if the error is small, and yet more than the acceleration at its two ends accounts for.
     """
     trial = method(problem, t, x, u, h, True)
-    times, states, controls = torch.cat([t, t + h]), torch.cat([x, trial.x]), u.repeat(2, 1)
+    times = torch.cat([t, t + h])
+    states = torch.cat([x, trial.x])
+    controls = u.repeat(2, 1)
     inward = _INSTANT * torch.cat([h, -h])
     rates = problem.dynamics(times, states, controls)
     changes = problem.dynamics(times + inward, states + inward[:, None] * rates, controls) - rates

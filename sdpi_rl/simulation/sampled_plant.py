@@ -134,7 +134,8 @@ class SampledPlant:
 
     def draw(self, count: int, generator: torch.Generator, steps: int | None = None) -> Draws:
         """`count` of these plants, with their noise for `steps` steps: by default an episode's."""
-        problem, faults = self.problem, self.plant.faults
+        problem = self.problem
+        faults = self.plant.faults
         steps = steps or len(time_grid(problem.duration, self.dt)) - 1
         states = problem.dim if "noise" in faults else 0
         readings = self.readings if "sensor_noise" in faults else 0

@@ -39,7 +39,8 @@ def _tiled_equation(equation: Equation, problem: Problem) -> Equation:
 
 def at_length(solution: Solution, problem: Problem) -> Solution:
     """A copy of `solution` for a chain of another length, or for another copy of the same problem."""
-    equation, minimiser = _tiled_equation(solution.equation, problem), MINIMISERS[solution.minimiser.kind](problem)
+    equation = _tiled_equation(solution.equation, problem)
+    minimiser = MINIMISERS[solution.minimiser.kind](problem)
     return Solution(equation, solution.model.on(problem), tiled_box(solution.region, problem), minimiser)
 
 
@@ -48,14 +49,17 @@ class LongChain:
 
     def __init__(self, short: Solution, full: Problem) -> None:
         middle = resized(full, shortest(full, _LONGER * count_sites(short.problem)))
-        self.middle, self.full = at_length(short, middle), at_length(short, full)
+        self.middle = at_length(short, middle)
+        self.full = at_length(short, full)
 
     def __call__(
         self, short: Solution, points: tuple[Tensor, Tensor], progress: float, generator: torch.Generator
     ) -> tuple[Solution, Tensor, Tensor]:
         """The present iterate on the longer chain, and points whose states are those of `points` laid end to end."""
-        long, (tau, x) = self.full if progress > _FULL_FROM else self.middle, points
-        problem, model = long.problem, long.model.with_theta(short.model.theta)
+        long = self.full if progress > _FULL_FROM else self.middle
+        (tau, x) = points
+        problem = long.problem
+        model = long.model.with_theta(short.model.theta)
         assert problem.structure is not None
         count = max(2, x.numel() // (_ONE_IN * problem.dim))
         block = problem.structure.actuator_period * problem.structure.states_per_site

@@ -34,8 +34,10 @@ class GridScheme:
         unclipped: bool,
         noise: Noise | None,
     ) -> None:
-        self.problem, self.unclipped = problem, unclipped
-        width, periodic = 2 * region.half_width, problem.is_periodic
+        self.problem = problem
+        self.unclipped = unclipped
+        width = 2 * region.half_width
+        periodic = problem.is_periodic
         cells = (width / h - 1e-9).ceil().clamp(min=2)
         self.h = torch.where(periodic, width / cells, h)
         self.equation = Equation(problem, self.h, N, noise=noise)
@@ -68,7 +70,9 @@ class GridScheme:
 
         That is so for autonomous problems with a separable Hamiltonian, and makes a step ten times cheaper.
         """
-        problem, minimiser, x = self.problem, self.minimiser, self.nodes
+        problem = self.problem
+        minimiser = self.minimiser
+        x = self.nodes
         if type(minimiser) is not Separable or not minimiser.parabolas.probed or problem.state_limits is not None:
             return None
         if problem.depends_on_time(region):
@@ -100,25 +104,30 @@ class GridScheme:
             probed = costs[:, block].clone()
             for axis, slope in enumerate(p):
                 probed.addcmul_(drifts[:, axis, block], slope)
-            middle, (up, down) = probed[0], (probed[1:] - probed[0]).chunk(2)
-            slope, curvature = (up - down).abs_().mul_(0.5), up + down
+            middle = probed[0]
+            (up, down) = (probed[1:] - probed[0]).chunk(2)
+            slope = (up - down).abs_().mul_(0.5)
+            curvature = up + down
             a = slope / torch.maximum(curvature, slope).clamp_(min=1e-300)
             return middle - (a * slope.addcmul_(curvature, a, value=-0.5)).sum(0)
-        t, x = t[block], self.nodes[block]
+        t = t[block]
+        x = self.nodes[block]
         u = self.minimiser(self.problem, t, x, p.T) if controls is None else controls[block]
         return (self._drift(t, x, u) * p.T).sum(1) + self.problem.running_cost(t, x, u)
 
     @torch.no_grad()
     def solve(self, policy: Callable[[int, Tensor], Tensor] | None, keep_every: int) -> Tensor:
         """V at every `keep_every`-th step of tau, (slices + 1, *shape). `policy(k, t)` gives step k's controls."""
-        horizon, count = self.problem.horizon, len(self.nodes)
+        horizon = self.problem.horizon
+        count = len(self.nodes)
         kept = self.nodes.new_empty(self.steps // keep_every + 1, *self.shape)
         kept[0] = values = self.problem.terminal_cost(self.nodes).reshape(self.shape).clone()
         for k in range(self.steps):
             t = self.nodes.new_tensor(horizon * (1 - k / self.steps)).expand(count)
             controls = None if policy is None else policy(k, t)
             stencil = self._stencil(values)
-            gradient, rate = stencil.gradient.T, self.equation.viscosity(stencil)
+            gradient = stencil.gradient.T
+            rate = self.equation.viscosity(stencil)
             if self.equation.noise is not None:
                 rate += ((stencil.up + stencil.down) * self.equation.noise_rates(t, self.nodes)).sum(1)
             rate.sub_(stencil.value, alpha=self.problem.discount)

@@ -106,7 +106,8 @@ class Settings:
             if not (name == "value_model" and isinstance(self.value_model, nn.Module)):
                 require_known(name, [getattr(self, name)], choices)
         for field in dataclasses.fields(self):
-            name, value = field.name, getattr(self, field.name)
+            name = field.name
+            value = getattr(self, field.name)
             if value is None and (field.default is None or name == "target_gap"):
                 continue
             if name in ("h", "max_seconds", "tolerance", "learning_rate", "target_gap"):

@@ -22,7 +22,9 @@ from sdpi_rl.trajectories.plans import Plans
 from sdpi_rl.trajectories.steady_state.equilibrium import convex
 
 # A spring's force doubles over this distance: in ranges of a constraint, or in units of a control.
-PATH_GIVE, TARGET_GIVE, LIMIT_GIVE = 1e-2, 1e-3, 5e-2
+PATH_GIVE = 1e-2
+TARGET_GIVE = 1e-3
+LIMIT_GIVE = 5e-2
 TARGET_FORCE = 3e-3 * GAIN  # the barrier on sides of the target that a plan does not touch, since a neighbour may
 LEAST_CURVATURE = 0.02 * GAIN  # in the control, over a whole plan: singular arcs have none, and so infinite gains
 STIFFER = 10.0  # on the second try, where soft springs left the control's curvature negative
@@ -57,15 +59,22 @@ def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     units = optimiser.solver.units
     duals = plan.duals
     form = optimiser.solver.collocation(plan.degree)
-    n, d, m, z = len(plan.decisions), model.moving, len(model.low), form.variables(plan, units)
-    (own, last), (data, end_data) = form.indices(n), form.data(plan.times, units, replace(plan.request, fixed_knots=1))
+    n = len(plan.decisions)
+    d = model.moving
+    m = len(model.low)
+    z = form.variables(plan, units)
+    (own, last) = form.indices(n)
+    (data, end_data) = form.data(plan.times, units, replace(plan.request, fixed_knots=1))
     upper, end_upper = np.split(form.ranges(plan, plan.request)[1], [duals.constraints.size])
     values, jacobian, hessian = form.interval.expansion(z[own], data, duals.constraints)
     gaps = upper.reshape(n, -1) - values
     block = d + np.arange(form.width)
     shared = np.arange(d + form.width, own.shape[1])
-    kept, points = np.concatenate([np.arange(d), shared, block[: form.slacks.stop]]), block[form.points]
-    y, defects, others = d + len(shared), len(points), len(points) + model.limits.shape[0]
+    kept = np.concatenate([np.arange(d), shared, block[: form.slacks.stop]])
+    points = block[form.points]
+    y = d + len(shared)
+    defects = len(points)
+    others = len(points) + model.limits.shape[0]
 
     # The collocation points follow from the rest.
     basis = np.tile(np.eye(own.shape[1])[:, kept], (n, 1, 1))
@@ -74,20 +83,24 @@ def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     springs = _springs(jacobian[:, others:], duals.constraints[:, others:], gaps[:, others:], PATH_GIVE)
     room = np.abs(form.block_bounds(units)[:, None] - z[own][:, block]).min(0)
     springs += _springs(basis[:, points], duals.bounds[:, form.points], room[:, form.points], LIMIT_GIVE)
-    rim, rim_force = jacobian[:, defects:others, y:], duals.constraints[:, defects:others]
+    rim = jacobian[:, defects:others, y:]
+    rim_force = duals.constraints[:, defects:others]
     limits = _springs(np.eye(len(kept) - y)[:m], duals.bounds[:, :m], room[:, :m], LIMIT_GIVE)
     limits += _springs(rim, rim_force, gaps[:, defects:others], LIMIT_GIVE)
     worth = np.exp(-model.problem.discount * (plan.times[:-1] - plan.times[0]))
     floor = LEAST_CURVATURE * worth * np.diff(plan.times) / (plan.times[-1] - plan.times[0])
-    motion, cost = basis[:, np.append(points[-d:], shared)], basis.swapaxes(1, 2) @ hessian @ basis
+    motion = basis[:, np.append(points[-d:], shared)]
+    cost = basis.swapaxes(1, 2) @ hessian @ basis
 
     values, jacobian, hessian = (
         part[0] for part in form.end.expansion(z[last], end_data[None], duals.end_constraints[None])
     )
-    on_target, gap = np.arange(len(values)) >= form.smooth.final_rows.shape[0], (end_upper - values).clip(0)
+    on_target = np.arange(len(values)) >= form.smooth.final_rows.shape[0]
+    gap = (end_upper - values).clip(0)
     force = np.maximum(duals.end_constraints, on_target * TARGET_FORCE / (gap + TARGET_GIVE))
     held = _springs(jacobian, force, gap, np.where(on_target, TARGET_GIVE, PATH_GIVE))
-    ends, slacks = np.r_[:d, d + form.end_width : last.size], d + np.arange(form.smooth.final_slacks.shape[0])
+    ends = np.r_[:d, d + form.end_width : last.size]
+    slacks = d + np.arange(form.smooth.final_slacks.shape[0])
     coupling = held[np.ix_(slacks, ends)]
     held = held[np.ix_(ends, ends)] - coupling.T @ np.linalg.pinv(held[np.ix_(slacks, slacks)]) @ coupling
     if form.free:
@@ -103,7 +116,8 @@ def _sweep(
     costs = stages.cost + stiffness * stages.springs
     value = stages.final[0] + stiffness * stages.final[1]
     if convexified:
-        costs, value = convex(costs), convex(value)
+        costs = convex(costs)
+        value = convex(value)
     found = []
     for k in [n - 1] * repeats + list(range(n - 1, -1, -1)):
         Q = costs[k] + stages.motion[k].T @ value @ stages.motion[k]
@@ -119,7 +133,8 @@ def _sweep(
 
 
 def _gains(optimiser: Optimiser, plan: Plan) -> np.ndarray:
-    model, problem = optimiser.model, optimiser.problem
+    model = optimiser.model
+    problem = optimiser.problem
     units = optimiser.solver.units
     stages = _stages(optimiser, plan)
     repeats = REPEATS if model.settles and model.moving < problem.dim else 0
@@ -139,7 +154,8 @@ def _gains(optimiser: Optimiser, plan: Plan) -> np.ndarray:
 
 
 def _subdivided(optimiser: Optimiser, plan: Plan) -> Plan:
-    span, rate = plan.times[-1] - plan.times[0], optimiser.problem.fastest_rate
+    span = plan.times[-1] - plan.times[0]
+    rate = optimiser.problem.fastest_rate
     longest = max(optimiser.dt, span / np.clip(2 * span * rate, *STEPS))
     counts = np.append(0, np.ceil(np.diff(plan.times) / longest - 1e-6).clip(1).cumsum())
     return plan.on(np.interp(np.arange(counts[-1] + 1), counts, plan.times), plan.degree)

@@ -110,12 +110,15 @@ class Optimiser:
         smooth: bool = False,
         window: float = math.inf,
     ) -> Job:
-        problem, solver = self.problem, self.solver
+        problem = self.problem
+        solver = self.solver
         end = min(t + window, problem.duration + (t if problem.is_endless else 0.0))
-        request, goal = Request(margins[0], roughness=ROUGHNESS * smooth, latest=end), None
+        request = Request(margins[0], roughness=ROUGHNESS * smooth, latest=end)
+        goal = None
         if self.equilibria is not None:
             rest = self.equilibria.at(start[self.model.moving :])
-            request, goal = replace(request, tail=rest.numbers), rest.state if rest.found else None
+            request = replace(request, tail=rest.numbers)
+            goal = rest.state if rest.found else None
         if problem.target is not None:
             goal, depth = solver.smooth.centre(start, solver.units.x)
             request = replace(request, target_room=margins[1] * depth)
@@ -165,7 +168,8 @@ class Optimiser:
         _, first, copies = np.unique(rows, axis=0, return_index=True, return_inverse=True)
         if warm is not None and not (warm.costs[first[copies.ravel()]] == warm.costs).all():
             first = copies = np.arange(len(rows))  # equal starts with different guesses
-        order, margins = np.sort(first), margin if isinstance(margin, tuple) else (margin, margin)
+        order = np.sort(first)
+        margins = margin if isinstance(margin, tuple) else (margin, margin)
         jobs = [self._job(rows[i, 1:], rows[i, 0], margins, smooth, window) for i in order]
         given = [None if warm is None else self._given(warm, i) for i in order]
         plans = self._multistart.search(jobs, given) if search else []

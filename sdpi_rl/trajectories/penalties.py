@@ -15,10 +15,8 @@ def penalised(problem: Problem, weight: float, margin: float) -> Problem:
     the square of the excess, both as shares of its range. An infinite horizon that has a target becomes finite."""
     if not problem.is_constrained:
         return problem
-    price, sizes = (
-        weight * (cost_scale(problem) or 1.0),
-        {name: ranges(problem, name) for name in ("constraints", "target")},
-    )
+    price = weight * (cost_scale(problem) or 1.0)
+    sizes = {name: ranges(problem, name) for name in ("constraints", "target")}
 
     def penalty(name: str, *arguments: Tensor) -> Tensor | float:
         if name not in problem.functions:

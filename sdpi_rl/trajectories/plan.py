@@ -105,12 +105,14 @@ class Plan:
     def on(self, times: np.ndarray, degree: int) -> Plan:
         """The same trajectory as a guess on another mesh."""
         nodes = np.append(times[0], times[:-1, None] + np.diff(times)[:, None] * radau(degree)[1:])
-        k, duals = self.interval((times[:-1] + times[1:]) / 2), self.duals if degree == self.degree else None
+        k = self.interval((times[:-1] + times[1:]) / 2)
+        duals = self.duals if degree == self.degree else None
         if duals is not None:
             longer = (np.diff(times) / np.diff(self.times)[k]).clip(max=4.0)[:, None]
             share = ((nodes[1:] - self.times[k].repeat(degree)) / np.diff(self.times)[k].repeat(degree)).clip(0, 1)
             prices = lagrange(radau(degree)[1:], share).reshape(len(k), degree, degree) @ self.prices[k]
-            defects, rows = (-prices * quadrature(degree)[:, None]).reshape(len(k), -1), duals.constraints[k] * longer
+            defects = (-prices * quadrature(degree)[:, None]).reshape(len(k), -1)
+            rows = duals.constraints[k] * longer
             rows[:, : defects.shape[1]] = defects
             duals = replace(duals, bounds=duals.bounds[k] * longer, constraints=rows)
         return Plan(

@@ -41,8 +41,10 @@ class Plans:
         for i, plan in enumerate(rows):
             k = (np.arange(n + 1) - (n - len(plan.decisions))).clip(0)
             interest = np.exp(model.problem.discount * (plan.times - plan.times[0]))
-            times[:, i], to_go[:, i] = plan.times[k], (interest * plan.costs[::-1].cumsum()[::-1])[k]
-            states[:, i, : model.moving], states[:, i, model.moving :] = plan.states[k * plan.degree], plan.parameters
+            times[:, i] = plan.times[k]
+            to_go[:, i] = (interest * plan.costs[::-1].cumsum()[::-1])[k]
+            states[:, i, : model.moving] = plan.states[k * plan.degree]
+            states[:, i, model.moving :] = plan.parameters
             controls[:, i] = model.controls(plan.decisions[k[:-1]])
         converged = torch.tensor([plan.converged for plan in rows], dtype=torch.bool)
         kept = torch.tensor([plan.solved for plan in rows], dtype=torch.bool)

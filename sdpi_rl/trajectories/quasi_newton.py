@@ -13,7 +13,9 @@ from sdpi_rl.problem.sets import ControlSet
 
 _MEMORY = 8  # steps from which the curvature is estimated
 _TOLERANCE = 1e-6  # of the cost: a step that gains less is idle
-_PATIENCE, _IDLE, _REFUSED = 8, 4, 1  # a descent ends after two idle steps or eight refused ones
+_PATIENCE = 8  # a descent ends when its idle and refused steps count for this much
+_IDLE = 4  # what an idle step counts for
+_REFUSED = 1  # and a refused one
 _FIRST_STEP = 0.3  # in the variables' units
 
 

@@ -16,7 +16,8 @@ from sdpi_rl.trajectories.scales import control_scale, cost_scale, state_scale
 
 SAMPLES = 32  # for each trajectory in a generation
 GENERATIONS = 60
-WEAKEST, STRONGEST = 0.02, 2.0  # pushes, in the controls' scale
+WEAKEST = 0.02  # push, in the controls' scale
+STRONGEST = 2.0
 PROGRESS = 1e-3  # of the cost: a generation that gains less is idle
 
 

@@ -29,7 +29,9 @@ from sdpi_rl.trajectories.tracking import Tracker, replayed, steps_from
 # For the path and the target. The next is tried where the environment's integrator still found a violation.
 MARGINS = ((1e-6, 3e-3), (1e-4, 3e-2), (2e-3, 0.3))
 FINITE_MARGINS = (*MARGINS[1:], (2e-2, 0.9))  # switching between a few controls makes a ripple
-LONG, SHORT, PROBE = 180, 30, 2  # iterations of L-BFGS: in a search, from a good guess, and to test IPOPT's optimum
+LONG = 180  # iterations of L-BFGS in a search
+SHORT = 30  # from a good guess
+PROBE = 2  # to test IPOPT's optimum
 PUSHES = 3  # random first guesses for L-BFGS on a small problem
 SAMPLED_VALUES = 200_000  # states and controls of the trajectories that are sampled around at once
 BEATEN = 0.01  # of the cost: a solve that another trajectory undercuts by more has failed

@@ -19,11 +19,13 @@ from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
 STARTS = 6  # the furthest out of many drawn ones
 STEPS = 400  # of a trial episode
-SHOT_STEPS, SHOT_ITERATIONS = 40, 60  # without IPOPT: a few seconds' worth
+SHOT_STEPS = 40  # without IPOPT: with these iterations, a few seconds' worth
+SHOT_ITERATIONS = 60
 SETTLED = 1e-2  # of the way to rest; for a cost, its square
 SPARE = 1.3  # times the slowest trial: other starts may be slower
 FIRST = 10.0  # time constants in the first trial episode
-LONGER, TRIALS = 4.0, 8  # how a trial episode grows when it was too short, and how often
+LONGER = 4.0  # times a trial episode that was too short
+TRIALS = 8  # such episodes at most
 TURNS = 4  # of a cycle, where that is the best behaviour
 FORGOTTEN = 9.0  # time constants of the discount, after which nothing counts
 ZERO = 1e-5  # of the running cost over the domain
@@ -65,7 +67,9 @@ def _turns(optimiser: Optimiser, plan: Plan) -> float:
 
 def _planned(optimiser: Optimiser, x: Tensor) -> float:
     """When the optimal trajectories from x have settled, or gone round their cycle a few times; or else infinity."""
-    problem, model, equilibria = optimiser.problem, optimiser.model, optimiser.equilibria
+    problem = optimiser.problem
+    model = optimiser.model
+    equilibria = optimiser.equilibria
     for start in x if equilibria is not None else ():
         if equilibria is not None and (rest := equilibria.at(start[model.moving :].numpy())).found:
             _require_free_rest(problem, x, rest.rate, torch.from_numpy(model.controls(rest.decision)))
@@ -92,7 +96,8 @@ def _by_shooting(problem: Problem, x: Tensor) -> float:
     _require_free_rest(problem, x, float(problem.running_cost(0 * state[:1], state[None], control[None])), control)
     for duration in (problem.duration, LONGER * problem.duration):
         times = torch.linspace(0, duration, SHOT_STEPS + 1, dtype=x.dtype)
-        lasting, guess = problem.lasting(duration), control.expand(SHOT_STEPS, len(x), -1)
+        lasting = problem.lasting(duration)
+        guess = control.expand(SHOT_STEPS, len(x), -1)
         run = play(lasting, x, times, improve(lasting, x, times, guess, SHOT_ITERATIONS))
         rates = run.step_costs[:, ~run.diverged] * (problem.discount * times[:-1, None]).exp()
         # The end of a finite episode is no guide, since nothing after it counts.
@@ -119,7 +124,13 @@ def _search(problem: Problem) -> float:
         x = x[problem.target(x).amax(1) > 0]
         if not len(x):  # every episode ends at once
             return FIRST / _pace(problem)
-    x = x[((x - x.mean(0)) / x.std(0, correction=0)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1).topk(min(STARTS, len(x))).indices]
+    x = x[
+        ((x - x.mean(0)) / x.std(0, correction=0))
+        .nan_to_num(0.0, 0.0, 0.0)
+        .norm(dim=1)
+        .topk(min(STARTS, len(x)))
+        .indices
+    ]
     longest = FORGOTTEN / problem.discount if problem.discount else math.inf
     duration = min(longest, FIRST / _pace(problem))
     too_short = 0.0
@@ -139,7 +150,8 @@ def _search(problem: Problem) -> float:
         if needed > duration * (1 + 1e-9):
             if duration == longest:
                 return longest
-            too_short, duration = duration, min(longest, LONGER * duration)
+            too_short = duration
+            duration = min(longest, LONGER * duration)
         elif 0 < LONGER**2 * needed < duration and not too_short:  # the mesh was too coarse to tell
             duration = 2 * needed
         else:

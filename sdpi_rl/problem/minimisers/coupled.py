@@ -82,7 +82,8 @@ class Coupled(Minimiser):
 
     def _read(self, hamiltonian: Hamiltonian) -> tuple[Tensor, Tensor]:
         """Slope (B, m) and Hessian (B, m, m) in the action's coordinates, from second differences."""
-        dim, x = self.controls.dim, hamiltonian.x
+        dim = self.controls.dim
+        x = hamiltonian.x
         axes = 0.5 * torch.eye(dim, dtype=x.dtype, device=x.device)
         unit = torch.cat([0 * axes[:1], axes, (axes[:, None] + axes).flatten(0, 1)])
         values = hamiltonian(self.controls.from_action(unit)[:, None]).T

@@ -26,7 +26,8 @@ class Hamiltonian:
 
     def __call__(self, u: Tensor) -> Tensor:
         """K controls for each point, (K, B, m), or shared by all points, (K, 1, m) -> (K, B)."""
-        count, (batch, dim) = u.shape[0], self.x.shape
+        count = u.shape[0]
+        (batch, dim) = self.x.shape
         if count > 1 and count * max(3, batch) * (dim + u.shape[2]) > _MOST_VALUES:
             return torch.cat([self(half) for half in u.chunk(2)])
         arguments = (

@@ -40,11 +40,13 @@ class Numerical(Minimiser):
         if dim <= 4:
             nodes = {1: 17, 2: 7, 3: 5, 4: 3}[dim]
             line = torch.linspace(-1, 1, nodes, dtype=torch.float64)
-            self.net, self.spacing = torch.cartesian_prod(*[line] * dim).view(-1, dim), 2 / (nodes - 1)
+            self.net = torch.cartesian_prod(*[line] * dim).view(-1, dim)
+            self.spacing = 2 / (nodes - 1)
         else:
             levels = torch.linspace(-1, 1, 5, dtype=torch.float64)[:, None].expand(-1, dim)
             scattered = torch.rand(32 * self.exportable, dim, generator=torch.Generator().manual_seed(0))
-            self.net, self.spacing = torch.cat([levels, 2 * scattered.double() - 1]), 1.0
+            self.net = torch.cat([levels, 2 * scattered.double() - 1])
+            self.spacing = 1.0
 
     def minimise(self, hamiltonian: Hamiltonian) -> Tensor:
         net = beside(self.net, hamiltonian.x)[:, None]
@@ -59,27 +61,32 @@ class Numerical(Minimiser):
         """Probe each axis, step to the parabolas' vertices, and keep the best control seen."""
         dim = a.shape[1]
         axes = torch.eye(dim, dtype=a.dtype, device=a.device)[:, None]
-        radius, previous = torch.full_like(a, self.spacing / 2), a
+        radius = torch.full_like(a, self.spacing / 2)
+        previous = a
         for _ in range(2 + 2 * dim):
             # A probe pair that would cross a limit lies on the inner side instead.
             first = torch.where(a + radius > 1, -2 * radius, radius)
             second = torch.where(a - radius < -1, 2 * radius, -radius)
             probes = torch.cat([a + axes * first, a + axes * second])
             probed = hamiltonian(self.controls.from_action(probes))
-            rise, fall = (probed[:dim] - value).T / first, (probed[dim:] - value).T / second
+            rise = (probed[:dim] - value).T / first
+            fall = (probed[dim:] - value).T / second
             bend = (rise - fall) / (first - second)
             slope = rise - bend * first
             step = -slope / torch.maximum(2 * bend, slope.abs() / (4 * radius)).clamp(min=1e-30)
             steps = self._inside(torch.stack([a + step, a + step / 2, 2 * a - previous + step]))
             values = torch.cat([value[None], probed, hamiltonian(self.controls.from_action(steps))])
-            previous, a = a, self._inside(best_of(torch.cat([a[None], probes, steps]), values))
-            value, radius = values.amin(0), torch.maximum((a - previous).abs(), radius / 4).clamp(max=0.5)
+            previous = a
+            a = self._inside(best_of(torch.cat([a[None], probes, steps]), values))
+            value = values.amin(0)
+            radius = torch.maximum((a - previous).abs(), radius / 4).clamp(max=0.5)
         return a
 
     def _by_gradients(self, hamiltonian: Hamiltonian, a: Tensor, value: Tensor) -> Tensor:
         """Projected gradient steps with momentum: the cost does not grow with the number of controls."""
         half_width = beside(self.controls.bounds.half_width, a)
-        length, previous = torch.ones_like(a[:, :1]), a
+        length = torch.ones_like(a[:, :1])
+        previous = a
         for round_ in range(30):
             slope = hamiltonian.slope(self.controls.from_action(a)[None])[0] * half_width
             if round_ == 0:
@@ -90,7 +97,9 @@ class Numerical(Minimiser):
             candidates = torch.cat([a[None], self._inside(steps)])
             values = torch.cat([value[None], hamiltonian(self.controls.from_action(candidates[1:]))])
             length = best_of(torch.cat([length[None] / 8, lengths]), values)
-            previous, a, value = a, best_of(candidates, values), values.amin(0)
+            previous = a
+            a = best_of(candidates, values)
+            value = values.amin(0)
         return a
 
     def fits(self, hamiltonian: Hamiltonian, trials: Tensor) -> bool:

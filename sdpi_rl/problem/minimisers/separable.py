@@ -18,7 +18,8 @@ class Parabolas:
     """Reads H = const + sum_j (slope_j a_j + curvature_j a_j^2 / 2), where a in [-1, 1]^m spans `box`."""
 
     def __init__(self, box: Box) -> None:
-        self.box, self.probed = box, box.dim <= _MOST_PROBED
+        self.box = box
+        self.probed = box.dim <= _MOST_PROBED
         if self.probed:
             axes = torch.eye(box.dim, dtype=torch.float64)
             unit = torch.cat([0 * axes[:1], axes, -axes])
@@ -28,7 +29,8 @@ class Parabolas:
 
     def __call__(self, hamiltonian: Hamiltonian) -> tuple[Tensor, Tensor]:
         """Slope and curvature, each (B, m)."""
-        probes, dim = beside(self.probes, hamiltonian.x), self.box.dim
+        probes = beside(self.probes, hamiltonian.x)
+        dim = self.box.dim
         if self.probed:
             middle, up, down = hamiltonian(probes).T.split_with_sizes([1, dim, dim], dim=1)
             return (up - down) / 2, (up - middle) + (down - middle)
@@ -95,7 +97,8 @@ class Kinked(Minimiser):
         self.sides = ((Parabolas(Box(box.low, knot)), 1.0), (Parabolas(Box(knot, box.high)), -1.0))
 
     def minimise(self, hamiltonian: Hamiltonian) -> Tensor:
-        controls, gains = [], []
+        controls = []
+        gains = []
         for side, knot in self.sides:
             shape = side(hamiltonian)
             a = _lowest(*shape)

@@ -14,12 +14,17 @@ GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
 _LAST = 3e-5  # h, in the units below
 # Steps between rollouts, which cost as much as several steps. The less the policy changes, the longer they serve.
-CHECK_GROWING, CHECK_GROWN, CHECK_REFINING = 9, 14, 22
+CHECK_GROWING = 9
+CHECK_GROWN = 14
+CHECK_REFINING = 22
 _MOST_CHECKS = 40
 _RESOLVED = 1e-11  # of a coordinate's size: float64 keeps five digits of a shift this small
-_FIRST_REACH, _SHORTEST_REACH = 0.7, 0.01  # of the fastest mode's time, and of the horizon
-_WARM_ROOM, _COLD_ROOM = (0.5, 0.1), (1.0, 0.7)  # first and last: a new model needs wide starts to learn any slope
-_ROOM_FROM, _ROOM_OVER = 0.3, 0.5  # shares of a stage: the starts draw in once the policy is roughly right
+_FIRST_REACH = 0.7  # of the fastest mode's time
+_SHORTEST_REACH = 0.01  # of the horizon
+_WARM_ROOM = (0.5, 0.1)  # first and last
+_COLD_ROOM = (1.0, 0.7)  # likewise: a new model needs wide starts to learn any slope
+_ROOM_FROM = 0.3  # of a stage: the starts draw in once the policy is roughly right
+_ROOM_OVER = 0.5  # of a stage
 _WARM_UP = 8  # steps
 
 
@@ -65,8 +70,12 @@ class Pace:
     """Progress through one stage, from 0 to 1: by steps, unless the deadline would be missed that way."""
 
     def __init__(self, steps: int, deadline: float | None) -> None:
-        self.steps, self.deadline, self.started = steps, deadline, time.perf_counter()
-        self.taken, self.progress, self.stride = 0, 0.0, 1 / steps
+        self.steps = steps
+        self.deadline = deadline
+        self.started = time.perf_counter()
+        self.taken = 0
+        self.progress = 0.0
+        self.stride = 1 / steps
 
     def advance(self) -> None:
         """Count one step."""

@@ -20,7 +20,8 @@ from sdpi_rl.values.module import perceptron
 MOST_DENSE = 32  # above this many states the dense model's stencil is too large, and a streamed one takes over
 _WIDER_FROM = 100  # steps that were asked for; fewer cannot fit more than the smallest network
 _TWO_STAGES = 0.3  # an effort above this runs a second stage
-_FEWEST_PATHS, _FEWEST_SITES = 32, 8  # with fewer, the trial cost is noise, and a chain has no bulk
+_FEWEST_PATHS = 32  # with fewer, the trial cost is noise
+_FEWEST_SITES = 8  # with fewer, a chain has no bulk
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,14 @@ def _dense_stages(dim: int) -> list[Stage]:
     """Wider networks in turn. More dimensions need more paths and points, or the network fits the sample alone."""
     # Each row is a width, a batch, steps and paths. Below the tolerance, a wider network stops paying.
     if dim <= 2:
-        sizes, tolerance = [(12, 768, 90, 128), (20, 1280, 140, 256), (26, 2048, 180, 256)], 7e-4
+        sizes = [(12, 768, 90, 128), (20, 1280, 140, 256), (26, 2048, 180, 256)]
+        tolerance = 7e-4
     elif dim <= 5:
-        sizes, tolerance = [(20, 2560, 240, 768), (28, 4096, 200, 1024)], 1e-2
+        sizes = [(20, 2560, 240, 768), (28, 4096, 200, 1024)]
+        tolerance = 1e-2
     else:
-        sizes, tolerance = [(20, 512 * min(dim, 12), 140, 96 * min(dim, 12)), (28, 8192, 140, 1536)], 4e-2
+        sizes = [(20, 512 * min(dim, 12), 140, 96 * min(dim, 12)), (28, 8192, 140, 1536)]
+        tolerance = 4e-2
     return [
         Stage("dense", Shape((width,) * 3), batch, steps, paths, tolerance=tolerance)
         for width, batch, steps, paths in sizes
@@ -66,15 +70,18 @@ def _dense_stages(dim: int) -> list[Stage]:
 
 def _module_stages(dim: int, hidden: tuple[int, ...]) -> list[Stage]:
     """One plain network. A stencil costs 2d + 1 passes, so batches and rollouts shrink as d grows."""
-    batch, paths = max(16, min(1024, 16384 // dim)), 32 if dim > 64 else 256
+    batch = max(16, min(1024, 16384 // dim))
+    paths = 32 if dim > 64 else 256
     return [Stage("module", Shape(hidden, terminal_feature=False, dtype="float64"), batch, 300, paths)]
 
 
 def _chain_stages(problem: Problem, kind: str, certifiable: bool, generator: torch.Generator) -> list[Stage]:
     """The cheapest model that may be exact, then ones that are more general."""
-    structure, sites = problem.structure, count_sites(problem)
+    structure = problem.structure
+    sites = count_sites(problem)
     assert structure is not None
-    period, reach = structure.actuator_period, max(1, structure.interaction_range)
+    period = structure.actuator_period
+    reach = max(1, structure.interaction_range)
     radius = max(2 * reach, min(4, period // 2))
     stages = [
         Stage("spectral", Shape((1,), 11, min(8, sites // 2), False, "float64"), 1024, 80),
@@ -133,8 +140,10 @@ def _overridden(stage: Stage, problem: Problem, settings: Settings) -> Stage:
     )
     if problem.is_endless:
         shape = dataclasses.replace(shape, polynomials=1, terminal_feature=False)
-    batch, steps = settings.batch_size or stage.batch, settings.steps or stage.steps
-    paths, tolerance = max(_FEWEST_PATHS, min(stage.paths, batch // 2)), settings.tolerance or stage.tolerance
+    batch = settings.batch_size or stage.batch
+    steps = settings.steps or stage.steps
+    paths = max(_FEWEST_PATHS, min(stage.paths, batch // 2))
+    tolerance = settings.tolerance or stage.tolerance
     return Stage(stage.kind, shape, batch, steps, paths, tolerance=tolerance)
 
 

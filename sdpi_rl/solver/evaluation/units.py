@@ -20,9 +20,12 @@ _MARGIN = 1.1  # times the domain, so that stencils on its faces are fitted too
 _MOMENT = 0.05  # of the fastest mode's time: the motion in it gives a width to a coordinate that has none
 _MOST_WIDENINGS = 8  # the longest chain of integrators that is followed
 _AT_REST = 0.01  # of its size: the width of a coordinate that nothing moves
-_SAMPLES, _FEW_SAMPLES, _LONG = 1024, 64, 256  # for a few digits of a scale; from this many states on, sites average
+_SAMPLES = 1024  # for a few digits of a scale
+_FEW_SAMPLES = 64  # on a long chain, whose sites average
+_LONG = 256  # states, from which a chain counts as long
 _SETTLING_SAMPLES = 32  # each takes a minimisation and a backward pass in every round of the power iteration
-_FINEST_SCALE, _THINNEST_LAYER = 0.02, 0.001  # of the duration: a network resolves nothing shorter
+_FINEST_SCALE = 0.02  # of the duration: a network resolves nothing shorter
+_THINNEST_LAYER = 0.001  # likewise
 _CROSSING = 0.25  # of the largest speed, as a typical one
 _DEVIATIONS = 3  # of g, to bring its feature within about [-1, 1]
 _LEAST_GATE = 1e-3  # next to the horizon V - g is too small to show the size of the learned part
@@ -34,7 +37,8 @@ def first_region(problem: Problem, generator: torch.Generator) -> Box:
     """The domain with a margin. Where it has no width, it gets the distance the state moves in a short while."""
     domain = problem.domain
     moment = min(problem.duration, 1 / max(problem.fastest_rate, 1e-300))
-    half_width, is_flat = _MARGIN * domain.half_width, domain.half_width == 0
+    half_width = _MARGIN * domain.half_width
+    is_flat = domain.half_width == 0
     # Several times, so that a coordinate at rest in the domain is widened by the ones that drive it.
     for _ in range(min(_MOST_WIDENINGS, int(is_flat.sum()))):
         box = problem.confine(domain.center - half_width, domain.center + half_width)
@@ -60,7 +64,8 @@ def first_frame(problem: Problem, region: Box, generator: torch.Generator, per_s
     """Units from uniform samples of `region`."""
     sites = count_sites(problem) if per_site else 1
     t, x, u = problem.probe(_SAMPLES if problem.dim < _LONG else _FEW_SAMPLES, region, generator)
-    terminal, running = problem.terminal_cost(x) / sites, problem.running_cost(t, x, u) / sites
+    terminal = problem.terminal_cost(x) / sites
+    running = problem.running_cost(t, x, u) / sites
     is_defined = (terminal + running + problem.dynamics(t, x, u).sum(1)).isfinite()
     t, x, terminal, running = (each[is_defined] for each in (t, x, terminal, running))
     crossing = (largest_speeds(problem, region, generator).cpu() / region.half_width).nan_to_num(0.0, 0.0).max()
@@ -104,8 +109,11 @@ def is_linear_quadratic(problem: Problem, generator: torch.Generator) -> bool:
 
 def fitted_frame(model: ValueModel, region: Box, visits: Visits, refines: bool) -> Frame:
     """The model's frame, moved to the states and values that rollouts show."""
-    tau, x, frame = visits.tau[:_SAMPLES], visits.x[:_SAMPLES], model.frame
-    g, gate = model.problem.terminal_cost(x), model.clock.read(tau)[0].clamp(min=_LEAST_GATE)
+    tau = visits.tau[:_SAMPLES]
+    x = visits.x[:_SAMPLES]
+    frame = model.frame
+    g = model.problem.terminal_cost(x)
+    gate = model.clock.read(tau)[0].clamp(min=_LEAST_GATE)
     learned = (model.values(tau, x) - g - frame.offset * model.sites * tau) / gate
     gain = max(float(learned.square().mean().sqrt()), (_FINE_GAIN if refines else ROUGH_GAIN) * visits.scale)
     return dataclasses.replace(

@@ -61,14 +61,20 @@ class Factor:
 
     def solve_blended(self, rows: Tensor, damping: float, share: float, right: Tensor) -> Tensor:
         """About ((1 - share) M + share (rows' rows + damping))^-1 right, by conjugate gradients preconditioned by M."""
-        solution, left, tiny = torch.zeros_like(right), right, torch.finfo(right.dtype).tiny
-        direction, image = self.solve(left), left  # image is always M direction, so M itself is never needed
+        solution = torch.zeros_like(right)
+        left = right
+        tiny = torch.finfo(right.dtype).tiny
+        direction = self.solve(left)
+        image = left  # always M direction, so M itself is never needed
         size = left @ direction
         for _ in range(_ITERATIONS):
             product = image.lerp(_times_gram(rows, direction) + damping * direction, share)
             length = size / (direction @ product).clamp(min=tiny)
-            solution, left = solution + length * direction, left - length * product
+            solution = solution + length * direction
+            left = left - length * product
             divided = self.solve(left)
-            size, before = left @ divided, size.clamp(min=tiny)
-            direction, image = divided + size / before * direction, left + size / before * image
+            before = size.clamp(min=tiny)
+            size = left @ divided
+            direction = divided + size / before * direction
+            image = left + size / before * image
         return solution

@@ -14,14 +14,19 @@ from sdpi_rl.solver.least_squares.normal_equations import Factor, gram
 from sdpi_rl.values import ValueModel
 
 MEMORY = 0.5  # the earlier batches' share of the normal matrix
-_LEAST_DAMPING, _FIRST_DAMPING = 0.007, 30.0  # in units of the mean squared residual; with less, a step fits noise
+_LEAST_DAMPING = 0.007  # of the mean squared residual; with less, a step fits noise
+_FIRST_DAMPING = 30.0
 _CAREFUL_DAMPING = 0.02
-_RAISED, _MOST_FACTORISATIONS, _MOST_DAMPING = 4, 6, 1e12  # after a failure; a batch that defeats them all is skipped
+_RAISED = 4  # times the damping, after a failure
+_MOST_FACTORISATIONS = 6  # a batch that defeats them all is skipped
+_MOST_DAMPING = 1e12
 _MOST_REUSES = 7  # steps on one factor, after which the network has moved too far from it
 _ROUNDING = 8  # machine epsilons of the diagonal: less damping is lost in the rounding of the product
-_SHORTER, _EASED = 3, 2  # a step that fails is cut by the first; damping falls by the second, or rises if it was cut
+_SHORTER = 3  # divides a step that fails
+_EASED = 2  # divides the damping after a full step, and multiplies it after a shorter one
 _MOST_FOR_GAUSS_NEWTON = 6_000  # parameters; the factorisation grows as their cube
-_LAST_PACE, _SLOWING = 0.15, 3.4  # steps shorten over the last quarter, which averages the last batches
+_LAST_PACE = 0.15  # of a full step. Short steps at the end average the last batches.
+_SLOWING = 3.4  # so that steps shorten over the last quarter
 
 
 class Fit(Protocol):
@@ -63,7 +68,8 @@ class GaussNewton:
         self.damping = _FIRST_DAMPING
         self.normal: Tensor | None = None
         self.factor: Factor | None = None
-        self.factored_damping, self.reuses = self.damping, 0
+        self.factored_damping = self.damping
+        self.reuses = 0
 
     def step(self, theta: Tensor, fits: Sequence[Fit], progress: float, caution: float) -> Tensor:
         residual = torch.cat([fit.weights * fit.residual for fit in fits])
@@ -97,16 +103,21 @@ class GaussNewton:
         rounding = _ROUNDING * torch.finfo(normal.dtype).eps * normal.diagonal()
         for _ in range(_MOST_FACTORISATIONS):
             if (factor := Factor.of(normal, rounding + self.damping)) is not None:
-                self.factor, self.factored_damping, self.reuses = None if in_samples else factor, self.damping, 0
+                self.factor = None if in_samples else factor
+                self.factored_damping = self.damping
+                self.reuses = 0
                 yield factor.solve(right) @ jacobian if in_samples else factor.solve(right)
-            self.damping, rounding = min(_RAISED * self.damping, _MOST_DAMPING), _RAISED * rounding
+            self.damping = min(_RAISED * self.damping, _MOST_DAMPING)
+            rounding = _RAISED * rounding
 
 
 class Adam:
     """The paper's optimiser, and the one for models too large for a dense Jacobian. The rate decays as a cosine."""
 
     def __init__(self, theta: Tensor, learning_rate: float, residual_unit: float) -> None:
-        self.parameters, self.learning_rate, self.unit = theta.clone(), learning_rate, residual_unit
+        self.parameters = theta.clone()
+        self.learning_rate = learning_rate
+        self.unit = residual_unit
         self.adam = torch.optim.Adam([self.parameters], learning_rate, eps=1e-12)
 
     def step(self, theta: Tensor, fits: Sequence[Fit], progress: float, caution: float) -> Tensor:

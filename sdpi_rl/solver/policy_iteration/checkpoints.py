@@ -18,11 +18,14 @@ from sdpi_rl.solver.policy_iteration.state import State
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.base import Query
 
-_USABLE_RESIDUAL, _USABLE_SURVIVAL = 0.6, 0.6  # a worse model is in the wrong basin, and refining it wastes a stage
+_USABLE_RESIDUAL = 0.6  # a worse model is in the wrong basin, and refining it wastes a stage
+_USABLE_SURVIVAL = 0.6  # likewise
 _CLEAR_LEAD = 0.005  # of the cost: less is within the noise of the trial rollouts
-_FAR_WORSE, _LONGER_LEAD = 2, 10  # a fit with this many times the residual must lead by this many times as much
+_FAR_WORSE = 2  # times the best checkpoint's residual
+_LONGER_LEAD = 10  # times the clear lead, which a fit that is far worse needs
 _HIGH_NORM = 4  # near the largest residual, on which a bound rests, but steadier from sample to sample
-_MOST_HELD_OUT, _MINIMISER_CHECKS = 8192, 256  # points, so that a validation costs about as much as a step
+_MOST_HELD_OUT = 8192  # points, so that a validation costs about as much as a step
+_MINIMISER_CHECKS = 256  # points
 
 
 class Checkpoints:
@@ -31,7 +34,9 @@ class Checkpoints:
     def __init__(self) -> None:
         self.best: Solution | None = None
         self.held_out: Points | None = None
-        self.relative_residual, self.trial_cost, self.survival = math.inf, math.nan, 1.0
+        self.relative_residual = math.inf
+        self.trial_cost = math.nan
+        self.survival = 1.0
 
     @property
     def is_usable(self) -> bool:
@@ -40,7 +45,8 @@ class Checkpoints:
 
     def begin_stage(self, state: State) -> None:
         """A stage has its own held-out points and trial starts. A warm one has just rolled out the best checkpoint."""
-        self.held_out, visits = None, state.sampler.visits
+        self.held_out = None
+        visits = state.sampler.visits
         self.trial_cost = visits.trial_cost if visits is not None and state.is_warm else math.nan
         if self.best is not None and not self.is_usable and not state.is_warm:
             self.trial_cost = math.inf
@@ -69,7 +75,9 @@ class Checkpoints:
             or cost < self.trial_cost - lead
             or (score < self.relative_residual and not cost > self.trial_cost + margin)
         ):
-            self.best, self.relative_residual, self.trial_cost = state.solution, score, cost
+            self.best = state.solution
+            self.relative_residual = score
+            self.trial_cost = cost
             self.survival = 1.0 if visits is None else visits.survival
 
     def _score(self, state: State, solution: Solution, policy: FrozenPolicy) -> float:
@@ -87,10 +95,14 @@ def _held_out(state: State, batch: int) -> Points:
 @checked_together()
 def measure(state: State, policy: FrozenPolicy, before: Tensor) -> dict[str, float]:
     """The present iterate's figures on fresh points. `before` is its parameters before the last step."""
-    solution, problem, generator = state.solution, state.solution.problem, state.sampler.generator
+    solution = state.solution
+    problem = state.solution.problem
+    generator = state.sampler.generator
     fit = PolicyFit(solution, *_held_out(state, state.stage.batch // 2), policy, state.settings.residual)
     some = choose(len(fit.x), min(_MINIMISER_CHECKS, state.stage.batch), generator)
-    tau, x, evaluated = fit.tau[some], fit.x[some], fit.controls[some]
+    tau = fit.tau[some]
+    x = fit.x[some]
+    evaluated = fit.controls[some]
     if policy.every_step:
         evaluated = solution.greedy(tau, x, Query(solution.model, tau, x, solution.equation.h).stencil(before).gradient)
     hamiltonian = Hamiltonian(problem, problem.horizon - tau, x, fit.stencil.gradient[some])

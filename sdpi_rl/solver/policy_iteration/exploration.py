@@ -17,9 +17,12 @@ from sdpi_rl.solver.solution import Solution
 _STATE_NOISE = 0.25  # of the states' spread, over a whole path
 _CONTROL_NOISE = 0.12  # of the control set
 _GRADING = 1.3  # steps shorten towards the horizon, where a held control costs the most
-_PER_TIME_SCALE, _PER_FASTEST_MODE = 2.5, 5  # steps; with fewer, the held control lags and misleads the anchors
-_FEWEST_STEPS, _MOST_STEPS = 32, 200
-_LEASH, _FAR = 3, 100  # widths of the region: where a path ends, and where its last step is cut off
+_PER_TIME_SCALE = 2.5  # steps; with fewer, the held control lags and misleads the anchors
+_PER_FASTEST_MODE = 5  # likewise
+_FEWEST_STEPS = 32
+_MOST_STEPS = 200
+_LEASH = 3  # widths of the region, where a path ends
+_FAR = 100  # widths of the region, where its last step is cut off
 _QUIET = 4  # one path in this many runs without noise, to show what the policy really costs
 _CROSSING = 0.7  # of the largest speed, which few paths keep up across the region
 _SHAKE_LASTS = 0.02  # of the horizon at most, so that a shaken control never amounts to another policy
@@ -60,8 +63,11 @@ def roll(
     Noise in the state, in proportion to `spread` (d,), and in the control thickens each path into a tube, as do
     the scheme's own `diffusion` N h and any process noise. A path ends where it leaves the leash.
     """
-    problem, region, count = solution.problem, solution.region, len(x)
-    reach, time_scale = float(tau.max()), solution.model.frame.time_scale
+    problem = solution.problem
+    region = solution.region
+    count = len(x)
+    reach = float(tau.max())
+    time_scale = solution.model.frame.time_scale
     steps = math.ceil(reach * max(_PER_TIME_SCALE / time_scale, _PER_FASTEST_MODE * fastest_rate(solution)))
     steps = min(_MOST_STEPS, max(_FEWEST_STEPS, steps))
     substeps = stable_substeps(problem, _GRADING * reach / steps)
@@ -72,7 +78,8 @@ def roll(
     leash, far = (problem.around(region, factor) for factor in (_LEASH, _FAR))
 
     taus = tau * (1 - torch.arange(steps + 1, dtype=tau.dtype, device=tau.device)[:, None] / steps) ** _GRADING
-    inside, path = torch.ones_like(tau, dtype=torch.bool), []
+    inside = torch.ones_like(tau, dtype=torch.bool)
+    path = []
 
     def law(k: int, t: Tensor, x: Tensor) -> Tensor:
         return solution.greedy(taus[k], x, solution.model.slope(taus[k].clamp(max=trained), x))

@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 
 from sdpi_rl.solver.policy_iteration.state import State
 
-_MOST_RETREATS, _MOST_IN_A_ROW = 8, 2  # after which the ruin is taken to be real, and the stage goes on
+_MOST_RETREATS = 8  # after which the ruin is taken to be real, and the stage goes on
+_MOST_IN_A_ROW = 2
 _RUINED = 0.7  # of the paths that survived before
-_SHORTER, _SHORTEST = 0.7, 0.25  # of the steps, after one retreat and after many
+_SHORTER = 0.7  # of the steps, after each retreat
+_SHORTEST = 0.25  # of their first length
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Guard:
 
     def objects_to(self, state: State) -> bool:
         """Whether to go back from `state`."""
-        now, before = state.sampler.visits, self.state.sampler.visits
+        now = state.sampler.visits
+        before = self.state.sampler.visits
         may_retreat = self.retreats < _MOST_RETREATS and self.in_a_row < _MOST_IN_A_ROW
         return may_retreat and now is not None and before is not None and now.survival < _RUINED * before.survival
 

@@ -17,7 +17,8 @@ class FrozenPolicy:
     """The policy pi_n: greedy for the value as it was at the last improvement, and the default outside Q_L."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.iteration = settings, 0
+        self.settings = settings
+        self.iteration = 0
         self.every_step = settings.iterations is None or settings.residual != "policy"
         self.is_greedy = self.every_step and settings.policy_box is None and settings.residual != "unsafe-continuous"
         self.count = settings.iterations or 1
@@ -25,7 +26,9 @@ class FrozenPolicy:
 
     def __call__(self, solution: Solution, tau: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """The controls (B, m), given the present value's `gradient` (B, d)."""
-        settings, model, h = self.settings, solution.model, solution.equation.h
+        settings = self.settings
+        model = solution.model
+        h = solution.equation.h
         if self.every_step:
             u = solution.greedy(tau, x, gradient)
         elif self.theta is not None:
@@ -40,7 +43,8 @@ class FrozenPolicy:
         return torch.where(settings.policy_box.contains(x)[:, None], u, self._default(solution, tau, x))
 
     def _default(self, solution: Solution, tau: Tensor, x: Tensor) -> Tensor:
-        problem, given = solution.problem, self.settings.default_policy
+        problem = solution.problem
+        given = self.settings.default_policy
         shape = len(x), problem.controls.dim
         u = x.new_zeros(shape) if given is None else call_promoted(given, problem.horizon - tau, x)
         if not isinstance(u, Tensor) or u.shape != shape:
@@ -59,7 +63,8 @@ class FrozenPolicy:
         """Freeze the greedy policy of the present value when an evaluation is complete. Says whether it did."""
         if not self.is_due(progress):
             return False
-        self.iteration, self.theta = math.floor(progress * self.count + 1e-9), solution.model.theta
+        self.iteration = math.floor(progress * self.count + 1e-9)
+        self.theta = solution.model.theta
         return True
 
     @property

@@ -13,10 +13,14 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.randomness import choose, normal, uniform
 
-_SMOOTHNESS, _VARIETY = 0.5, 2.5  # mean and spread of the logit of the correlation between neighbouring sites
+_SMOOTHNESS = 0.5  # the mean logit of the correlation between neighbouring sites
+_VARIETY = 2.5  # and its spread
 _STAYING = 0.4  # half of this share of the starts stay in the domain, and more go the whole way to a reachable state
-_STRETCH, _FIELD_STRETCH = 1.1, 1.05  # times the domain, since a uniform sample seldom comes near its corners
-_FEWEST_WHOLE, _MOST_WHOLE, _MOST_NUMBERS = 8, 256, 2**18  # full-length starts kept to cut pieces from, and their size
+_STRETCH = 1.1  # times the domain, since a uniform sample seldom comes near its corners
+_FIELD_STRETCH = 1.05  # on a chain
+_FEWEST_WHOLE = 8  # full-length starts, kept to cut pieces from
+_MOST_WHOLE = 256
+_MOST_NUMBERS = 2**18  # in all of them together
 
 
 def _random_fields(count: int, sites: int, width: int, generator: torch.Generator) -> Tensor:
@@ -56,13 +60,16 @@ class Starts:
         """(count, d), stretched a little so that the domain's faces and corners are covered."""
         problem = self.problem
         like = torch.empty(0, dtype=torch.float64, device=self.device)
-        center, half_width = beside(problem.domain.center, like), beside(problem.domain.half_width, like)
+        center = beside(problem.domain.center, like)
+        half_width = beside(problem.domain.half_width, like)
         if problem.structure is None:
             x = problem.domain.sample(count, generator)
             x[::2] = problem.sample_starts(len(x[::2]), generator)
             return problem.admit(center + _STRETCH * (x - center))
         # Pieces of the true initial states, and fields of every smoothness and size, to serve other ones too.
-        width, sites, pieces = problem.structure.states_per_site, count_sites(problem), -(-count // 3)
+        width = problem.structure.states_per_site
+        sites = count_sites(problem)
+        pieces = -(-count // 3)
         size = (2 * uniform((count, 1), generator)).clamp(max=_FIELD_STRETCH)
         x = center + half_width * size * _random_fields(count, sites, width, generator)
         first = width * choose(count_sites(self.full) - sites + 1, pieces, generator)

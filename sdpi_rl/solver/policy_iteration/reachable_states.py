@@ -16,20 +16,24 @@ from sdpi_rl.randomness import choose, uniform
 from sdpi_rl.simulation.closed_loop import DIVERGED
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
-_PATHS, _STEPS = 256, 64
+_PATHS = 256
+_STEPS = 64
 _WORSE = 3.0  # a path ends where it is this much worse than its start, in units of the best improvement seen
 _NARROW = 0.1  # of the scouted spread
 _GRADING = 1.5  # steps are shortest at first, where fast transients would be missed
 _MOST_CHANGES = 16  # of the control in an episode; one that changes more often averages out and goes nowhere
-_TAIL, _KEPT = 0.02, 4096  # the share at each end that is left out of the spread, and how many states are returned
+_TAIL = 0.02  # the share at each end that is left out of the spread
+_KEPT = 4096  # states that are returned
 
 
 def _random_paths(problem: Problem, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Times (n,) and states (n, B, d), under controls of every size that change from never to often."""
-    x, controls = problem.sample_starts(_PATHS, generator), problem.controls
+    x = problem.sample_starts(_PATHS, generator)
+    controls = problem.controls
     times = problem.horizon * torch.linspace(0, 1, _STEPS + 1, dtype=x.dtype, device=x.device) ** _GRADING
     changes = _MOST_CHANGES ** uniform((_PATHS, 1), generator) / problem.horizon
-    u, states = controls.sample(_PATHS, generator), [x]
+    u = controls.sample(_PATHS, generator)
+    states = [x]
     for now, then in itertools.pairwise(times.tolist()):
         x, _ = step(problem, x.new_full((_PATHS,), now), x, u, then - now, stable_substeps(problem, then - now))
         states.append(x := problem.wrap(x).where(x.abs() < DIVERGED, torch.nan))
@@ -39,9 +43,11 @@ def _random_paths(problem: Problem, generator: torch.Generator) -> tuple[Tensor,
 
 def scout(problem: Problem, device: torch.device) -> Tensor | None:
     """Reachable states (n, d) that are not much worse than the initial ones, or None if the domain is as wide."""
-    problem, generator = problem.lenient, torch.Generator(device).manual_seed(0)
+    problem = problem.lenient
+    generator = torch.Generator(device).manual_seed(0)
     times, states = _random_paths(problem, generator)
-    t, start = times.repeat_interleave(_PATHS), states[:1].expand_as(states).flatten(0, 1)
+    t = times.repeat_interleave(_PATHS)
+    start = states[:1].expand_as(states).flatten(0, 1)
     u = problem.controls.sample(1, generator).expand(len(t), -1)
 
     def staying(x: Tensor) -> Tensor:

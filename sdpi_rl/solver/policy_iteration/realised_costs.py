@@ -11,8 +11,10 @@ from sdpi_rl.solver.policy_iteration.exploration import NoisyPaths, quiet_paths
 from sdpi_rl.solver.solution import Solution
 
 _OVERRUN = 0.5  # a path is cut once it has cost this share more than was predicted
-_MOST_VISITS, _MOST_NUMBERS = 40_000, 2_000_000  # kept from one set of rollouts, to bound the memory
-_CHEAP, _OF_CHEAP = 0.1, 0.2  # an untrained V may be near 0, so the scale is at least this share of a cheap path's cost
+_MOST_VISITS = 40_000  # kept from one set of rollouts, to bound the memory
+_MOST_NUMBERS = 2_000_000  # in all of them together
+_CHEAP = 0.1  # the quantile of the cost at which a path counts as cheap
+_OF_CHEAP = 0.2  # of that cost: the least scale, since an untrained V may be near 0
 _UNJUDGED = 4  # times the overrun, allowed over steps beyond the trained times to go
 _BELOW_FLOOR = 0.1  # of the scale: a V this far below its floor is wrong, and its paths say nothing of the region
 _MOST_CORRECTION = 2  # times the overrun, so that one runaway path does not pull the anchors up
@@ -20,12 +22,16 @@ _MOST_CORRECTION = 2  # times the overrun, so that one runaway path does not pul
 
 def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator: torch.Generator) -> Visits:
     """Draw points from `paths`. The realised cost is V plus the later temporal differences, which leaves noise out."""
-    problem, model, (tau, x, moved, cost, inside) = solution.problem, solution.model, paths
+    problem = solution.problem
+    model = solution.model
+    (tau, x, moved, cost, inside) = paths
     next_tau = torch.cat([tau[1:], 0 * tau[:1]])
-    dt, reach = tau - next_tau, float(tau.max())
+    dt = tau - next_tau
+    reach = float(tau.max())
     cost = cost * (problem.discount * (problem.horizon - tau)).exp()  # in present terms, as V is
     worth = (problem.discount * (tau - tau[0])).exp()
-    least_rate, least_terminal = float((cost / dt)[inside].min()), float(problem.terminal_cost(x[inside]).min())
+    least_rate = float((cost / dt)[inside].min())
+    least_terminal = float(problem.terminal_cost(x[inside]).min())
 
     def floor(tau: Tensor, terminal: float = least_terminal) -> Tensor:
         return least_cost(least_rate, terminal, problem.discount, tau)
@@ -35,13 +41,16 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
         known = tau.clamp(max=trained)
         return model.values(known.flatten(), x.flatten(0, 1)).view(tau.shape) - floor(known)
 
-    unclipped, after = height(tau, x), height(next_tau, moved).clamp(min=0) * (-problem.discount * dt).exp()
-    before, cost = unclipped.clamp(min=0), (cost - floor(dt, 0.0)) * inside
+    unclipped = height(tau, x)
+    after = height(next_tau, moved).clamp(min=0) * (-problem.discount * dt).exp()
+    before = unclipped.clamp(min=0)
+    cost = (cost - floor(dt, 0.0)) * inside
     # Nothing is known beyond the leash, and a value that is too low there would draw the policy out.
     leaves = inside & ~torch.cat([inside[1:], inside[-1:]])
     surprise = (cost + after.where(~leaves, after.maximum(before[0])) - before) * inside * worth
     # Steps beyond `trained` are expected to cost more than V says, so they are not judged.
-    judged, is_full = surprise * (tau <= trained), tau[0] == reach
+    judged = surprise * (tau <= trained)
+    is_full = tau[0] == reach
     predicted = before[0] + (surprise - judged).sum(0).clamp(-before[0], before[0])
     scale = max(float(predicted[is_full].mean()), _OF_CHEAP * float(cost.sum(0)[is_full].quantile(_CHEAP)))
     scale = scale or model.frame.gain
@@ -57,7 +66,8 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     outcome = (before[0] + surprise.sum(0)).maximum((cost * worth).sum(0))[: quiet_paths(len(is_full))]
 
     # By time, distance and cost alike: most of the time is spent at rest, where little is to be learned.
-    center, unit = beside(problem.domain.center, x), beside(solution.region.half_width, x).clamp(min=1e-300)
+    center = beside(problem.domain.center, x)
+    unit = beside(solution.region.half_width, x).clamp(min=1e-300)
     distance = ((problem.wrap(moved - x + center) - center) / unit).norm(dim=2)
     measures = torch.stack([dt, distance, cost.clamp(min=0)]).mul(alive).flatten(1)
     chances = (measures / measures.sum(1, keepdim=True).clamp(min=1e-300)).sum(0)

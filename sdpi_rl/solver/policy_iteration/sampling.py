@@ -34,7 +34,8 @@ _ENOUGH_SOUND = 1 / 40  # of the visits; a region drawn around fewer would be to
 _OUTLIERS = 500  # one visited state in this many may lie outside the region
 _MARGIN = 0.05  # of the region, beyond the visited states, so that their stencils are fitted too
 _JITTER = 0.2  # of the states' spread, around a visit: the policy needs V's slope across the path
-_NEAREST, _FARTHEST = 0.001, 0.1  # of the region, around a large residual: a kink is followed as h shrinks
+_NEAREST = 0.001  # of the region, around a large residual: a kink is followed as h shrinks
+_FARTHEST = 0.1
 _TIME_JITTER = 1 / 32  # of the reach, about one step of a path, so that the times between its steps are fitted too
 _FRONT = 0.2  # of the trained times to go: points beyond them move into this last part, where the fit is newest
 _AT_THE_EDGE = 0.03  # the share of uniform points at the largest tau itself, where an episode starts
@@ -75,7 +76,8 @@ class Sampler:
     @staticmethod
     def first(starts: Starts, least: Box, mixture: Mixture, generator: torch.Generator) -> Sampler:
         """A sampler over `least` and the reachable states, before any rollout."""
-        problem, region = starts.problem, least
+        problem = starts.problem
+        region = least
         if starts.reachable is not None:
             low, high = starts.reachable.quantile(starts.reachable.new_tensor(_SCOUTED), dim=0).cpu()
             region = problem.confine(low.minimum(least.low), high.maximum(least.high))
@@ -84,11 +86,14 @@ class Sampler:
 
     def explored(self, solution: Solution, reach: float, room: float, diffusion: Tensor | float) -> Sampler:
         """After rolling the present policy out from times to go of up to `reach`. The region follows."""
-        count, generator, starts = self.mixture.paths, self.generator, replace(self.starts, room=room)
+        count = self.mixture.paths
+        generator = self.generator
+        starts = replace(self.starts, room=room)
         if not count:
             return replace(self, starts=starts, reach=reach)
         trained = reach if self.reach >= reach else _TRUSTED * self.reach
-        x, late = starts(count, generator), int(_LATE * count)
+        x = starts(count, generator)
+        late = int(_LATE * count)
         # The same quiet starts every time, so that their costs can be compared.
         x[: quiet_paths(count)] = starts.initial(quiet_paths(count), torch.Generator(generator.device).manual_seed(0))
         tau = torch.cat([x.new_full((count - late,), reach), reach * (1 - uniform((late,), generator))])
@@ -99,7 +104,9 @@ class Sampler:
 
     def around(self, x: Tensor) -> Sampler:
         """With the region moved towards the states x (n, d). It grows at once, and shrinks by halves."""
-        problem, region, rank = self.starts.problem, self.region, 1 + len(x) // _OUTLIERS
+        problem = self.starts.problem
+        region = self.region
+        rank = 1 + len(x) // _OUTLIERS
         low, high = (sign * shared_by_sites(problem, (sign * x).topk(rank, dim=0).values[-1]).cpu() for sign in (-1, 1))
         margin = _MARGIN * (high - low)
         low, high = (low - margin).minimum(self.least.low), (high + margin).maximum(self.least.high)
@@ -112,7 +119,9 @@ class Sampler:
 
     def draw(self, count: int, front: float, held_out: bool = False) -> Points:
         """A batch with tau up to `front`. A held-out one leaves out the share that chases residuals."""
-        mixture, generator, chased = self.mixture, self.generator, 0 if held_out else self._chased(count)
+        mixture = self.mixture
+        generator = self.generator
+        chased = 0 if held_out else self._chased(count)
         domain, region, extra = (int(count * share) for share in (mixture.domain, mixture.region, mixture.extra))
         rest = count - chased - domain - region - extra
         parts = [self._uniform(domain, region if self.visits else region + rest)]
@@ -132,8 +141,10 @@ class Sampler:
         return tau, torch.cat([self.starts(in_domain, self.generator), x]) if in_domain else x
 
     def _near_paths(self, visits: Visits, count: int) -> Points:
-        generator, reach = self.generator, self.reach
-        index, lifted = choose(len(visits.x), count, generator), int(_LIFTED * count)
+        generator = self.generator
+        reach = self.reach
+        index = choose(len(visits.x), count, generator)
+        lifted = int(_LIFTED * count)
         tau = (visits.tau[index] - _TIME_JITTER * reach * uniform((count,), generator)).abs()
         # At the longest time to go the paths cover only the domain, which is too thin to fix the policy there.
         tau[:lifted] = reach - (reach - tau[:lifted]) * uniform((lifted,), generator) ** 2

@@ -22,16 +22,21 @@ from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.task import Task
 
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`
-_IN_DOMAIN, _CHASED = 0.1, 0.1  # of a batch. Chasing more residuals starves the smooth part, and doubles the error.
+_IN_DOMAIN = 0.1  # of a batch
+_CHASED = 0.1  # chasing more residuals starves the smooth part, and doubles the error
 _IN_REGION = (3, 0.2), (5, 0.1)  # by the most states: in more, a box is nearly all corners, which no path visits
-_CHASED_IN_A_BOX, _CHASED_IN_A_TUBE = 0.3, 0.25  # without rollouts the largest residual is all there is to judge by
+_CHASED_IN_A_BOX = 0.3  # without rollouts the largest residual is all there is to judge by
+_CHASED_IN_A_TUBE = 0.25
 _TUBE_GUESS = 1.4  # times the region: about how far a certificate's tube reaches, for a first N
 
 
 def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
-    adapts, extra, source = settings.sampling == "adaptive" and not stage.is_local, 0.0, None
+    adapts = settings.sampling == "adaptive" and not stage.is_local
+    extra = 0.0
+    source = None
     if settings.focus is not None:
-        focus, extra = tiled_box(settings.focus, problem), _FOCUSED
+        focus = tiled_box(settings.focus, problem)
+        extra = _FOCUSED
 
         def source(count: int, generator: torch.Generator) -> Points:
             return problem.duration * uniform((count,), generator), focus.sample(count, generator)

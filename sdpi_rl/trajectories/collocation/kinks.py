@@ -71,7 +71,8 @@ def _lift(scalars: Scalars) -> tuple[ca.SX, list[Kink]]:
 
 def _squared(constraint: ca.SX, root: Kink) -> ca.SX:
     """A constraint that compares a square root with a positive number, such as a ball, with both sides squared."""
-    slope, offset = ca.jacobian(constraint, root.symbol), ca.substitute(constraint, root.symbol, 0)
+    slope = ca.jacobian(constraint, root.symbol)
+    offset = ca.substitute(constraint, root.symbol, 0)
     if not (slope.is_constant() and offset.is_constant() and float(ca.evalf(ca.densify(slope * offset))) < 0):
         return constraint
     return (offset - slope**2 * root.gap / offset) / 2
@@ -129,12 +130,15 @@ class Kinks:
 
     def with_slacks(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
         """The slacks (of size about 1), the scalar cost in them, what must be <= 0, and the slacks' least values."""
-        rows, slacks, least = self._lifted, ca.SX(0, 1), ca.SX(0, 1)
+        rows = self._lifted
+        slacks = ca.SX(0, 1)
+        least = ca.SX(0, 1)
         for kink, size, pressed in reversed(list(zip(self._kinks, self._sizes, self._pressed))):
             value = kink.rounded(size)
             if pressed:
                 slack = ca.SX.sym("slack")
-                slacks, least = ca.vertcat(slacks, slack), ca.vertcat(least, kink.sign * kink.symbol / size)
+                slacks = ca.vertcat(slacks, slack)
+                least = ca.vertcat(least, kink.sign * kink.symbol / size)
                 rows = ca.vertcat(rows, *(kink.sign * branch / size - slack for branch in kink.branches))
                 value = kink.sign * size * slack
             rows = ca.substitute(rows, kink.symbol, value)

@@ -86,7 +86,8 @@ class LocalSolver:
     def take_care(self, failed: Sequence[Plan]) -> None:
         """From now on solve slowly and surely, in the units of plans that failed. Rates that turn sharply at a state
         limit, as a starved culture's do, need every limit as a bound and a calm control to begin with."""
-        self.careful, self.smooth.walls = True, np.stack([self.model.floor, self.model.ceiling])
+        self.careful = True
+        self.smooth.walls = np.stack([self.model.floor, self.model.ceiling])
         if finite := [plan for plan in failed if np.isfinite(plan.cost)]:
             self.units = self.units.measured(self.model, finite, math.inf)
 
@@ -149,7 +150,8 @@ class LocalSolver:
     def refine(self, plan: Plan, accuracy: Accuracy) -> Plan:
         """`plan`, solved again on better meshes until its estimated error is small."""
         share = (plan.request.latest - plan.times[0]) / self.problem.duration
-        least, request = math.ceil(LEAST * share / (4 if self.model.settles else 1)), plan.request
+        least = math.ceil(LEAST * share / (4 if self.model.settles else 1))
+        request = plan.request
         steps = round(np.ptp(plan.times) / self.dt)
         if len(plan.decisions) < steps <= accuracy.every_step and plan.solved and not self.problem.stop_at_target:
             times = mesh.snapped(np.linspace(plan.times[0], plan.times[-1], 2 * steps + 2), self.dt)

@@ -19,23 +19,22 @@ MERGE = 3  # the most intervals that become one: an estimate made on short inter
 def errors(form: Collocation, units: Units, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """Estimates, for each interval and in units of cost, of the loss from holding the control and from integration."""
     assert plan.duals is not None
-    smooth, model, degree, nodes = form.smooth, form.model, plan.degree, radau(plan.degree)
-    t, h, w, p = (
-        plan.times[:-1, None, None],
-        np.diff(plan.times)[:, None, None],
-        plan.decisions[:, None],
-        plan.parameters,
-    )
+    smooth = form.smooth
+    model = form.model
+    degree = plan.degree
+    nodes = radau(plan.degree)
+    t = plan.times[:-1, None, None]
+    h = np.diff(plan.times)[:, None, None]
+    w = plan.decisions[:, None]
+    p = plan.parameters
     costates = plan.prices * units.cost / (GAIN * units.x)
 
     # The cost's error is the integral of the costate times the residual of the dynamics, plus the quadrature's error.
     points, weights = (part / 2 for part in np.polynomial.legendre.leggauss(degree + 1))
     points = points + 0.5
-    now, x, costate = (
-        t + h * points[:, None],
-        lagrange(nodes, points) @ plan.windows,
-        lagrange(nodes[1:], points) @ costates,
-    )
+    now = t + h * points[:, None]
+    x = lagrange(nodes, points) @ plan.windows
+    costate = lagrange(nodes[1:], points) @ costates
     _, rate, path = model.along(now, x, p, w)
     path = path / smooth.path_ranges
     (drift,) = smooth.drift_values(now, x, p, w)

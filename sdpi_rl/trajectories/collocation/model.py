@@ -50,7 +50,9 @@ class Model:
             raise NotApplicable(f"it has {problem.moving} states, and IPOPT is used up to {MOST_STATES}")
         self.problem = problem
         self.moving = problem.moving
-        self.t, self.x, self.p = ca.SX.sym("t"), ca.SX.sym("x", self.moving), ca.SX.sym("p", problem.dim - self.moving)
+        self.t = ca.SX.sym("t")
+        self.x = ca.SX.sym("x", self.moving)
+        self.p = ca.SX.sym("p", problem.dim - self.moving)
         self.period = problem.period.numpy()[: self.moving]
         walls = problem.state_limits
         ends = (np.full(problem.dim, -math.inf), np.full(problem.dim, math.inf))
@@ -73,8 +75,11 @@ class Model:
             function = getattr(problem, name)
             return ca.SX(0, 1) if function is None else _lowered(name, function, examples[1:2], [state])
 
-        self.drift, self.rate, self.path = along("dynamics")[: self.moving], along("running_cost"), along("constraints")
-        self.final, self.target = at_end("terminal_cost"), at_end("target")
+        self.drift = along("dynamics")[: self.moving]
+        self.rate = along("running_cost")
+        self.path = along("constraints")
+        self.final = at_end("terminal_cost")
+        self.target = at_end("target")
         self.inputs = [self.t, self.x, self.p, self.w]
         self.along = Batched(self.inputs, [self.admitted(part) for part in (self.drift, self.rate, self.path)])
         self.at_end = Batched([self.x, self.p], [self.admitted(part) for part in (self.final, self.target)])
@@ -109,7 +114,8 @@ class Model:
 
     def _relax_controls(self) -> None:
         """Set `w`, its box `low` to `high`, a finite box `usual` for guesses, and `limits`, which must be <= 0."""
-        controls, usual = self.problem.controls, self.problem.typical_controls.bounds
+        controls = self.problem.controls
+        usual = self.problem.typical_controls.bounds
         self.points: np.ndarray | None = None
         self.low, self.high = controls.bounds.low.numpy(), controls.bounds.high.numpy()
         self.usual = usual.low.numpy(), usual.high.numpy()
@@ -136,7 +142,8 @@ class Model:
 
     def admitted(self, expression: ca.SX) -> ca.SX:
         """`expression` with the states wrapped and kept within the state limits, as the problem does."""
-        x, origin = ca.SX(self.x), self.problem.domain.low.tolist()
+        x = ca.SX(self.x)
+        origin = self.problem.domain.low.tolist()
         for i, (period, floor, ceiling) in enumerate(zip(self.period, self.floor, self.ceiling)):
             if period:
                 x[i] -= period * ca.floor((x[i] - origin[i]) / period)

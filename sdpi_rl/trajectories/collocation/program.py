@@ -51,9 +51,12 @@ class Term:
     """A cost and some constraints in the variables `v`, given numbers `data`, with their derivatives."""
 
     def __init__(self, v: ca.SX, data: ca.SX, cost: ca.SX, constraints: ca.SX) -> None:
-        self.rows, self.data_size = constraints.shape[0], data.shape[0]
-        weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", self.rows)
-        cost, constraints = ca.densify(cost), ca.densify(constraints)
+        self.rows = constraints.shape[0]
+        self.data_size = data.shape[0]
+        weight = ca.SX.sym("weight")
+        multipliers = ca.SX.sym("multipliers", self.rows)
+        cost = ca.densify(cost)
+        constraints = ca.densify(constraints)
         jacobian = ca.jacobian(constraints, v)
         hessian = ca.triu(ca.hessian(weight * cost + ca.dot(multipliers, constraints), v)[0])
         self.jacobian_entries, self.hessian_entries = (
@@ -74,7 +77,8 @@ class Term:
                 call(function.map(copies), v, data, *extra)[0][0].reshape(copies, -1), posinf=0, neginf=0
             )
 
-        jacobian, hessian = np.zeros((copies, self.rows, size)), np.zeros((copies, size, size))
+        jacobian = np.zeros((copies, self.rows, size))
+        hessian = np.zeros((copies, size, size))
         jacobian[:, *self.jacobian_entries] = each(self.jacobian)
         hessian[:, *self.hessian_entries] = hessian[:, *self.hessian_entries[::-1]] = each(
             self.hessian, np.ones(copies), multipliers
@@ -112,13 +116,17 @@ class Program:
     """
 
     def __init__(self, size: int, parts: Sequence[tuple[Term, np.ndarray]]) -> None:
-        z, weight = ca.MX.sym("z", size), ca.MX.sym("weight")
+        z = ca.MX.sym("z", size)
+        weight = ca.MX.sym("weight")
         data = ca.MX.sym("data", sum(term.data_size * len(index) for term, index in parts))
         multipliers = ca.MX.sym("multipliers", sum(term.rows * len(index) for term, index in parts))
         values: dict[str, list[ca.MX]] = {
             name: [] for name in ("cost", "constraints", "gradient", "jacobian", "hessian")
         }
-        slopes, curvatures, used, row = [], [], 0, 0
+        slopes = []
+        curvatures = []
+        used = 0
+        row = 0
         for term, index in parts:
             copies = len(index)
             v = ca.reshape(z[index.ravel().tolist()], index.shape[1], copies)
@@ -130,9 +138,11 @@ class Program:
             rows = row + term.rows * np.arange(copies)[:, None] + term.jacobian_entries[0]
             slopes.append(np.stack([rows.ravel(), index[:, term.jacobian_entries[1]].ravel()]))
             curvatures.append(np.sort([index[:, side].ravel() for side in term.hessian_entries], 0))
-            used, row = used + term.data_size * copies, row + term.rows * copies
+            used = used + term.data_size * copies
+            row = row + term.rows * copies
         joined = {name: ca.vertcat(*collected) for name, collected in values.items()}
-        cost, seen = ca.sum1(joined["cost"]), np.concatenate([index.ravel() for _, index in parts])
+        cost = ca.sum1(joined["cost"])
+        seen = np.concatenate([index.ravel() for _, index in parts])
         gradient = ca.densify(_summed((size, 1), np.stack([seen, 0 * seen]), joined["gradient"]))
         jacobian = _summed((row, size), np.hstack(slopes), joined["jacobian"])
         hessian = _summed((size, size), np.hstack(curvatures), joined["hessian"])

@@ -73,7 +73,8 @@ class Smooth:
 
     def centre(self, start: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A state well inside the target and near `start`, and how far inside each row of `target` it is."""
-        model, rows = self.model, self.target.shape[0]
+        model = self.model
+        rows = self.target.shape[0]
         x, p = np.split(start, [model.moving])
         if self._centring is None:
             moved, depth, origin, scale = (ca.SX.sym("v", n) for n in (model.moving, rows, model.moving, model.moving))
@@ -94,7 +95,8 @@ def _crossed_walls(model: Model, t: np.ndarray, x: np.ndarray, p: np.ndarray) ->
 
     Only those become bounds. A bound that the dynamics keep by themselves, such as a concentration's zero, jams IPOPT.
     """
-    (low, high), walls = model.usual, np.stack([model.floor, model.ceiling])
+    (low, high) = model.usual
+    walls = np.stack([model.floor, model.ceiling])
     w = model.feasible(low + (high - low) * np.random.default_rng(0).uniform(-0.5, 1.5, (len(x), len(low))).clip(0, 1))
     for side, i in zip(*np.isfinite(walls).nonzero()):
         outward = 2 * side - 1

@@ -26,35 +26,50 @@ class Terms:
     """The cost and the constraints of an interval, of the end, and of the roughness between two intervals."""
 
     def __init__(self, smooth: Smooth, degree: int) -> None:
-        self.smooth, self.model, self.degree = smooth, smooth.model, degree
-        model, problem = self.model, smooth.model.problem
+        self.smooth = smooth
+        self.model = smooth.model
+        self.degree = degree
+        model = self.model
+        problem = smooth.model.problem
         self.free = bool(problem.stop_at_target)
         self.stretch = ca.SX.sym("stretch", int(self.free))
         self._units = [ca.SX.sym("unit", n) for n in (model.moving,) * 2 + (len(model.low),) * 2 + (1,)]
-        slacks, excess = degree * smooth.rate_slacks.shape[0], min(1, smooth.path.shape[0])
+        slacks = degree * smooth.rate_slacks.shape[0]
+        excess = min(1, smooth.path.shape[0])
         sizes = [len(model.low), slacks, excess, degree * model.moving]
         self.decision, self.slacks, self.excess, self.points = (
             slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]))
         )
-        self.width, self.end_width = sum(sizes), smooth.final_slacks.shape[0] + min(1, smooth.target.shape[0])
+        self.width = sum(sizes)
+        self.end_width = smooth.final_slacks.shape[0] + min(1, smooth.target.shape[0])
         self.interval, self.end = self._interval_term(), self._end_term()
-        pair, price = ca.SX.sym("w", len(model.low), 2), ca.SX.sym("price")
+        pair = ca.SX.sym("w", len(model.low), 2)
+        price = ca.SX.sym("price")
         self.roughness = Term(ca.vec(pair), price, price * ca.sumsqr(pair[:, 1] - pair[:, 0]), ca.SX(0, 1))
 
     def _time(self, fixed: ca.SX, moving: ca.SX) -> ca.SX:
         return fixed + self.stretch * moving if self.free else fixed + moving
 
     def _interval_term(self) -> Term:
-        model, smooth, nodes = self.model, self.smooth, radau(self.degree)
+        model = self.model
+        smooth = self.smooth
+        nodes = radau(self.degree)
         x_centre, x_unit, w_centre, w_unit, gain = self._units
-        start, block, clock = ca.SX.sym("x", model.moving), ca.SX.sym("block", self.width), ca.SX.sym("clock", 5)
-        t, h, origin = self._time(clock[0], clock[1]), self._time(clock[2], clock[3]), clock[4]
+        start = ca.SX.sym("x", model.moving)
+        block = ca.SX.sym("block", self.width)
+        clock = ca.SX.sym("clock", 5)
+        t = self._time(clock[0], clock[1])
+        h = self._time(clock[2], clock[3])
+        origin = clock[4]
         states = ca.horzcat(start, ca.reshape(block[self.points], model.moving, self.degree))
         slacks = ca.reshape(block[self.slacks, 0], smooth.rate_slacks.shape[0], self.degree)
-        w, excess = w_centre + w_unit * block[self.decision], block[self.excess, 0]
+        w = w_centre + w_unit * block[self.decision]
+        excess = block[self.excess, 0]
         rates = ca.Function("rates", [*model.inputs, smooth.rate_slacks], [smooth.drift, smooth.rate, smooth.rate_rows])
         path = ca.Function("path", model.inputs, [smooth.path])
-        cost, defects, rows = PENALTY * ca.sum1(excess), [], [ca.substitute(model.limits, model.w, w)]
+        cost = PENALTY * ca.sum1(excess)
+        defects = []
+        rows = [ca.substitute(model.limits, model.w, w)]
         for j, (weight, slope) in enumerate(zip(quadrature(self.degree), lagrange(nodes, nodes[1:], 1))):
             now = t + nodes[j + 1] * h * WITHIN
             drift, rate, kinks = rates(now, x_centre + x_unit * states[:, j + 1], model.p, w, slacks[:, j])
@@ -78,11 +93,15 @@ class Terms:
         return Term(variables, ca.vertcat(clock, *self._units), cost, ca.vertcat(*defects, *rows))
 
     def _end_term(self) -> Term:
-        model, smooth, d = self.model, self.smooth, self.model.moving
+        model = self.model
+        smooth = self.smooth
+        d = self.model.moving
         x_centre, x_unit, _, _, gain = self._units
-        state, clock = ca.SX.sym("x", d), ca.SX.sym("clock", 2)
+        state = ca.SX.sym("x", d)
+        clock = ca.SX.sym("clock", 2)
         excess = ca.SX.sym("excess", min(1, smooth.target.shape[0]))
-        final, tail = smooth.final, ca.SX.sym("tail", (1 + 2 * d + d * d) * model.settles)
+        final = smooth.final
+        tail = ca.SX.sym("tail", (1 + 2 * d + d * d) * model.settles)
         if model.settles:
             level, rest, slope, curvature = ca.vertsplit(tail, [0, 1, 1 + d, 1 + 2 * d, tail.shape[0]])
             gap = model.x - rest
@@ -97,7 +116,8 @@ class Terms:
 
     def indices(self, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The variables that each of n intervals sees, and that the end sees."""
-        d, last = self.model.moving, n * self.width
+        d = self.model.moving
+        last = n * self.width
         shared = last + d + self.end_width + np.arange(self.model.p.shape[0] + self.free)
         own = self.width * np.arange(n)[:, None] + np.arange(d + self.width)
         return np.hstack([own, np.tile(shared, (n, 1))]), np.append(last + np.arange(d + self.end_width), shared)[None]
@@ -106,7 +126,8 @@ class Terms:
         """The numbers of each interval's term, and of the end's."""
         numbers = np.concatenate([units.x_centre, units.x, units.w_centre, units.w, [GAIN / units.cost]])
         fixed = np.minimum(times, times[request.fixed_knots - 1])
-        moving, origin = times - fixed, np.full(len(times) - 1, times[0])
+        moving = times - fixed
+        origin = np.full(len(times) - 1, times[0])
         clocks = [fixed[:-1], moving[:-1], np.diff(fixed), np.diff(moving), origin]
         end = np.concatenate([[fixed[-1] - times[0], times[-1] - fixed[-1]], request.tail, numbers])
         return np.hstack([np.stack(clocks, 1), np.tile(numbers, (len(times) - 1, 1))]), end

@@ -42,8 +42,10 @@ class Collocation(Terms):
 
     def variables(self, plan: Plan, units: Units) -> np.ndarray:
         """A plan as the program's variables."""
-        n, x = len(plan.decisions), (plan.states - units.x_centre) / units.x
-        blocks, end = np.zeros((n, self.width)), np.zeros(self.end_width)
+        n = len(plan.decisions)
+        x = (plan.states - units.x_centre) / units.x
+        blocks = np.zeros((n, self.width))
+        end = np.zeros(self.end_width)
         blocks[:, self.decision] = (self.model.unwound(plan.decisions) - units.w_centre) / units.w
         blocks[:, self.points] = x[1:].reshape(n, -1)
         blocks[:, self.slacks] = self.smooth.least_rate_slacks(*self._nodes(plan))[0].reshape(n, -1)
@@ -53,17 +55,22 @@ class Collocation(Terms):
 
     def block_bounds(self, units: Units) -> np.ndarray:
         """The least and the largest block, (2, width), with no excess allowed."""
-        model, bounds = self.model, np.array([[-math.inf], [math.inf]]).repeat(self.width, 1)
+        model = self.model
+        bounds = np.array([[-math.inf], [math.inf]]).repeat(self.width, 1)
         bounds[:, self.decision] = (np.stack([model.low, model.high]) - units.w_centre) / units.w
         bounds[:, self.points] = np.tile((self.smooth.walls - units.x_centre) / units.x, self.degree)
         bounds[:, self.excess] = 0.0
         return bounds
 
     def _bounds(self, guess: Plan, z: np.ndarray, units: Units, request: Request) -> np.ndarray:
-        block, end = self.block_bounds(units), np.array([[-math.inf], [math.inf]]).repeat(self.end_width, 1)
+        block = self.block_bounds(units)
+        end = np.array([[-math.inf], [math.inf]]).repeat(self.end_width, 1)
         most = math.inf if guess.elastic else 0.0
-        block[1, self.excess], end[:, self.smooth.final_slacks.shape[0] :] = most, [[0.0], [most]]
-        bounds, d, own = np.stack([z, z]), self.model.moving, np.hstack([np.tile(block, len(guess.decisions)), end])
+        block[1, self.excess] = most
+        end[:, self.smooth.final_slacks.shape[0] :] = [[0.0], [most]]
+        bounds = np.stack([z, z])
+        d = self.model.moving
+        own = np.hstack([np.tile(block, len(guess.decisions)), end])
         bounds[:, d : d + own.shape[1]] = own
         if self.free:
             pivot = guess.times[request.fixed_knots - 1]
@@ -73,9 +80,12 @@ class Collocation(Terms):
 
     def ranges(self, guess: Plan, request: Request) -> np.ndarray:
         """The least and the largest value of each constraint, (2, rows), with the margins."""
-        times, count = guess.times, self.degree * self.model.moving
-        rows, end = np.zeros((2, len(guess.decisions), self.interval.rows)), np.zeros((2, self.end.rows))
-        rows[0, :, count:], end[0] = -math.inf, -math.inf
+        times = guess.times
+        count = self.degree * self.model.moving
+        rows = np.zeros((2, len(guess.decisions), self.interval.rows))
+        end = np.zeros((2, self.end.rows))
+        rows[0, :, count:] = -math.inf
+        end[0] = -math.inf
         end[1, self.smooth.final_rows.shape[0] :] = -request.target_room
         if len(self.path_rows):
             (first,) = self.smooth.path_values(times[:1], guess.states[0], guess.parameters, guess.decisions[0])
@@ -87,23 +97,30 @@ class Collocation(Terms):
 
     def solve(self, guess: Plan, units: Units, request: Request, seconds: float) -> Plan:
         """The local optimum near `guess`, from its start and on its mesh."""
-        n, times, z = len(guess.decisions), guess.times, self.variables(guess, units)
+        n = len(guess.decisions)
+        times = guess.times
+        z = self.variables(guess, units)
         each, last = self.data(times, units, request)
         prices = GAIN * request.roughness * np.ptp(times) / ((times[2:] - times[:-2]) / 2)
-        data, duals = np.concatenate([each.ravel(), last, prices if prices.any() else ()]), None
+        data = np.concatenate([each.ravel(), last, prices if prices.any() else ()])
+        duals = None
         if (known := guess.duals) is not None:
             of_bounds = np.concatenate([np.zeros(self.model.moving), known.bounds.ravel(), known.end_bounds])
             duals = of_bounds, np.append(known.constraints, known.end_constraints)
-        (low, high), (least, most) = self._bounds(guess, z, units, request), self.ranges(guess, request)
+        (low, high) = self._bounds(guess, z, units, request)
+        (least, most) = self.ranges(guess, request)
         found = self._program(n, bool(prices.any())).solve(z, data, (low, high), (least, most), duals, seconds)
         return self._priced(self._plan(found, guess, units, request))
 
     def _plan(self, found: Outcome, guess: Plan, units: Units, request: Request) -> Plan:
-        n, d, times = len(guess.decisions), self.model.moving, guess.times
+        n = len(guess.decisions)
+        d = self.model.moving
+        times = guess.times
         _, blocks, end = np.split(found.variables, [d, d + n * self.width])
         _, bounds, end_bounds = np.split(found.bound_multipliers, [d, d + n * self.width])
         rows, end_rows = np.split(found.multipliers, [n * self.interval.rows])
-        blocks, stretch = blocks.reshape(n, -1), end[-1] if self.free else 1.0
+        blocks = blocks.reshape(n, -1)
+        stretch = end[-1] if self.free else 1.0
         excess = np.append(blocks[:, self.excess], end[self.smooth.final_slacks.shape[0] : self.end_width])
         return Plan(
             times + (stretch - 1) * (times - times[request.fixed_knots - 1]).clip(0),
@@ -119,8 +136,10 @@ class Collocation(Terms):
 
     def _priced(self, plan: Plan) -> Plan:
         """`plan` with its costs and its violation by the exact model. It has failed if that is not the problem."""
-        model, nodes = self.model, self._nodes(plan)
-        (_, rate, path), (final, target) = model.along(*nodes), model.at_end(plan.states[-1], plan.parameters)
+        model = self.model
+        nodes = self._nodes(plan)
+        (_, rate, path) = model.along(*nodes)
+        (final, target) = model.at_end(plan.states[-1], plan.parameters)
         if model.settles:
             level, rest, slope, curvature = np.split(
                 np.asarray(plan.request.tail), np.cumsum([1, model.moving, model.moving])

@@ -30,11 +30,14 @@ class Units:
     @staticmethod
     def guessed(model: Model, better: Sequence[Plan]) -> Units:
         """From the better of some simulations."""
-        domain, (low, high) = model.problem.domain, model.usual
-        centre, half_width = domain.center.numpy()[: model.moving], domain.half_width.numpy()[: model.moving]
+        domain = model.problem.domain
+        (low, high) = model.usual
+        centre = domain.center.numpy()[: model.moving]
+        half_width = domain.half_width.numpy()[: model.moving]
         travel = typical(np.stack([np.ptp(plan.states, axis=0) / 2 for plan in better]), 0.0)
         travel = np.where(half_width > 0, np.minimum(travel, FURTHEST * half_width + np.abs(centre)), travel)
-        x, costs = np.maximum(half_width, travel), np.array([[plan.cost] for plan in better])
+        x = np.maximum(half_width, travel)
+        costs = np.array([[plan.cost] for plan in better])
         spread = typical(costs - np.nan_to_num(costs.min()), typical(costs))[0]
         # Every simulation of an unstable system runs away, so the costs over the domain set a limit.
         cost = min(float(spread), ROOMY * cost_scale(model.problem) or np.inf)

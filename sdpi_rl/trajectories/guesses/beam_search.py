@@ -45,19 +45,25 @@ def explore(
         return None
     levels = np.unique(model.feasible(np.array(list(itertools.product(*zip(rest, *model.usual))))), axis=0)
     x, p = np.split(start[None], [model.moving], axis=1)
-    spent, span, history = np.zeros(1), times[-1] - times[0], []
+    spent = np.zeros(1)
+    span = times[-1] - times[0]
+    history = []
     for now, then in itertools.pairwise(times):
         w = np.tile(levels, (len(x), 1))
         x = move(now, then, x.repeat(len(levels), 0), p[0], w)
-        (rate, final), left = prices(then, x, p[0], w), (times[-1] - then) / span
+        (rate, final) = prices(then, x, p[0], w)
+        left = (times[-1] - then) / span
         spent = spent.repeat(len(levels)) + (then - now) * rate
         score = spent + min(left, AHEAD) * span * rate + (1 - left) * final
         kept = _thinned(score, model.difference(x, start[: model.moving]), CANDIDATES // len(levels), focus)
         if not len(kept):
             return None
-        x, spent = x[kept], spent[kept]
+        x = x[kept]
+        spent = spent[kept]
         history.append((kept, x))
-    place, states, decisions = 0, [], []
+    place = 0
+    states = []
+    decisions = []
     for kept, x in reversed(history):
         states.append(x[place])
         place, level = divmod(kept[place], len(levels))

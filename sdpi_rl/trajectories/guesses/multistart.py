@@ -35,7 +35,8 @@ class Multistart:
 
     def _nearest(self, job: Job, plans: Sequence[Plan]) -> list[Plan]:
         """The plan that passes nearest to the job's start, if there is any."""
-        model, unit = self.solver.model, self.solver.units.x
+        model = self.solver.model
+        unit = self.solver.units.x
         x, p = np.split(job.start, [model.moving])
         p_unit = model.problem.domain.half_width.numpy()[model.moving :].clip(1e-100)
 

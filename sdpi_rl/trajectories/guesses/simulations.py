@@ -27,12 +27,15 @@ class Simulations:
     """Simulations of a model, which show where its states go and offer places to start the optimiser."""
 
     def __init__(self, model: Model, generator: np.random.Generator) -> None:
-        self.model, self.generator = model, generator
+        self.model = model
+        self.generator = generator
         low, high = model.usual
         self.rest = model.feasible(np.where((low < 0) & (high > 0), 0.0, (low + high) / 2))
         field = ca.Function("field", model.inputs, [model.admitted(model.drift)])
         t, x, p, w = model.inputs
-        h, slope, moved = ca.SX.sym("h"), ca.SX.zeros(model.moving), x
+        h = ca.SX.sym("h")
+        slope = ca.SX.zeros(model.moving)
+        moved = x
         for weight, reach in ((1, 0.0), (2, 0.5), (2, 0.5), (1, 1.0)):
             slope = field(t + reach * h, x + reach * h * slope, p, w)
             moved = moved + weight / 6 * h * slope
@@ -60,10 +63,12 @@ class Simulations:
 
     def explored(self, smooth: Smooth, units: Units, start: np.ndarray, times: np.ndarray) -> list[Plan]:
         """Guesses from beam searches."""
-        model, fine = self.model, BREAKING * units.cost
+        model = self.model
+        fine = BREAKING * units.cost
 
         def prices(t: float, x: np.ndarray, p: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            (_, rate, path), (final, target) = model.along(t, x, p, w), model.at_end(x, p)
+            (_, rate, path) = model.along(t, x, p, w)
+            (final, target) = model.at_end(x, p)
             broken, missed = (
                 (rows / sizes).clip(0).sum(1)
                 for rows, sizes in ((path, smooth.path_ranges), (target, smooth.target_ranges))
@@ -76,7 +81,8 @@ class Simulations:
 
     def simulate(self, start: np.ndarray, times: np.ndarray, count: int = TRIALS) -> list[Plan]:
         """`count` trajectories from the state and parameters `start`. One that diverges stands still from then on."""
-        model, steps = self.model, np.diff(times)
+        model = self.model
+        steps = np.diff(times)
         x, p = np.split(start, [model.moving])
         decisions = self._controls((times[:-1] - times[0]) / (times[-1] - times[0]), count)
         substeps = max(2, self._substeps(steps.max()))
@@ -84,7 +90,8 @@ class Simulations:
         data = np.empty((count, len(k), 2 + len(p) + decisions.shape[2]))
         data[..., 1] = steps[k] / substeps
         data[..., 0] = times[k] + np.tile(np.arange(substeps), len(steps)) * data[..., 1]
-        data[..., 2 : 2 + len(p)], data[..., 2 + len(p) :] = p, decisions[:, k]
+        data[..., 2 : 2 + len(p)] = p
+        data[..., 2 + len(p) :] = decisions[:, k]
         (moved,), _ = call(self._step.function.mapaccum(len(k)).map(count), np.tile(x, count), data)
         states = np.insert(moved.reshape(count, len(k), -1)[:, substeps - 1 :: substeps], 0, x, axis=1)
         reach = RUNAWAY * (1 + np.abs(x) + model.problem.domain.half_width.numpy()[: model.moving])
@@ -113,12 +120,13 @@ class Simulations:
         self, smooth: Smooth, units: Units, start: np.ndarray, times: np.ndarray, goal: np.ndarray | None, count: int
     ) -> list[Plan]:
         """`count` guesses: the best simulation, the straight line, other simulations, and bent lines."""
-        model, trials, n = self.model, self.simulate(start, times), len(times) - 1
-        (x, p), costs = np.split(start, [model.moving]), np.array([plan.cost for plan in trials])
-        states, decisions = (
-            np.stack([plan.states[1:] for plan in trials]),
-            np.stack([plan.decisions for plan in trials]),
-        )
+        model = self.model
+        trials = self.simulate(start, times)
+        n = len(times) - 1
+        (x, p) = np.split(start, [model.moving])
+        costs = np.array([plan.cost for plan in trials])
+        states = np.stack([plan.states[1:] for plan in trials])
+        decisions = np.stack([plan.decisions for plan in trials])
         broken = (model.along(times[1:, None], states, p, decisions)[2] / smooth.path_ranges).clip(0).sum(2).mean(1)
         misses = (model.at_end(states, p)[1] / smooth.target_ranges).clip(0).sum(2)
         ends = np.full(len(trials), n)

@@ -15,7 +15,8 @@ from sdpi_rl.trajectories.collocation.smooth import Smooth
 from sdpi_rl.trajectories.collocation.units import Units
 
 GUESSES = 6  # for the first resting state; later ones start from it
-ANCHORS, STILL = 30, 1e-4  # a discounted resting state is moved this often, or until it moves by this many units
+ANCHORS = 30  # times that a discounted resting state is moved, at most
+STILL = 1e-4  # units: a smaller move is the last
 PULL = 1e-7  # towards the middle of the domain, to choose among resting states of equal cost
 FLOOR = 1e-6  # of the largest curvature: the least that the Riccati equation is given, so that it has a solution
 REACH = 1e3  # units of state: a cost may fall without end along the resting states
@@ -46,7 +47,8 @@ def convex(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
 
 def _states_that_matter(smooth: Smooth) -> np.ndarray:
     """Which states something depends on. The others, such as the distance driven, need not come to rest."""
-    x, seen = smooth.model.x, ca.vertcat(smooth.rounded_rate, smooth.path)
+    x = smooth.model.x
+    seen = ca.vertcat(smooth.rounded_rate, smooth.path)
     matter = np.ones(x.shape[0], dtype=bool)
     for _ in range(len(matter)):
         drifts = (smooth.drift[int(i)] for i in matter.nonzero()[0])
@@ -59,9 +61,12 @@ class Equilibria:
 
     def __init__(self, smooth: Smooth, units: Units) -> None:
         self.model = model = smooth.model
-        self._centre, self._unit = np.append(units.x_centre, units.w_centre), np.append(units.x, units.w)
-        self._time, self._cost = model.problem.duration, units.cost
-        z, prices = ca.SX.sym("z", len(self._unit)), ca.SX.sym("prices", model.moving)
+        self._centre = np.append(units.x_centre, units.w_centre)
+        self._unit = np.append(units.x, units.w)
+        self._time = model.problem.duration
+        self._cost = units.cost
+        z = ca.SX.sym("z", len(self._unit))
+        prices = ca.SX.sym("prices", model.moving)
         rows = ca.vertcat(smooth.rounded_rate / units.cost, smooth.drift / units.x) * self._time
         rows = ca.substitute(
             ca.vertcat(rows, smooth.path, model.limits),
@@ -69,10 +74,12 @@ class Equilibria:
             ca.vertcat(0, self._centre + self._unit * z),
         )
         # With a discount, the best place to rest is where f = discount (x - anchor) is cheapest and x is the anchor.
-        anchor, shifted = ca.SX.sym("anchor", model.moving), rows[1:]
+        anchor = ca.SX.sym("anchor", model.moving)
+        shifted = rows[1:]
         shifted[: model.moving] -= model.problem.discount * self._time * (z[: model.moving] - anchor)
         term = Term(z, ca.vertcat(model.p, anchor), rows[0] + PULL * ca.sumsqr(z), shifted)
-        self._program, self._rows = Program(len(self._unit), [(term, np.arange(len(self._unit))[None])]), term.rows
+        self._program = Program(len(self._unit), [(term, np.arange(len(self._unit))[None])])
+        self._rows = term.rows
         curvature = ca.hessian(rows[0] + ca.dot(prices, rows[1 : 1 + model.moving]), z)[0]
         self._derivatives = Batched([z, model.p, prices], [ca.jacobian(rows[: 1 + model.moving], z), curvature])
         self.settling = _states_that_matter(smooth)
@@ -85,8 +92,10 @@ class Equilibria:
             ((np.append(*ends) - self._centre) / self._unit).clip(-REACH, REACH)
             for ends in ((model.floor, model.low), (model.ceiling, model.high))
         )
-        least, most = np.full(self._rows, -math.inf), np.zeros(self._rows)
-        least[: model.moving][self.settling], most[: model.moving][~self.settling] = 0.0, math.inf
+        least = np.full(self._rows, -math.inf)
+        most = np.zeros(self._rows)
+        least[: model.moving][self.settling] = 0.0
+        most[: model.moving][~self.settling] = math.inf
         for _ in range(ANCHORS if model.problem.discount else 1):
             anchor = guess[: model.moving]
             found = self._program.solve(guess, np.append(p, anchor), (low, high), (least, most))
@@ -110,10 +119,12 @@ class Equilibria:
         return self._known[p.tobytes()]
 
     def _rest(self, found: Outcome, p: np.ndarray) -> Rest:
-        d, discount = self.model.moving, self.model.problem.discount
+        d = self.model.moving
+        discount = self.model.problem.discount
         x, w = np.split(self._centre + self._unit * found.variables, [d])
         rate = float(self.model.along(0.0, x, p, w)[1][0])
-        slope, curvature = np.zeros(d), np.zeros((d, d))
+        slope = np.zeros(d)
+        curvature = np.zeros((d, d))
         if found.converged and self.settling.any():
             slope[self.settling], curvature[np.ix_(self.settling, self.settling)] = self._riccati(found, p)
         unit = self._unit[:d]
@@ -124,18 +135,21 @@ class Equilibria:
 
     def _riccati(self, found: Outcome, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value's slope and curvature, in units, by the stabilising root of the Riccati equation."""
-        d, discount = int(self.settling.sum()), self.model.problem.discount * self._time
-        prices, kept = (
-            found.multipliers[: self.model.moving],
-            np.append(self.settling, np.ones(len(self.model.low), bool)),
-        )
+        d = int(self.settling.sum())
+        discount = self.model.problem.discount * self._time
+        prices = found.multipliers[: self.model.moving]
+        kept = np.append(self.settling, np.ones(len(self.model.low), bool))
         jacobian, hessian = self._derivatives(found.variables, p, prices)
-        jacobian, hessian = jacobian[np.ix_(np.append(True, self.settling), kept)], hessian[np.ix_(kept, kept)]
-        prices, held = prices[self.settling], found.bound_multipliers[kept]
+        jacobian = jacobian[np.ix_(np.append(True, self.settling), kept)]
+        hessian = hessian[np.ix_(kept, kept)]
+        prices = prices[self.settling]
+        held = found.bound_multipliers[kept]
         hessian = convex(np.nan_to_num(hessian), FLOOR * max(1.0, np.abs(np.nan_to_num(hessian)).max()))
         A, B = jacobian[1:, :d] - (discount / 2 + FLOOR) * np.eye(d), jacobian[1:, d:]
         # A control that rests on its limit has a price for leaving it.
-        Q, S, R = hessian[:d, :d], hessian[:d, d:], hessian[d:, d:] + np.diag(np.abs(held[d:]))
+        Q = hessian[:d, :d]
+        S = hessian[:d, d:]
+        R = hessian[d:, d:] + np.diag(np.abs(held[d:]))
         try:
             return prices, scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
         except (np.linalg.LinAlgError, ValueError):  # a mode that no control reaches does not decay

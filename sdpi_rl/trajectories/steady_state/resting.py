@@ -19,7 +19,9 @@ def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
     """
     from scipy.optimize import Bounds, minimize
 
-    d, bounds, count = problem.dim, problem.controls.bounds, 4 if problem.dim <= 16 else 1
+    d = problem.dim
+    bounds = problem.controls.bounds
+    count = 4 if problem.dim <= 16 else 1
     centre = torch.cat([problem.domain.center, problem.typical_controls.bounds.center])
     scale = torch.cat([state_scale(problem), control_scale(problem)])
     samples = 2 * uniform((64, len(scale)), torch.Generator().manual_seed(0)) - 1
@@ -33,7 +35,8 @@ def find_equilibrium(problem: Problem) -> tuple[Tensor, Tensor]:
         return cost, problem.dynamics(t, x, u)
 
     costs, drifts = (part.detach().nan_to_num(0.0, 0.0, 0.0) for part in evaluate(samples))
-    cost_scale, drift_scale = (costs - costs.median()).abs().quantile(0.75), drifts.abs().quantile(0.75, 0)
+    cost_scale = (costs - costs.median()).abs().quantile(0.75)
+    drift_scale = drifts.abs().quantile(0.75, 0)
     cost_scale = cost_scale.where(cost_scale > 0, 1.0)
     drift_scale = drift_scale.where(drift_scale > 0, scale[:d] / problem.duration)
     multiplier = torch.zeros(count, d, dtype=torch.float64)
