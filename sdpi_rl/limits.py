@@ -15,6 +15,8 @@ MAX_COMPRESSION = 20  # beyond that, bytes unpacked for each byte of the file
 MAX_RECORD_BYTES = 40_000_000  # of a saved agent's JSON; the names of the longest chain take 29 MB
 MAX_RECORD_VALUES = 4_500_000  # commas, colons and opening brackets in it; those names have 4 million
 MAX_TENSOR_LIST_BYTES = 4_000_000  # the names and shapes of some 50,000 tensors
+MAX_ENV_VALUES = 50_000_000  # copies of an environment, times its states
+MAX_LOG_BYTES = 500_000_000  # of a CSV file, which takes many times its size to read
 MAX_RUN_FILE_BYTES = 1 << 20
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Iterator
 
 import torch
@@ -25,19 +26,40 @@ def choose_device(device: str | torch.device) -> torch.device:
     return chosen
 
 
-@contextlib.contextmanager
-def training_threads(optimizer: str) -> Iterator[None]:
+class _OneThread:
+    """The limit is the whole process's, so the first of several runs sets it, and the last to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._runs = 0
+        self._limits = contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+
+        with self._lock:
+            if not self._runs:
+                self._limits.callback(torch.set_num_threads, torch.get_num_threads())
+                self._limits.enter_context(threadpool_limits(1, "blas"))
+            self._runs += 1
+            torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._runs -= 1
+                if not self._runs:
+                    self._limits.close()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def training_threads(optimizer: str) -> contextlib.AbstractContextManager[None]:
     """One thread, unless Adam trains a large network.
 
     Most operations are small, and threads wait on each other by spinning. A second one gains 7% on an idle machine,
     and on a busy one it slows training threefold.
     """
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
-
-    threads = torch.get_num_threads()
-    with threadpool_limits(None if optimizer == "adam" else 1, "blas"):
-        torch.set_num_threads(threads if optimizer == "adam" else 1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
+    return contextlib.nullcontext() if optimizer == "adam" else _ONE_THREAD.held()

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sdpi_rl import limits
 from sdpi_rl.dynamics.csv_cells import Column, decimal_mark, is_missing, read_numbers
 from sdpi_rl.dynamics.times import read_written_times
 from sdpi_rl.text_files import binary_format, declared_encoding, decode
@@ -60,6 +61,8 @@ def _open(path: str, names: list[str], encoding: str | None) -> tuple[str, int, 
 
     A legacy code page is known by the names: the right one spells them in the header.
     """
+    remedy = "Read the rows that you need with pandas, and give them to Transitions.from_dataframe."
+    limits.require_at_most(f"The size of {path} in bytes", Path(path).stat().st_size, limits.MAX_LOG_BYTES, remedy)
     raw = Path(path).read_bytes()
     if binary := binary_format(raw, path):
         raise ValueError(

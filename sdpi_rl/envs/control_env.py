@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from sdpi_rl import limits
 from sdpi_rl.checks import whole_number
 from sdpi_rl.envs.episodes import Episodes, simulated
 from sdpi_rl.problem import Problem
@@ -40,7 +41,10 @@ class _Simulator:
                 "wrap that in Gymnasium's HumanRendering or RenderCollection, as gym.make does."
             )
         joined, self.dt = simulated(problem, dt, episode_time)
-        self.problem, self.episode_time, self.render_mode = problem.posed, joined.duration, render_mode
+        limits.require_at_most("num_envs times the states", count * joined.dim, limits.MAX_ENV_VALUES, "Use fewer.")
+        self.problem = problem.posed
+        self.episode_time = joined.duration
+        self.render_mode = render_mode
         self.plant = plant
         self.control_episodes = Episodes(joined, self.dt, count, keeps_paths=render_mode is not None, plant=plant)
         return self.control_episodes

@@ -13,7 +13,7 @@ from sdpi_rl.solver.task import Task
 
 @dataclass(frozen=True)
 class Step:
-    """A report of progress. Each one calls the user's callbacks."""
+    """A report of progress. One that trained on some points calls the user's callbacks."""
 
     points: int  # states that were trained on, which TensorBoard's x-axis counts
     progress: float  # through the phase, from 0 to 1

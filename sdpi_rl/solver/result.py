@@ -80,8 +80,10 @@ class Result:
     @functools.cached_property
     def action(self) -> CompiledPolicy:
         """The same, in the environment's action space."""
-        to_action = self.problem.controls.to_action
-        return CompiledPolicy(self.problem, lambda t, x: to_action(self.policy(t, x)), self.solution.model.device)
+        return CompiledPolicy(self.problem, self._action_at, self.solution.model.device)
+
+    def _action_at(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.problem.controls.to_action(self.policy(t, x))
 
     @functools.cached_property
     def known_states(self) -> tuple[np.ndarray, np.ndarray]:

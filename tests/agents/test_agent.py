@@ -1,5 +1,6 @@
 import copy
 import math
+import pickle
 import warnings
 
 import gymnasium as gym
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sdpi_rl
 from sdpi_rl import SDPI, ConvergenceWarning, Finite
+from sdpi_rl.agents.hardware import training_threads
 
 DUFFING, POINT = "sdpi_rl/Duffing-v0", [0.3, -0.4]
 pytestmark = pytest.mark.filterwarnings("ignore::sdpi_rl.ConvergenceWarning")
@@ -187,6 +189,27 @@ def test_training_takes_one_thread_and_gives_the_others_back():
         before = threads()
         SDPI(seed=0, **TINY).learn(gym.make(DUFFING), lambda *_: seen.append(threads()) is None)
         assert seen[-1] == (1, {1}) and max(threads()[1]) == max(before[1])
+
+
+def test_runs_that_overlap_give_the_threads_back_too():
+    torch.set_num_threads(2)
+    first = training_threads("auto")
+    second = training_threads("auto")
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    during = torch.get_num_threads()
+    second.__exit__(None, None, None)
+    after = torch.get_num_threads()
+    torch.set_num_threads(1)
+    assert (during, after) == (1, 2)
+
+
+def test_an_agent_still_pickles_after_it_has_acted():
+    agent = SDPI.load("agents/crane")
+    observation = np.append(agent.problem.domain.center.numpy(), 0.5)
+    action, _ = agent.predict(observation)
+    assert pickle.loads(pickle.dumps(agent)).predict(observation)[0] == pytest.approx(action)
 
 
 def test_a_limit_far_out_on_one_side_does_not_blur_the_action():

@@ -116,3 +116,10 @@ def test_the_options_settle_what_is_ambiguous(tmp_path):
     content = "run;t;Höhe;v;u\na;01/02/2024;1,250;2,500;1\na;02/02/2024;1,750;2,125;0\n"
     assert read(tmp_path, content, decimal=",", time_format="%d/%m/%Y") == [[86400, 1.25, 2.5, 1, 1.75, 2.125]]
     assert read(tmp_path, content, decimal=".", time_format="%m/%d/%Y") == [[31 * 86400, 1250, 2500, 1, 1750, 2125]]
+
+
+def test_a_file_too_large_for_memory_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("sdpi_rl.limits.MAX_LOG_BYTES", 10)
+    (tmp_path / "log.csv").write_text("t,x,u\n0,1,2\n1,2,3\n")
+    with pytest.raises(ValueError, match=r"above the limit.*from_dataframe"):
+        Transitions.from_csv(tmp_path / "log.csv", states=["x"], controls=["u"], time="t")

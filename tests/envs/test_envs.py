@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_sb3
 
 from benchmarks.references import active_box_exact
-from sdpi_rl import Box, ControlEnv, Finite, Problem
+from sdpi_rl import Box, ControlEnv, ControlVectorEnv, Finite, Problem
 from sdpi_rl.envs import BUILT_IN
 
 
@@ -102,3 +102,8 @@ def test_allen_cahn_matches_its_equation_site_by_site():
         for i in range(11)
     ]
     torch.testing.assert_close(problem.dynamics(t, x, u)[0], torch.stack(expected))
+
+
+def test_more_copies_than_memory_holds_are_refused():
+    with pytest.raises(ValueError, match="num_envs"):
+        ControlVectorEnv(double_integrator(), 10**9)

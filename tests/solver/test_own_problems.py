@@ -2,7 +2,6 @@ import math
 import runpy
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from cases import QUICK, double_integrator, gap, mean_cost, seeded, squares, untested
@@ -114,4 +113,5 @@ def test_every_worked_example_trains_and_acts(path):
     problem = runpy.run_path(str(path))["problem"]
     agent = untested(problem, steps=1, batch_size=16)
     u = agent.act(*problem.probe(2, problem.domain, seeded())[:2])
-    np.testing.assert_allclose(problem.controls.project(u), u)
+    assert u.isfinite().all()
+    assert torch.allclose(problem.controls.project(u), u)
