@@ -124,13 +124,8 @@ def _search(problem: Problem) -> float:
         x = x[problem.target(x).amax(1) > 0]
         if not len(x):  # every episode ends at once
             return FIRST / _pace(problem)
-    x = x[
-        ((x - x.mean(0)) / x.std(0, correction=0))
-        .nan_to_num(0.0, 0.0, 0.0)
-        .norm(dim=1)
-        .topk(min(STARTS, len(x)))
-        .indices
-    ]
+    distances = ((x - x.mean(0)) / x.std(0, correction=0)).nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
+    x = x[distances.topk(min(STARTS, len(x))).indices]
     longest = FORGOTTEN / problem.discount if problem.discount else math.inf
     duration = min(longest, FIRST / _pace(problem))
     too_short = 0.0

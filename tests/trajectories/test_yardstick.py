@@ -43,17 +43,29 @@ def test_a_translation_that_differs_from_the_users_function_is_refused(monkeypat
         Optimiser(double_integrator(), 0.1)
 
 
-def test_a_drive_with_no_slope_is_beaten_by_rivals_and_counted_as_a_failed_solve():
-    cart = double_integrator(
-        dynamics=lambda t, x, u: torch.cat([x[:, 1:], (4 * u).round() / 4], 1),
+def cart(drive):
+    return double_integrator(
+        dynamics=lambda t, x, u: torch.cat([x[:, 1:], drive(u)], 1),
         running_cost=lambda t, x, u: x[:, 0] ** 2 + 0.1 * x[:, 1] ** 2 + 0.01 * squares(u),
         terminal_cost=None,
         horizon=3.0,
     )
-    tuned = rollout(cart, lambda t, x: (-4 * x[:, :1] - 3 * x[:, 1:]).clamp(-1, 1), START, 0.1)
-    found = best_known(cart, START, 0.1, search=False)
-    assert found.run.costs < 1.03 * tuned.costs
+
+
+def tuned_cost(problem):
+    return rollout(problem, lambda t, x: (-4 * x[:, :1] - 3 * x[:, 1:]).clamp(-1, 1), START, 0.1).costs
+
+
+def test_a_drive_with_no_slope_is_beaten_by_rivals_and_counted_as_a_failed_solve():
+    relay = cart(lambda u: (u > 0.3).double() - (u < -0.3).double())
+    found = best_known(relay, START, 0.1, search=False)
+    assert found.run.costs < 1.05 * tuned_cost(relay)
     assert found.unsolved.all()
+
+
+def test_a_drive_with_many_levels_is_planned_as_a_smooth_one():
+    stepped = cart(lambda u: (4 * u).round() / 4)
+    assert Optimiser(stepped, 0.1).solve(START).costs < tuned_cost(stepped)
 
 
 def test_an_options_file_in_the_working_folder_is_not_read(tmp_path, monkeypatch):

@@ -69,6 +69,21 @@ def _lift(scalars: Scalars) -> tuple[ca.SX, list[Kink]]:
     return ca.vertcat(ca.SX(0, 1), *scalars.rewritten(lifted)), kinks
 
 
+def without_levels(drift: ca.SX, inputs: Sequence[ca.SX]) -> ca.SX:
+    """`drift`, with a ramp for the staircase of each control that acts only in whole levels, and so has no slope."""
+
+    def ramp(node: Node, operands: list[ca.SX]) -> ca.SX:
+        if node.operation == ca.OP_FLOOR and node.operands[0].has_slope:
+            return operands[0] - 0.5
+        return node.exact if node.operation == ca.OP_CALL else node.applied(operands)
+
+    for control in ca.vertsplit(inputs[-1]):
+        scalars = Scalars(drift, ca.vertcat(*inputs), control)
+        if not any(row.has_slope for row in scalars.results):
+            drift = ca.vertcat(*scalars.rewritten(ramp))
+    return drift
+
+
 def _squared(constraint: ca.SX, root: Kink) -> ca.SX:
     """A constraint that compares a square root with a positive number, such as a ball, with both sides squared."""
     slope = ca.jacobian(constraint, root.symbol)

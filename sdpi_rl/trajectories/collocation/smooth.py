@@ -9,7 +9,7 @@ import numpy as np
 
 from sdpi_rl.problem.equalities import equalities
 from sdpi_rl.trajectories.collocation.arrays import Batched, typical
-from sdpi_rl.trajectories.collocation.kinks import Kinks
+from sdpi_rl.trajectories.collocation.kinks import Kinks, without_levels
 from sdpi_rl.trajectories.collocation.model import Model
 from sdpi_rl.trajectories.collocation.program import Program, Term
 from sdpi_rl.trajectories.plan import Plan
@@ -42,7 +42,7 @@ class Smooth:
             return [model.admitted(kinks(rows[i]).pieces() / size) for i, size in enumerate(sizes)]
 
         self.walls = _crossed_walls(model, t, x, p)
-        self.drift = model.admitted(kinks(model.drift).rounded())
+        self.drift = model.admitted(kinks(without_levels(model.drift, model.inputs)).rounded())
         rate = kinks(model.rate)
         final = kinks(model.final)
         self.rounded_rate = model.admitted(rate.rounded())
