@@ -17,8 +17,9 @@ from sdpi_rl.solver.evaluation.stages import plan
 from sdpi_rl.solver.evaluation.untrained import untrained
 from sdpi_rl.solver.evaluation.visits import beside_paths
 from sdpi_rl.solver.imitation.guides import Guides
-from sdpi_rl.solver.imitation.regression import BATCH, first_policy, imitate
-from sdpi_rl.solver.imitation.resting import RestingPoints
+from sdpi_rl.solver.imitation.regression import BATCH, imitate, with_tables_fitted
+from sdpi_rl.solver.imitation.scaling import blank_policy
+from sdpi_rl.solver.imitation.steady_states import SteadyStates
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.resuming import earlier_result
@@ -34,6 +35,7 @@ _STRETCH = 1.5  # half of the first starts are moved out this far, since a polic
 _STEPS = 20  # on the network in a round
 _SIMPLE = 6  # states times controls. Above this, later rounds take more steps.
 _MOST_ROUNDS = 7
+_DETOUR = 0.01  # of the cost: what keeping to one route may add
 _HURRIED = 0.97  # of the horizon: a plan that ends later may have been pressed by it
 
 
@@ -45,7 +47,8 @@ class Imitation(Method):
     least_gain = 0.4
 
     tried: Plans
-    resting: RestingPoints | None = None
+    route: Plans | None = None
+    steady_states: SteadyStates | None = None
 
     def is_needed(self, best: Incumbent) -> bool:
         if not best.is_empty and best.result.policy.follows_value:
@@ -84,16 +87,35 @@ class Imitation(Method):
             self.tried = self.optimiser.solve(starts[:1], margin=self.margins, smooth=True)
         if not self.usable(self.tried).any():
             raise NotApplicable("no trajectory could be optimised from any initial state")
+        if problem.is_constrained:
+            self._keep_to_one_route(starts)
         self.faults = _infeasible(problem, self.tried)
-        self.resting = RestingPoints.of(self.optimiser, task.generator)
-        self.is_timeless = problem.is_endless or _never_hurried(problem, self.tried)
+        self.steady_states = SteadyStates.of(self.optimiser, task.generator)
+        self.is_timeless = problem.is_endless or _never_hurried(problem, self.tried[self.usable(self.tried)])
         guides = self._guides(self.tried)
-        policy = first_policy(problem, guides, task.dt, self.is_timeless, task.generator)
+        policy = self._linear_policy(guides)
         if problem.moving < problem.dim or not problem.domain.half_width.all():
             # A set-point may change on the way, and a start that is exact will still be disturbed.
             guides = self._with_restarts(guides, self._roll_out(policy, _FIRST_GUIDES))
-            policy = first_policy(problem, guides, task.dt, self.is_timeless, task.generator)
+            policy = self._linear_policy(guides)
         return guides, policy
+
+    def _keep_to_one_route(self, starts: Tensor) -> None:
+        """Solve again from the first start's plan, and if that does about as well, from then on always.
+
+        Between two routes that are equally good lies neither, and a policy fitted to both would fail there.
+        """
+        route = self.tried[:1]
+        followers = self._solve(starts, warm=route[[0] * len(starts)])
+        solved = self.tried.solved
+        excess = (followers.costs - self.tried.costs)[solved].mean()
+        if followers.solved[solved].all() and excess < _DETOUR * self.optimiser.solver.units.cost:
+            self.route = route
+            self.tried = followers
+
+    def _linear_policy(self, guides: Guides) -> FittedPolicy:
+        blank = blank_policy(self.problem, guides, self.task.dt, self.is_timeless, self.task.generator)
+        return with_tables_fitted(blank, guides, self.task.generator)
 
     def _extended(self, guides: Guides, policy: FittedPolicy, count: int) -> Guides:
         """With plans from fresh starts, from those of `count` where `policy` does worst, and from beside its paths."""
@@ -111,7 +133,8 @@ class Imitation(Method):
         starts = distinct_starts(self.problem, count, self.task.generator)
         return rollout(self.problem, self.task.projection.around(policy), starts, self.task.dt)
 
-    def _solve(self, x: Tensor, t: Tensor | float = 0.0, warm: Rollout | None = None, search: bool = False) -> Plans:
+    def _solve(self, x: Tensor, t: Tensor | float = 0.0, warm: Plans | Rollout | None = None, search: bool = False) -> Plans:
+        warm = warm if self.route is None else self.route[[0] * len(x)]
         return self.optimiser.solve(x, t, warm, search=search, margin=self.margins, smooth=True, deadline=self.deadline)
 
     def usable(self, plans: Plans) -> Tensor:
@@ -132,13 +155,14 @@ class Imitation(Method):
 
     def pinned(self, policy: FittedPolicy, others: Tensor) -> FittedPolicy:
         """`policy`, made exact at the states of rest if there are any, with little change at the states `others`."""
-        return policy if self.resting is None else self.resting.pinned(policy, others)
+        return policy if self.steady_states is None else self.steady_states.pinned(policy, others)
 
 
 def _spread_starts(problem: Problem, generator: torch.Generator) -> Tensor:
     x = distinct_starts(problem, _FIRST_GUIDES, generator)
     if problem.starts is None:
         x[1::2] = problem.domain.project(torch.lerp(problem.domain.center.to(x), x[1::2], _STRETCH))
+        x[0] = problem.domain.center
     return x
 
 

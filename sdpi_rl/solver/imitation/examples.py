@@ -12,54 +12,65 @@ from sdpi_rl.policies.fitted import Features, FittedPolicy, embedded
 from sdpi_rl.randomness import choose, normal, uniform
 from sdpi_rl.solver.imitation.guides import Guides
 
-_NEAREST, _FARTHEST = 0.02, 0.3  # spreads from a guide, for an example
-_MOST_CHANGE = 0.3  # of a control's unit; a gain says little about a larger one
+_REACH = 0.3  # the furthest that an example is from its guide: in spreads of the state, and in units of the control
+_NEAREST = 0.07  # as a share of that
 _CROWDED = 4  # states. With more, the guides lie further apart, and examples must reach further to fill the gaps.
 _OUTLIER = 2.5  # times the mean error; beyond it an error counts linearly, as two routes cannot both be followed
-_SETTLED = 5.0  # the extra weight where an endless run comes to rest, since an error there lasts for ever
-_ON_LIMIT = 0.01  # of a control's unit. IPOPT's controls stop just short of a limit.
+ON_LIMIT = 0.01  # of a control's unit. IPOPT's controls stop just short of a limit.
+
+
+def right_outputs(policy: FittedPolicy, u: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the most output (B, n) that give the controls u. They differ on a limit, and in the dead zone."""
+    low, high = policy.limits / policy.unit
+    wanted = (u / policy.unit).clamp(low, high)
+    zone = policy.dead_zone
+    is_zero = (wanted.abs() < ON_LIMIT) & (zone > 0)
+    output = wanted + zone * wanted.sign()
+    least = output.where(~is_zero, -zone).where(wanted > low + ON_LIMIT, -torch.inf)
+    most = output.where(~is_zero, zone).where(wanted < high - ON_LIMIT, torch.inf)
+    angles = list(policy.angles)
+    turned = (u / policy.unit - (low + high) / 2)[:, angles]
+    least[:, angles] = most[:, angles] = turned.cos()
+    return torch.cat([least, turned.sin()], 1), torch.cat([most, turned.sin()], 1)
 
 
 @dataclass(frozen=True)
 class Examples:
-    """B states near the guides, and what the control should be there, in the policy's units."""
+    """B states near the guides. Every output from `least` to `most` is right there."""
 
     features: Features
-    least: Tensor  # (B, m): every output from this one
-    most: Tensor  # to this one is right. They differ on a limit, and in the dead zone.
-    weights: Tensor  # (B, m)
+    least: Tensor  # (B, n)
+    most: Tensor  # (B, n)
+    weights: Tensor  # (B, 1)
 
     @staticmethod
     def draw(policy: FittedPolicy, guides: Guides, count: int, generator: torch.Generator) -> Examples:
-        problem, index = policy.problem, choose(len(guides.t), count, generator)
-        t, x, u, gains = guides.t[index], guides.x[index], guides.u[index], guides.gains[index]
-        spread = policy.spread[policy.position(t, embedded(problem, x)).long()]
-        if problem.periodic:  # an angle's spread, from those of its cosine and sine
-            periodic = list(problem.periodic)
-            spread[:, periodic] = (
-                spread[:, periodic].hypot(spread[:, problem.dim :]) * problem.period[periodic].to(x) / (2 * math.pi)
-            )
-        reach = max(1.0, problem.dim / _CROWDED)
-        size = reach * _FARTHEST * (_NEAREST / _FARTHEST) ** uniform((count, 1), generator)
-        dx = size * spread[:, : problem.dim] * normal(tuple(x.shape), generator) / problem.dim**0.25
-        change = (gains @ dx[:, :, None])[:, :, 0]
-        shorter = (reach * _MOST_CHANGE / (change / policy.unit).abs().amax(1, keepdim=True)).clamp(max=1)
-        (low, high), zone = policy.limits / policy.unit, policy.dead_zone
-        wanted = (u + shorter * change).clamp(*policy.limits) / policy.unit
-        output, is_zero = wanted + zone * wanted.sign(), (wanted.abs() < _ON_LIMIT) & (zone > 0)
-        least = output.where(~is_zero, -zone).where(wanted > low + _ON_LIMIT, -torch.inf)
-        most = output.where(~is_zero, zone).where(wanted < high - _ON_LIMIT, torch.inf)
-        weights = torch.ones_like(wanted)
-        if problem.is_endless and not problem.stop_at_target:
-            weights = weights * (1 + _SETTLED * guides.progress[index, None] ** 2)
-        return Examples(policy.features(t, problem.admit(x + shorter * dx)), least, most, weights)
+        problem = policy.problem
+        index = choose(len(guides.t), count, generator)
+        t, x = guides.t[index], guides.x[index]
+        reach = _REACH * max(1.0, problem.dim / _CROWDED)
+        distance = reach * _NEAREST ** uniform((count, 1), generator) / problem.dim**0.25
+        dx = distance * _spread(policy, t, x) * normal(tuple(x.shape), generator)
+        du = (guides.gains[index] @ dx[:, :, None])[:, :, 0]
+        shorter = (reach / (du / policy.unit).abs().amax(1, keepdim=True)).clamp(max=1)
+        features = policy.features(t, problem.admit(x + shorter * dx))
+        return Examples(features, *right_outputs(policy, guides.u[index] + shorter * du), guides.weights[index, None])
 
     def error(self, output: Tensor) -> Tensor:
-        """How far an output (B, m) is from the right ones."""
+        """How far an output (B, n) is from the right ones."""
         return output - output.clamp(self.least, self.most)
 
-    def softened(self, error: Tensor) -> Tensor:
-        """The weights (B, m) of Huber's loss."""
+    def huber_weights(self, error: Tensor) -> Tensor:
+        """The weights (B, n) that turn least squares into Huber's loss."""
         size = (self.weights * error).abs()
         limit = _OUTLIER * size.mean() + 1e-300
         return self.weights * (limit / size.maximum(limit)).sqrt()
+
+
+def _spread(policy: FittedPolicy, t: Tensor, x: Tensor) -> Tensor:
+    """Of the guides near these points, (B, d). An angle's comes from those of its cosine and sine."""
+    problem = policy.problem
+    periodic = list(problem.periodic)
+    spread, of_sines = policy.spread[policy.position(t, embedded(problem, x)).long()].tensor_split([problem.dim], 1)
+    spread[:, periodic] = spread[:, periodic].hypot(of_sines) * problem.period[periodic].to(x) / (2 * math.pi)
+    return spread

@@ -12,11 +12,11 @@ from torch import Tensor
 from sdpi_rl.problem import Problem
 from sdpi_rl.trajectories.feedback import local_feedback
 from sdpi_rl.trajectories.optimiser import Optimiser
-from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.plans import Plans
 
 _MOST_ROWS = 400  # of a policy's tables in time
-_PER_INTERVAL = 4  # examples, where time plays no part
+_PER_INTERVAL = 4  # points, where time plays no part
+_AT_REST = 6.0  # the weight of the end of an endless run, since an error there lasts for ever
 
 
 def table_spacing(problem: Problem, dt: float) -> float:
@@ -29,45 +29,50 @@ class Guides:
     """N points of optimised trajectories. Near each, the best control is u + gains dx."""
 
     t: Tensor  # (N,)
+    time_to_go: Tensor  # (N,)
     x: Tensor  # (N, d)
     u: Tensor  # (N, m)
     gains: Tensor  # (N, m, d)
-    progress: Tensor  # (N,): how far along its trajectory a point is, from 0 to 1
+    weights: Tensor  # (N,)
 
     @staticmethod
     def of(optimiser: Optimiser, plans: Plans, is_timeless: bool, device: torch.device) -> Guides:
         """The points of `plans`, which are all solved."""
-        dt, parts = optimiser.dt, []
-        spacing = table_spacing(optimiser.problem, dt)
-        for plan in (plans[[i]] for i in range(len(plans))):
-            (row,), knots = plan.rows, plan.times[:, 0].numpy()
-            if is_timeless:
-                t = np.interp(np.arange((len(knots) - 1) * _PER_INTERVAL) / _PER_INTERVAL, np.arange(len(knots)), knots)
-            else:
-                t = spacing * np.arange(math.ceil(knots[0] / spacing - 1e-6), knots[-1] / spacing - 1e-6)
-            t = t if len(t) else knots[:1]  # a plan that began within the last row of the tables
-            x = np.hstack([row.at(t), np.tile(row.parameters, (len(t), 1))])
-            gains = local_feedback(optimiser, plan, torch.tensor(t)[:, None]).gains[:, 0]
-            u, progress = _smoothed(row, plan.controls[:, 0].numpy(), t, dt), np.linspace(0, 1, len(t))
-            parts.append((t, x, u, gains, progress))
-        return Guides(*(torch.cat([torch.as_tensor(z) for z in part]).to(device) for part in zip(*parts)))
+        parts = [_points(optimiser, plans[[i]], is_timeless) for i in range(len(plans))]
+        return Guides(*(torch.from_numpy(np.concatenate(part)).to(device) for part in zip(*parts)))
 
     def __add__(self, other: Guides) -> Guides:
         return Guides(*(torch.cat(pair) for pair in zip(vars(self).values(), vars(other).values())))
 
 
-def _smoothed(plan: Plan, controls: np.ndarray, t: np.ndarray, dt: float) -> np.ndarray:
-    """What to hold for `dt` from each time t. The plan's longer holds become ramps, but a switch stays a switch."""
-    middles = (plan.times[:-1] + plan.times[1:]) / 2
-    if len(middles) < 2:
-        return controls[plan.interval(t)]
+def _points(optimiser: Optimiser, plan: Plans, is_timeless: bool) -> tuple[np.ndarray, ...]:
+    """The fields of `Guides`, for one plan."""
+    problem = optimiser.problem
+    (row,) = plan.rows
+    knots = row.times
+    if is_timeless:
+        t = np.interp(np.arange(0, len(knots) - 1, 1 / _PER_INTERVAL), np.arange(len(knots)), knots)
+    else:
+        spacing = table_spacing(problem, optimiser.dt)
+        t = spacing * np.arange(math.ceil(knots[0] / spacing - 1e-6), knots[-1] / spacing - 1e-6)
+        t = t if len(t) else knots[:1]  # a plan that began within the last row of the tables
+    weights = np.ones_like(t) if optimiser.equilibria is None else 1 + (_AT_REST - 1) * np.linspace(0, 1, len(t)) ** 2
+    x = np.hstack([row.at(t), np.tile(row.parameters, (len(t), 1))])
+    gains = local_feedback(optimiser, plan, torch.tensor(t)[:, None]).gains[:, 0].numpy()
+    controls = plan.controls[:, 0].numpy().copy()
+    for i in problem.periodic_controls:
+        controls[:, i] = np.unwrap(controls[:, i], period=2 * float(problem.controls.bounds.half_width[i]))
+    return t, knots[-1] - t, x, held_controls(knots, controls, t, optimiser.dt), gains, weights
+
+
+def held_controls(knots: np.ndarray, controls: np.ndarray, t: np.ndarray, dt: float) -> np.ndarray:
+    """What to hold for `dt` from each time t. The longer holds between `knots` become ramps, but a switch stays one."""
+    middles = (knots[:-1] + knots[1:]) / 2
     rates = np.diff(controls, axis=0) / np.diff(middles)[:, None]
-    before, after = np.vstack([rates[:1], rates]), np.vstack([rates, rates[-1:]])
-    ramp = (
-        (before * after > 0)
-        * np.sign(after)
-        * np.minimum(np.abs(before + after) / 2, 2 * np.minimum(abs(before), abs(after)))
-    )
-    moments = (t[:, None] + dt * (np.arange(4) + 0.5) / 4).clip(max=plan.times[-1])
-    k = plan.interval(moments)
-    return (controls[k] + ramp[k] * (moments - middles[k])[:, :, None]).mean(1)
+    rates = np.pad(rates, ((1, 1), (0, 0)), "edge" if len(rates) else "constant")
+    before, after = rates[:-1], rates[1:]
+    steepest = 2 * np.minimum(abs(before), abs(after))
+    ramps = np.where(before * after > 0, ((before + after) / 2).clip(-steepest, steepest), 0.0)
+    moments = (t[:, None] + dt * (np.arange(4) + 0.5) / 4).clip(max=knots[-1])
+    k = np.searchsorted(knots[1:-1], moments, side="right")
+    return (controls[k] + ramps[k] * (moments - middles[k])[:, :, None]).mean(1)

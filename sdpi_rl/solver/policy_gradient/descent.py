@@ -1,145 +1,151 @@
-"""Gauss-Newton steps on what a fitted policy's rollouts really cost, and on how near they come to a violation.
+"""Natural gradient steps on what a fitted policy's rollouts really cost, with a barrier before each constraint.
 
 Imitation makes each control nearly right. What is left adds up along a path, which only the closed loop shows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import logging
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
-from sdpi_rl.policies.fitted import FittedPolicy
+from sdpi_rl.policies.fitted import Features, FittedPolicy
+from sdpi_rl.policies.projection import Projection
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.integrator import final_cost
-from sdpi_rl.solver.policy_gradient.adjoint import Outcome, outcome, sensitivities
+from sdpi_rl.solver.least_squares.normal_equations import gram
+from sdpi_rl.solver.policy_gradient.adjoint import sensitivities
+from sdpi_rl.solver.policy_gradient.barrier import barrier, minimise
+from sdpi_rl.solver.policy_gradient.outcomes import Margins, Outcomes
+from sdpi_rl.solver.policy_gradient.parameters import jacobian, moved
 from sdpi_rl.solver.validation import distinct_starts
 
-POINTS = 20_000  # steps of rollouts that are differentiated in one iteration
-_SCREENED = 4  # times as many starts are rolled out, to find the few that come near a violation
-_ROOM = 3.0  # widths from a bound, at which its penalty sets in
-_FIRST_PRICE, _HIGHEST_PRICE = 1e-3, 0.1  # of the cost, for a squared width; it doubles while there are violations
-_FAR = 6.0  # widths; a larger violation counts linearly, so that one bad start does not decide the step
-_PATH_SHARE = 0.1  # of the steps: a bound approached for this long weighs as much as the target
-_FIRST_DAMPING, _DAMPINGS = 100.0, (0.25, 1.0, 5.0)
+BATCH = 48  # rollouts that are differentiated in a step
+_SCREENED = 4  # times as many are tried where there are constraints, to find the few that come near a violation
+_LENGTHS = {0.0: 5.0, 0.3: 1.5, 1.0: 0.4}  # of the steps that are tried, and the factor on the damping if each wins
+_FIRST_DAMPING = 30.0
+_RADIUS = 0.05  # the most that a step changes the outputs, as a root mean square
+_WEIGHTS = (5e-5, 3e-4, 2e-3)  # of the barrier, as shares of the cost: the least, the first and the most
 _WILD = 4.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
 _METRIC_POINTS = 2048
-_RIDGE = 0.03  # of the metric, on the weights themselves: the network is linear in them only nearby
+_RIDGE = 0.03  # of the metric, on the parameters themselves: the network is linear in them only nearby
+
+_log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """A soft wall before each constraint (k,) and each of the target's conditions (l,), of these widths."""
+class Descent:
+    """Iterate over it for ever better policies. `unit` is that of cost.
 
-    path_widths: Tensor
-    target_widths: Tensor
-    price: float = _FIRST_PRICE
+    The rollouts are the model's. A subclass gets them elsewhere by overriding `starts` and `simulate`.
+    """
 
-    def heights(self, found: Outcome) -> tuple[Tensor, Tensor, Tensor]:
-        """The residuals (B, l + k), their derivatives in `found.end`, and those in `found.path`."""
-        end, path = found.end / self.target_widths + _ROOM, found.path / self.path_widths.repeat(2) + _ROOM
-        soft = softplus(path) / (2 * _PATH_SHARE * len(path)) ** 0.5
-        norms = soft.unflatten(2, (2, -1)).square().sum((0, 2)).sqrt()
-        on_path = soft / norms.repeat(1, 2).clamp(min=1e-300) * path.sigmoid() / (2 * _PATH_SHARE * len(path)) ** 0.5
-        return (
-            torch.cat([softplus(end), norms], 1),
-            end.sigmoid() / self.target_widths,
-            on_path / self.path_widths.repeat(2),
-        )
+    def __init__(
+        self, policy: FittedPolicy, projection: Projection, margins: Margins, unit: float, generator: torch.Generator
+    ) -> None:
+        self.policy = policy
+        self.problem = policy.problem
+        self.projection = projection
+        self.margins = margins
+        self.unit = unit
+        self.generator = generator
+        self.damping = _FIRST_DAMPING
+        self.weight = _WEIGHTS[1]
 
-    def __call__(self, found: Outcome) -> Tensor:
-        """(B,), as a share of the cost."""
-        heights = self.heights(found)[0]
-        return self.price * (heights.clamp(max=_FAR) * (2 * heights - heights.clamp(max=_FAR))).sum(1)
+    def starts(self, count: int) -> Tensor:
+        """Fresh initial states, or just one if all episodes would be the same."""
+        return distinct_starts(self.problem, count, self.generator)
+
+    def simulate(self, policies: Sequence[FittedPolicy], starts: Tensor) -> list[Rollout]:
+        """The episodes of each policy from the same starts, side by side in one batch."""
+        count = len(policies)
+
+        def each(t: Tensor, x: Tensor) -> Tensor:
+            return torch.cat([policy(*part) for policy, *part in zip(policies, t.chunk(count), x.chunk(count))])
+
+        run = rollout(self.problem, self.projection.around(each), starts.repeat(count, 1), self.projection.dt)
+        return [run.rows(rows) for rows in torch.arange(len(run.costs), device=starts.device).chunk(count)]
+
+    def __iter__(self) -> Iterator[FittedPolicy]:
+        count = BATCH * _SCREENED if self.problem.is_constrained else BATCH
+        (run,) = self.simulate([self.policy], self.starts(count))
+        while not run.diverged.all():
+            batch = self._batch(run.rows(~run.diverged))
+            change = self._change(Outcomes.of(self.policy, batch, self.margins))
+            policies = [moved(self.policy, length * change) for length in _LENGTHS]
+            fresh = self.starts(count)
+            runs = self.simulate(policies, torch.cat([batch.states[0], fresh]) if len(fresh) > 1 else fresh)
+            merits = torch.stack([self._merits(*pair) for pair in zip(policies, runs)])
+            gains = (merits[0] - merits).where(merits[0].isfinite(), 0.0)
+            best = int((gains[:, : len(batch.costs)].mean(1) + gains[:, -len(fresh) :].mean(1)).argmax())
+            self.policy = policies[best]
+            run = runs[best]
+            self.damping *= list(_LENGTHS.values())[best]
+            self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if run.failed.any() else 0.7)), _WEIGHTS[2])
+            _log.debug("  best %d damp %.2g w %.1e train %s fresh %s failed %d+%d", best, self.damping, self.weight, (100*gains[1:, :len(batch.costs)].mean(1)).numpy().round(3), (100*gains[1:, -len(fresh):].mean(1)).numpy().round(3), run.failed[:-len(fresh)].sum(), run.failed[-len(fresh):].sum())
+            yield self.policy
+
+    def _batch(self, run: Rollout) -> Rollout:
+        """The last of `run`, which are fresh. Under constraints, half are those that came unusually near to one."""
+        order = torch.arange(len(run.costs)).to(run.costs)
+        if self.problem.is_constrained:
+            walls = barrier(Outcomes.of(self.policy, run, self.margins).slacks)
+            nearness = (walls - walls.median(0).values).clamp(min=0).sum(1)
+            order[nearness.argsort(descending=True)[: BATCH // 2]] = torch.inf
+        return run.rows(order.argsort(descending=True)[:BATCH])
+
+    def _merits(self, policy: FittedPolicy, run: Rollout) -> Tensor:
+        outcomes = Outcomes.of(policy, run, self.margins)
+        merits = outcomes.costs / self.unit + self.weight * barrier(outcomes.slacks).sum(1)
+        return merits.where(merits.isfinite(), torch.inf)
+
+    def _change(self, outcomes: Outcomes) -> Tensor:
+        """Of the parameters, (P,): the best for the rollouts' linear model, against the damping."""
+        run = outcomes.run
+        steps, count = outcomes.spans.shape
+        x = run.estimates[:steps].transpose(0, 1).flatten(0, 1)
+        features = self.policy.features(run.times[:steps].repeat(count), x)
+        seeds = sensitivities(self.policy, self.projection, outcomes, self.margins)
+        rows = jacobian(self.policy, features, seeds).double().nan_to_num(0.0, 0.0, 0.0)
+        on_cost, on_last_state, on_slacks = rows.tensor_split([1, 1 + self.problem.moving], 1)
+
+        norms = on_cost.norm(dim=2)
+        tamed = (_WILD * norms.quantile(0.75) / norms.clamp(min=1e-300)).clamp(max=1)
+        gradient = (tamed * on_cost[:, 0]).mean(0) / self.unit
+        bends = _final_curvature(self.problem, run) * tamed**2 / (count * self.unit)
+        stiff = (on_last_state * bends.sqrt()[:, :, None])[bends > 0]
+        metric = self._metric(features, (outcomes.spans.T.flatten() > 0).nonzero()[:, 0])
+        factor = torch.linalg.cholesky(torch.addmm(self.damping * metric, stiff.T, stiff))
+
+        # Divided by that factor, the curvature is the identity.
+        is_wall = outcomes.slacks.isfinite()
+        slopes = torch.cat([gradient[None], on_slacks[is_wall]])
+        slopes = torch.linalg.solve_triangular(factor.T, slopes, upper=True, left=False)
+        radius = _RADIUS * self.damping**0.5
+        y = minimise(slopes[0], outcomes.slacks[is_wall], slopes[1:], self.weight / count, radius)
+        return torch.linalg.solve_triangular(factor.T, y[:, None], upper=True)[:, 0]
+
+    def _metric(self, features: Features, visited: Tensor) -> Tensor:
+        """The lower triangle of the form (P, P) that gives the mean squared change of an output at these points."""
+        index = visited[choose(len(visited), _METRIC_POINTS, self.generator)]
+        outputs = features.linear_output.shape[1]
+        seeds = torch.eye(outputs).to(features.z)[choose(outputs, _METRIC_POINTS, self.generator)]
+        rows = jacobian(self.policy, Features(*(part[index] for part in features)), seeds[:, None, None])[:, 0]
+        metric = gram(rows).T.double() / _METRIC_POINTS
+        metric.diagonal().add_(_RIDGE * metric.diagonal().mean())
+        return metric
 
 
 def _final_curvature(problem: Problem, run: Rollout) -> Tensor:
     """Of g in each coordinate, (B, d), at the width where it is largest: a kink at a distance r has 1 / r."""
-    x, d = run.states[-1], problem.moving
-    widths = run.states.flatten(0, 1).std(0)[:d].clamp(min=1e-100) * 0.2 * 0.4 ** torch.arange(7).to(x)[:, None]
-    shifts = torch.nn.functional.pad(widths.diag_embed(), (0, problem.dim - d))[:, :, None]
+    x = run.states[-1]
+    spread = run.states.flatten(0, 1).std(0)[: problem.moving].clamp(min=1e-100)
+    widths = spread * 0.2 * 0.4 ** torch.arange(7).to(x)[:, None]
+    shifts = torch.nn.functional.pad(widths.diag_embed(), (0, problem.dim - problem.moving))[:, :, None]
     points = torch.stack([x + shifts, x - shifts])
-    costs = final_cost(problem, run.ends.expand(points.shape[:-1]).flatten(), points.flatten(0, 3)).view(
-        points.shape[:-1]
-    )
-    bends = (costs.sum(0) - 2 * final_cost(problem, run.ends, x)) / widths[:, :, None] ** 2
+    costs = final_cost(problem, run.ends.expand(points.shape[:-1]).flatten(), points.flatten(0, 3))
+    bends = (costs.view(points.shape[:-1]).sum(0) - 2 * final_cost(problem, run.ends, x)) / widths[:, :, None] ** 2
     return bends.nan_to_num(0.0, 0.0, 0.0).amax(0).clamp(min=0).T
-
-
-def _model(
-    policy: FittedPolicy, run: Rollout, weights: Tensor, penalty: Penalty, size: float, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradient (P,) and the curvature (P, P) of the weighted merit, and the mean squared change of the output."""
-    problem, d, found = policy.problem, policy.problem.moving, outcome(policy.problem, run)
-    heights, on_end, on_path = penalty.heights(found)
-    t, x = run.times[:-1].repeat(len(run.costs)), run.states[:-1].transpose(0, 1).flatten(0, 1)
-    inputs = policy.features(t, x).inputs
-    seeds = sensitivities(policy, run, found, on_path)
-    rows = policy.jacobian(inputs.unflatten(0, (len(run.costs), -1)), seeds).double().nan_to_num(0.0, 0.0, 0.0)
-    cost, last, walls = rows[:, 0] / size, rows[:, 1 : 1 + d], rows[:, 1 + d :]
-    walls[:, : on_end.shape[1]] *= on_end[:, :, None]
-    norms = cost.norm(dim=1)
-    tame = (_WILD * norms.quantile(0.75) / norms.clamp(min=1e-300)).clamp(max=1)
-    prices = 2 * penalty.price * (_FAR / heights.clamp(min=_FAR)) * weights[:, None]
-    gradient = (weights * tame) @ cost + (prices * heights).flatten() @ walls.flatten(0, 1)
-    bends = _final_curvature(problem, run) * (weights * tame**2)[:, None] / size
-    stiff = torch.cat([walls * prices.sqrt()[:, :, None], last * bends.sqrt()[:, :, None]], 1).flatten(0, 1)
-
-    index = choose(len(inputs), _METRIC_POINTS, generator)
-    outputs = torch.eye(seeds.shape[3]).to(x)[choose(seeds.shape[3], _METRIC_POINTS, generator)]
-    changes = policy.jacobian(inputs[index, None], outputs[:, None, None])[:, 0]
-    metric = (changes.T @ changes).double() / _METRIC_POINTS
-    metric.diagonal().add_(_RIDGE * metric.diagonal().mean())
-    return gradient, stiff.T @ stiff, metric
-
-
-def polish(
-    policy: FittedPolicy, dt: float, penalty: Penalty, size: float, generator: torch.Generator
-) -> Iterator[FittedPolicy]:
-    """Ever better policies. `size` is the unit of cost."""
-    problem, damping = policy.problem, _FIRST_DAMPING
-    count = max(16, round(POINTS * dt / problem.duration))
-
-    def merits(run: Rollout) -> Tensor:
-        return (run.costs / size + penalty(outcome(problem, run))).nan_to_num(torch.inf)
-
-    while True:
-        run = rollout(
-            problem,
-            policy,
-            distinct_starts(problem, count * (_SCREENED if problem.is_constrained else 1), generator),
-            dt,
-        )
-        if run.diverged.all():
-            return
-        run = run.rows(~run.diverged)
-        failures = float((run.violations > 0).double().mean())
-        penalty = replace(penalty, price=min(_HIGHEST_PRICE, penalty.price * (1.5 if failures else 0.8)))
-        weights = torch.full_like(run.costs, 1 / len(run.costs))
-        if len(run.costs) > count:  # the half nearest to a violation stand for themselves, and the others for the rest
-            order, half = penalty(outcome(problem, run)).argsort(descending=True), count // 2
-            kept = torch.cat([order[:half], order[half:].sort().values[: count - half]])
-            weights[kept[half:]] *= (len(order) - half) / (count - half)
-            run, weights = run.rows(kept), weights[kept]
-        gradient, curvature, metric = _model(policy, run, weights, penalty, size, generator)
-        trials = [
-            policy.with_theta(policy.theta - torch.linalg.solve(curvature + factor * damping * metric, gradient))
-            for factor in _DAMPINGS
-        ]
-
-        def together(t: Tensor, x: Tensor, trials: list[FittedPolicy] = trials) -> Tensor:
-            return torch.cat([each(*part) for each, *part in zip(trials, t.chunk(len(trials)), x.chunk(len(trials)))])
-
-        after = merits(rollout(problem, together, run.states[0].repeat(len(trials), 1), dt)).view(len(trials), -1)
-        gains = (merits(run) - after) @ weights
-        best = int(gains.argmax())
-        if gains[best] > 0:
-            policy, damping = trials[best], damping * _DAMPINGS[best] ** 0.7
-        else:
-            damping *= 2 * _DAMPINGS[-1]
-        yield policy

@@ -5,20 +5,19 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
-from torch import Tensor
+import torch
 
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.problem import Finite
 from sdpi_rl.solver.imitation.dagger import PATH_MARGIN, Imitation
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
-from sdpi_rl.solver.policy_gradient.descent import POINTS, Penalty, polish
+from sdpi_rl.solver.policy_gradient.descent import BATCH, Descent
+from sdpi_rl.solver.policy_gradient.outcomes import Margins
 from sdpi_rl.solver.task import Task
 
-_STEPS_PER_CANDIDATE = 4
+_STEPS_PER_CANDIDATE = 3
 _MOST_STEPS = 48
-_PATH_WALL = 0.15  # the penalty's width, as a share of the margin that the guides keep
-_TARGET_WALL = 0.1
 
 
 class PolicyGradient(Method):
@@ -41,20 +40,20 @@ class PolicyGradient(Method):
         task = self.task
         start = best.result.law
         assert isinstance(start, FittedPolicy)
-        penalty = Penalty(_PATH_WALL * PATH_MARGIN * start.ranges, _TARGET_WALL * self._target_room())
-        policies = polish(start, task.dt, penalty, task.validation.unit, task.generator)
-        for number, policy in enumerate(itertools.islice(policies, _MOST_STEPS), 1):
-            yield Step(POINTS, number / _MOST_STEPS)
+        descent = Descent(start, task.projection, self.margins(start), task.validation.unit, task.generator)
+        for number, policy in enumerate(itertools.islice(descent, _MOST_STEPS), 1):
+            yield Step(BATCH * len(best.trial.run.controls), number / _MOST_STEPS)
             if number % _STEPS_PER_CANDIDATE == 0:
                 pinned = self.imitation.pinned(policy, best.trial.run.states.flatten(0, 1))
                 result = task.result(best.result.solution, pinned)
                 yield Candidate(result, task.validation.trial(result.policy))
 
-    def _target_room(self) -> Tensor:
-        """How far inside each of the target's conditions the guides end, (l,)."""
-        plans = self.imitation.tried
-        ends = plans[self.imitation.usable(plans)].states[-1].to(self.task.generator.device)
+    def margins(self, policy: FittedPolicy) -> Margins:
+        """How far inside the constraints and the target the guides keep."""
+        path = PATH_MARGIN * policy.ranges
+        path[list(self.task.projection.rows)] = torch.inf
         if self.task.problem.target is None:
-            return ends[0, :0]
-        room = -self.task.problem.target(ends)
-        return room.amin(0).maximum(1e-3 * room.abs().amax(0)).clamp(min=1e-100)
+            return Margins(path, path[:0])
+        plans = self.imitation.tried
+        room = -self.task.problem.target(plans[self.imitation.usable(plans)].states[-1].to(path))
+        return Margins(path, room.amin(0).maximum(1e-3 * room.abs().amax(0)).clamp(min=1e-100))
