@@ -20,7 +20,7 @@ from sdpi_rl.solver.imitation.guides import Guides
 from sdpi_rl.solver.imitation.regression import BATCH, imitate, with_tables_fitted
 from sdpi_rl.solver.imitation.scaling import blank_policy
 from sdpi_rl.solver.imitation.steady_states import SteadyStates
-from sdpi_rl.solver.incumbent import Candidate, Incumbent
+from sdpi_rl.solver.incumbent import FAR_GAP, Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.resuming import earlier_result
 from sdpi_rl.solver.validation import distinct_starts, telling_rows
@@ -35,6 +35,7 @@ _STRETCH = 1.5  # half of the first starts are moved out this far, since a polic
 _STEPS = 20  # on the network in a round
 _SIMPLE = 6  # states times controls. Above this, later rounds take more steps.
 _MOST_ROUNDS = 7
+_ROUNDS_ON_ROUTE = 2
 _DETOUR = 0.01  # of the cost: what keeping to one route may add
 _HURRIED = 0.97  # of the horizon: a plan that ends later may have been pressed by it
 
@@ -51,8 +52,12 @@ class Imitation(Method):
     steady_states: SteadyStates | None = None
 
     def is_needed(self, best: Incumbent) -> bool:
-        if not best.is_empty and best.result.policy.follows_value:
+        if best.is_empty:
+            return True
+        if best.result.policy.follows_value:
             return best.is_far
+        if self.route is not None:  # descent is the quicker way to keep constraints, and to use up their margins
+            return best.trial.gap > FAR_GAP
         return not best.has_good_policy
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
@@ -64,7 +69,7 @@ class Imitation(Method):
         guides, policy = self._begin()
         blank = at_length(blank, _with_needed_limits(task.problem, policy.box))
         steps = _STEPS
-        for number in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS if self.route is None else _ROUNDS_ON_ROUTE):
             for step, nearer in enumerate(imitate(policy, guides, steps, generator), 1):
                 policy = nearer
                 yield Step(BATCH, 1 - 0.6 ** (number + step / steps))
@@ -87,7 +92,7 @@ class Imitation(Method):
             self.tried = self.optimiser.solve(starts[:1], margin=self.margins, smooth=True)
         if not self.usable(self.tried).any():
             raise NotApplicable("no trajectory could be optimised from any initial state")
-        if problem.is_constrained:
+        if problem.is_constrained and not isinstance(problem.controls, Finite):
             self._keep_to_one_route(starts)
         self.faults = _infeasible(problem, self.tried)
         self.steady_states = SteadyStates.of(self.optimiser, task.generator)

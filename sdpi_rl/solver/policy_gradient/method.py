@@ -30,6 +30,8 @@ class PolicyGradient(Method):
     def __init__(self, task: Task, imitation: Imitation) -> None:
         super().__init__(task)
         self.imitation = imitation
+        if task.problem.is_constrained:  # one step too near a constraint is no reason to give up
+            self.patience = 2
 
     def is_needed(self, best: Incumbent) -> bool:
         if best.is_empty or best.trial.run.diverged.all() or isinstance(self.task.problem.controls, Finite):
