@@ -112,25 +112,36 @@ def arrival(problem: Problem, t: Tensor, x: Tensor, u: Tensor, entry: Tensor, dt
 
 
 def _peaks(problem: Problem, run: Rollout, spans: Tensor, margins: Margins) -> tuple[Peaks, Tensor]:
-    """The highest peaks, and their heights (B, J). Constraints are read in the middle and at the end of each step."""
+    """The highest peaks, and their heights (B, J). Within a step, each constraint is taken to be a parabola."""
     steps, count = spans.shape
     if problem.constraints is None:
         none = spans.T[:, :0]
         return Peaks(none.long(), none, none.long()), none
     t = run.times[:steps].repeat_interleave(count)
+    x = run.states[:steps].flatten(0, 1)
     u = run.controls[:steps].flatten(0, 1)
     span = spans.flatten()
-    substeps = stable_substeps(problem, float(run.times[1]) / 2)
-    middle, _ = step(problem, t, run.states[:steps].flatten(0, 1), u, span / 2, substeps)
-    halves = [
-        problem.constraints(t + span / 2, middle, u),
+    halfway, _ = step(problem, t, x, u, span / 2, stable_substeps(problem, float(run.times[1]) / 2))
+    shares, heights = _highest(
+        problem.constraints(t, x, u),
+        problem.constraints(t + span / 2, halfway, u),
         problem.constraints(t + span, run.states[1 : steps + 1].flatten(0, 1), u),
-    ]
-    heights = (torch.stack(halves, 2) / margins.path[:, None]).nan_to_num(0.0)
-    heights = heights.where((span > 0)[:, None, None] & margins.path.isfinite()[:, None], -torch.inf)
-    heights = heights.unflatten(0, (steps, count)).permute(1, 2, 0, 3).flatten(2)  # (B, k, half steps)
+    )
+    heights = (heights / margins.path).nan_to_num(0.0).where((span > 0)[:, None] & margins.path.isfinite(), -torch.inf)
+    heights = heights.unflatten(0, (steps, count)).permute(1, 2, 0)
     heights, places = adaptive_max_pool1d(heights, _PEAKS, return_indices=True)
     heights, chosen = heights.flatten(1).topk(_PEAKS, 1)
-    place = places.flatten(1).gather(1, chosen)
-    peak_steps = place // 2
-    return Peaks(peak_steps, spans.T.gather(1, peak_steps) * (place % 2 + 1) / 2, chosen // _PEAKS), heights
+    peak_steps = places.flatten(1).gather(1, chosen)
+    columns = chosen // _PEAKS
+    rows = torch.arange(count, device=x.device)[:, None]
+    peak_spans = (shares * span[:, None]).unflatten(0, (steps, count))[peak_steps, rows, columns]
+    return Peaks(peak_steps, peak_spans, columns), heights
+
+
+def _highest(first: Tensor, middle: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    """Where in (0, 1) the parabola through these values has its peak, or else 1, and its value there."""
+    bend = 2 * (first + last) - 4 * middle
+    slope = last - first - bend
+    vertex = -slope / (2 * bend)
+    share = vertex.where((bend < 0) & (vertex > 0) & (vertex < 1), 1.0)
+    return share, first + share * (slope + share * bend)
