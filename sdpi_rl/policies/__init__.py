@@ -11,6 +11,7 @@ from sdpi_rl.checks import require_known
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.policies.greedy import GreedyPolicy
 from sdpi_rl.policies.lookahead import LookaheadPolicy
+from sdpi_rl.policies.midpoint import MidpointPolicy
 from sdpi_rl.problem import Problem
 
 
@@ -39,6 +40,7 @@ def policy_from_tensors(
         GreedyPolicy.kind: lambda: greedy,
         FittedPolicy.kind: lambda: FittedPolicy.from_tensors(problem, tensors),
         LookaheadPolicy.kind: lambda: LookaheadPolicy.from_tensors(greedy, dt, tensors),
+        MidpointPolicy.kind: lambda: MidpointPolicy.from_tensors(greedy, dt, tensors),
     }
     require_known("policy", [kind], readers)
     return readers[kind]()

@@ -17,6 +17,7 @@ from sdpi_rl.simulation.step_control import Step, integrate
 
 _FEWEST_STEPS = 200  # in an episode, by default
 _MOST_STEPS = 2000
+_MANY_STATES = 20
 _STABLE = 1.5  # the step times the fastest rate; Runge-Kutta blows up at 2.8
 _MOST_SUBSTEPS = 1000
 _MOST_EXPLICIT = 16  # substeps; beyond this the exponential method is quicker, even with a Jacobian for each state
@@ -28,6 +29,10 @@ _FEWEST_MODES = 8  # states, for the exponential method with one linear part
 def default_dt(problem: Problem) -> float:
     """A step that resolves the fastest mode, with 200 to 2,000 steps in an episode."""
     steps = math.ceil(2 * problem.duration * problem.fastest_rate)
+    if steps > _FEWEST_STEPS and problem.structure is None and _MANY_STATES < problem.dim <= limits.MAX_DENSE_DIM:
+        # Modes that only decay, as in diffusion, are no concern of a controller.
+        poles = problem.derived(modes.linear_modes).rates
+        steps = math.ceil(2 * problem.duration * float((poles - poles.real.clamp(max=0)).abs().max()))
     return problem.duration / min(_MOST_STEPS, max(_FEWEST_STEPS, steps))
 
 

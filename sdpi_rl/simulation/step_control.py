@@ -11,7 +11,7 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.simulation import events, jacobians
 from sdpi_rl.simulation.compiled import may_serve, run
 from sdpi_rl.simulation.methods import runge_kutta, within_limits
-from sdpi_rl.simulation.pieces import Method, Piece, by_jacobians, is_jump, is_watched, piece
+from sdpi_rl.simulation.pieces import Method, Piece, by_jacobians, by_modes, is_jump, is_watched, piece
 
 _MOST_ATTEMPTS = 2000  # in one step
 _SHORTEST = 1e-14  # of the step
@@ -19,6 +19,7 @@ _FAR = 100  # a state this many times the domain's size may be running away ever
 _FAR_ATTEMPTS = 30  # after which such a state is given up, unless as many again would bring it home
 _STIFF_ERROR = 100.0  # times what is allowed: a piece that errs more calls for each state's own linear part
 _STIFF_ATTEMPTS = 12  # and so do more attempts than this
+_MODAL_ATTEMPTS = 60  # or than this, where one linear part serves all states at a far smaller price
 _BRIEF = 0.01  # of the step: a piece this short adds too little cost for its bend to matter
 _ACROSS_JUMP = 0.05  # the error that a jump in f counts as, so that the next piece is longer
 _SAFETY = 0.7
@@ -124,11 +125,13 @@ def _in_pieces(
     none = torch.zeros_like(t)
     total = Step(x, none, none, none, none, none > 0)
     length = _next_length(span / substeps, error)
-    is_stiff = not bool((error < _STIFF_ERROR).all())
+    patience = _STIFF_ATTEMPTS if (error < _STIFF_ERROR).all() else 0
+    if method is by_modes:
+        patience = _MODAL_ATTEMPTS
     far = _FAR * max(1.0, float((problem.domain.center.abs() + problem.domain.half_width).max()))
     going = torch.ones_like(total.reached)
     for attempt in range(_MOST_ATTEMPTS):
-        if (is_stiff or attempt == _STIFF_ATTEMPTS) and problem.dim <= jacobians.MOST_STATES:
+        if attempt == patience and problem.dim <= jacobians.MOST_STATES:
             method = by_jacobians
         left = span - total.elapsed
         going &= (left > _SHORTEST * span) & ~total.reached & (length > _SHORTEST * span)

@@ -23,14 +23,17 @@ MOST_FAILURES = 0.01
 OUT_OF_TIME = "max_seconds left too little time to compare it with optimised trajectories"
 _STARTS = 128
 _CONSTRAINED_STARTS = 1000
+_MOST_FULL_STATES = 128  # a problem with more gets fewer starts, down to an eighth
 _MOST_CHAIN_STATES = 2048  # in all the starts together
 
 
 def fresh_rollout(result: Result, count: int, seed: int = 0, plant: Plant | None = None) -> Rollout:
-    """The policy from initial states that neither training nor an audit draws, fewer for long chains."""
+    """The policy from initial states that neither training nor an audit draws, fewer for many states."""
     problem = result.problem
     generator = torch.Generator(result.solution.model.device).manual_seed(2**41 + seed)
-    if problem.structure is not None:
+    if result.solution.model.kind == "terms":
+        count = max(count // 8, min(count, count * _MOST_FULL_STATES // problem.dim))
+    elif problem.structure is not None:
         count = max(2, min(count, _MOST_CHAIN_STATES // problem.dim))
     x = distinct_starts(problem, count, generator) if plant is None else problem.sample_starts(count, generator)
     return rollout(problem, result.policy, x, result.dt, plant=plant, seed=seed + 1)

@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 
 from sdpi_rl.errors import NotApplicable
+from sdpi_rl.problem.consistency import beyond_chains
 from sdpi_rl.solver.evaluation.evaluator import Evaluation
 from sdpi_rl.solver.evaluation.stages import MOST_DENSE
 from sdpi_rl.solver.imitation.dagger import Imitation
+from sdpi_rl.solver.large.iteration import TermIteration
+from sdpi_rl.solver.large.setting import is_large
 from sdpi_rl.solver.lookahead.iteration import LookaheadIteration
 from sdpi_rl.solver.method import Method
 from sdpi_rl.solver.policy_gradient.method import PolicyGradient
@@ -30,6 +33,8 @@ def _for_model(task: Task) -> list[Method]:
         return [LookaheadIteration(task), *(_from_guides(task) if has_fallback else [])]
     # The greedy stages know nothing of constraints, and grow a finite horizon.
     beyond_greedy = [name for name in task.problem.features() if name not in ("a discount", "parameters")]
+    if _needs_terms(task, bool(beyond_greedy)):
+        return [TermIteration(task), Resuming(task)]
     if beyond_greedy and obstacles:
         raise NotApplicable(
             f"A problem with {' and '.join(beyond_greedy)} is solved from optimised trajectories, "
@@ -40,6 +45,23 @@ def _for_model(task: Task) -> list[Method]:
     return _from_guides(task) if beyond_greedy else [*_from_guides(task), PlainIteration(task)]
 
 
+def _needs_terms(task: Task, is_beyond_greedy: bool) -> bool:
+    """Whether the value is a quadratic plus small terms: by request, or where one network or a short chain fails."""
+    problem = task.problem
+    settings = task.settings
+    is_free = problem.h is None and set(settings.against_guides()) <= {"guides=False"}
+    if settings.value_model == "terms" and (problem.target is not None or not is_free):
+        raise ValueError('value_model="terms" serves no target, and no given h, region, iterations or first policy.')
+    if settings.value_model != "auto" or problem.target is not None or not is_free:
+        return settings.value_model == "terms"
+    if problem.structure is not None:
+        return bool(beyond_chains(problem))
+    if is_beyond_greedy:
+        return is_large(problem) or not settings.guides
+    names_a_network = settings.steps or settings.hidden or settings.optimizer != "auto" or settings.activation != "tanh"
+    return is_large(problem) and not names_a_network
+
+
 def _from_guides(task: Task) -> list[Method]:
     imitation = Imitation(task)
     first = [imitation, Resuming(task)]
@@ -48,7 +70,8 @@ def _from_guides(task: Task) -> list[Method]:
     if task.problem.is_constrained:
         return [*first, descent, Evaluation(task, steps)]
     if task.problem.is_endless:
-        return [*first, descent, Evaluation(task, steps), GreedyStep(task)]
+        stationary = [] if steps or task.settings.value_model != "auto" else [TermIteration(task)]
+        return [*first, descent, Evaluation(task, steps), GreedyStep(task), *stationary]
     if steps:
         share = math.ceil(steps / 3)
         rest = [GreedyIteration(task, steps - share)] if steps > share else []

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.errors import NotApplicable
-from sdpi_rl.problem import Problem
+from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, follow, rollout
 from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 from sdpi_rl.solver.budget import Budget
 from sdpi_rl.trajectories.collocation.local import QUICK
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.search import best_known
+from sdpi_rl.trajectories.shooting import Steadying, descend
 
 _MOST_STATES = 4096  # beyond this even one optimised trajectory takes longer than training
 _SETTING_UP = 0.25  # of `max_seconds`, after which the optimiser makes do with the plans that it has
+_DESCENT_STEPS = 40
 _SPARE_TIME = 1.5  # times a policy's longest way to the target. Plans for a far longer time are slow to find.
 _LEAST_SAVING = 0.05  # of what is saved over arbitrary controls: where resting is optimal, nothing is saved over that
 _LEAST_COST = 0.003  # of the cost of staying at the start: where the best cost is zero, any other is infinitely worse
@@ -42,6 +44,8 @@ class Reference:
         self.seed = seed
         self.is_formula = is_formula
         self.budget = budget
+        self.steadying: Steadying | None = None
+        """Of a large problem. With it, paths are descended from where the policy went."""
         self._optimiser: Optimiser | NotApplicable | None = None
         self._last: tuple[Tensor, BestCosts] | None = None  # some starts, and what was found from them
 
@@ -68,6 +72,9 @@ class Reference:
         if self._is_known(run):
             assert self._last is not None
             return self._last[1]
+        if self.steadying is not None and not isinstance(self.problem.controls, Finite):
+            best = descend(self.problem, run, _DESCENT_STEPS, self.budget.overtime(), self.steadying)
+            return BestCosts(best.costs, ~best.failed, best.failed)
         is_first = self._optimiser is None
         if is_first and self.problem.stop_at_target and not run.failed.any():
             needed = self.dt * round(_SPARE_TIME * float(run.ends.max()) / self.dt + 1)

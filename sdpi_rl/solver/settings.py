@@ -19,7 +19,7 @@ _CHOICES = {
     "sampling": ("adaptive", "uniform"),
     "activation": ("tanh", "silu"),
     "dtype": ("auto", "float32", "float64"),
-    "value_model": ("auto", "dense", "pairs", "windows", "spectral"),
+    "value_model": ("auto", "dense", "pairs", "windows", "spectral", "terms"),
     "initial_policy": ("greedy", "default"),
 }
 _BOXES = ("region", "focus", "policy_box")
@@ -45,7 +45,7 @@ class Settings:
     """Stop widening the network once the mean held-out residual, over the mean rate of cost, is below this."""
 
     value_model: str | nn.Module = "auto"
-    """"dense"; for chains "pairs", "windows" or "spectral"; or a module that maps [x, tau / T] to one number."""
+    """"dense"; "terms"; for chains "pairs", "windows" or "spectral"; or a module of [x, tau / T]."""
     hidden: Sequence[int] | None = None
     """Layer widths. Given, one network of this size is trained."""
     activation: str = "tanh"

@@ -16,6 +16,9 @@ _TOLERANCE = 1e-6  # of the cost: a step that gains less is idle
 _PATIENCE = 8  # a descent ends when its idle and refused steps count for this much
 _IDLE = 4  # what an idle step counts for
 _REFUSED = 1  # and a refused one
+_RECENT = 3  # steps
+_LEVEL = 0.03  # of all that was gained
+_NEGLIGIBLE = 2e-4  # of the cost
 _FIRST_STEP = 0.3  # in the variables' units
 
 
@@ -41,6 +44,13 @@ def _direction(slope: Tensor, history: list[_Secant], rate: Tensor) -> Tensor:
     return -slope
 
 
+def _has_levelled(totals: list[Tensor]) -> bool:
+    if len(totals) <= _RECENT:
+        return False
+    recent = totals[-1 - _RECENT] - totals[-1]
+    return bool(0 < recent < _LEVEL * (totals[0] - totals[-1]) + _NEGLIGIBLE * totals[-1].abs())
+
+
 def minimise(
     objective: Callable[[Tensor], tuple[Tensor, Tensor]],
     v: Tensor,
@@ -48,14 +58,21 @@ def minimise(
     units: Tensor,
     iterations: int,
     deadline: float | None = None,
+    is_whitened: bool = False,
 ) -> Tensor:
-    """Lower `objective(v) -> costs (B,), slopes`, from v (n, B, m) and within `limits`. `units` broadcasts to v."""
+    """Lower `objective(v) -> costs (B,), slopes`, from v (n, B, m) and within `limits`. `units` broadcasts to v.
+
+    If it `is_whitened`, its Hessian in those units is near the identity. The first step is then Newton's, and a few
+    steps that gain little over the whole batch show that little is left.
+    """
     costs, slope = objective(v)
     slope = slope * units
     # A cost that is nowhere negative cannot fall by more than itself, which bounds a first step in loose units.
     by_size = _FIRST_STEP / slope.abs().amax((0, 2), keepdim=True).clamp(min=1e-100)
     by_cost = _FIRST_STEP * costs[:, None] / _dot(slope, slope).clamp(min=1e-200)
     rate = by_size.minimum(by_cost.where(by_cost > 0, by_size))
+    rate = torch.ones_like(rate) if is_whitened else rate
+    totals = [costs.nan_to_num(0.0, 0.0).sum()]
     length = torch.ones_like(rate)
     idle = torch.zeros_like(costs)
     history: list[_Secant] = []
@@ -82,6 +99,9 @@ def minimise(
         v = trial.where(taken, v)
         slope = (trial_slope * units).where(taken, slope)
         costs = trial_costs.where(is_better, costs)
+        totals.append(costs.nan_to_num(0.0, 0.0).sum())
+        if is_whitened and _has_levelled(totals):
+            break
         if (idle >= _PATIENCE).all() or (deadline is not None and time.perf_counter() > deadline):
             break
     return v

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from sdpi_rl.errors import NotApplicable
 from sdpi_rl.problem import Problem
+from sdpi_rl.trajectories.collocation.model import MOST_STATES
 from sdpi_rl.trajectories.optimiser import OWN_SEEDS, Optimiser
 from sdpi_rl.trajectories.penalties import penalised
 from sdpi_rl.trajectories.plan import Plan
+from sdpi_rl.trajectories.regulator.stationary import Regulator
 from sdpi_rl.trajectories.shooting import PENALTIES, improve, play
 from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
 
@@ -22,6 +24,7 @@ STEPS = 400  # of a trial episode
 SHOT_STEPS = 40  # without IPOPT: with these iterations, a few seconds' worth
 SHOT_ITERATIONS = 60
 SETTLED = 1e-2  # of the way to rest; for a cost, its square
+UNPAID = 1e-3  # of the cost of a large problem, whose slowest modes would draw an episode out
 SPARE = 1.3  # times the slowest trial: other starts may be slower
 FIRST = 10.0  # time constants in the first trial episode
 LONGER = 4.0  # times a trial episode that was too short
@@ -108,6 +111,22 @@ def _by_shooting(problem: Problem, x: Tensor) -> float:
     return duration
 
 
+def _by_regulator(problem: Problem, x: Tensor) -> float:
+    """A settling time for many states: that of the linear closed loop, and more where the controls saturate."""
+    free = penalised(problem, PENALTIES[-1], 0.0)
+    regulator = free.derived(Regulator.of, x.device)
+    state = regulator.state
+    control = regulator.control
+    _require_free_rest(problem, x, float(problem.running_cost(0 * state[:1], state[None], control[None])), control)
+    offsets = problem.difference(x, state)
+    linear = regulator.settling_time(offsets[:, : problem.moving], UNPAID)
+    if linear is None:
+        return _by_shooting(problem, x)
+    wanted = control - offsets @ regulator.model.gain(regulator.P)[:, :-1].T
+    overload = (wanted - control).norm() / (problem.controls.project(wanted) - control).norm()
+    return SPARE * linear * min(LONGER, float(overload.nan_to_num(1.0)))
+
+
 def _pace(problem: Problem) -> float:
     """A rate at which things happen: the fastest mode's, or that at which the states cross the domain."""
     size = problem.domain.half_width + problem.domain.center.abs()
@@ -138,7 +157,8 @@ def _search(problem: Problem) -> float:
                 raise ValueError(
                     f"Give episode_time: the time to reach the target is not known, as {error}."
                 ) from error
-            return min(longest, _by_shooting(lasting, x))
+            estimate = _by_regulator if problem.moving > MOST_STATES else _by_shooting
+            return min(longest, estimate(lasting, x))
         needed = SPARE * _planned(optimiser, x)
         if optimiser.cycles and 0 < needed < math.inf:  # longer trials would only have more turns to resolve
             return min(longest, needed)

@@ -29,6 +29,14 @@ def play(problem: Problem, x: Tensor, times: Tensor, controls: Tensor, refine: i
 
 
 @dataclass(frozen=True)
+class Steadying:
+    """A law u = -gain x near the best linear one. Around it, a change v of the controls costs about prices . v^2."""
+
+    gain: Tensor  # (m, d)
+    prices: Tensor  # (m,), for a unit of time
+
+
+@dataclass(frozen=True)
 class _Penalty:
     """The augmented Lagrangian of conditions c <= 0: price / 2 |max(c / sizes + margin + shift, 0)|^2."""
 
@@ -117,18 +125,18 @@ class _Objective:
         return slope.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float | None, gain: Tensor | None) -> Rollout:
+def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float | None, law: Steadying | None) -> Rollout:
     price = PENALTIES[0] * (cost_scale(problem) or 1.0)
     zero = run.costs.new_zeros(())
     path = _Penalty(ranges(problem, "constraints").to(zero), price / len(run.controls), zero)
     end = _Penalty(ranges(problem, "target").to(zero), price, zero)
-    objective = _Objective(problem, run, gain, path, end)
+    objective = _Objective(problem, run, law and law.gain, path, end)
     # In these units a discounted cost is as curved in late controls as in early ones.
-    units = control_scale(problem).to(zero) * (problem.discount / 2 * run.times[:-1, None, None]).exp()
+    sizes = control_scale(problem).to(zero) if law is None else (2 * run.times.diff().max() * law.prices).rsqrt()
+    units = sizes * (problem.discount / 2 * run.times[:-1, None, None]).exp()
     for _ in PENALTIES:
-        run = objective.played(
-            problem, minimise(objective, run.controls, problem.controls, units, iterations, deadline)
-        )
+        v = minimise(objective, run.controls, problem.controls, units, iterations, deadline, law is not None)
+        run = objective.played(problem, v)
         on_path, at_end = objective.conditions(run.states, run.controls)
         is_slack = not (objective.path.excess(on_path).any() or objective.end.excess(at_end).any())
         if is_slack or (deadline is not None and time.perf_counter() > deadline):
@@ -142,12 +150,12 @@ def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float 
 @torch.inference_mode(False)
 @torch.no_grad()
 def descend(
-    problem: Problem, run: Rollout, iterations: int, deadline: float | None = None, gain: Tensor | None = None
+    problem: Problem, run: Rollout, iterations: int, deadline: float | None = None, law: Steadying | None = None
 ) -> Rollout:
     """Local optima near the trajectories of `run`. One that kept the constraints never comes back worse.
 
     `Finite` controls are relaxed to their box. Constraints take up to five descents of `iterations` steps each.
-    `gain` (m, d) is that of any linear law u = -gain x that steadies the system, which makes the descent far quicker.
+    A `law` that steadies the system makes the descent far quicker.
     """
     if isinstance(problem.controls, Finite):
         problem = problem.narrowed(problem.controls.bounds)
@@ -156,7 +164,7 @@ def descend(
     size = max(1, _MOST_VALUES // (len(run.times) * problem.dim))
     for rows in torch.arange(len(run.costs), device=run.costs.device).split(size):
         old = run.rows(rows)
-        new = _descended(problem, old, iterations, deadline, gain)
+        new = _descended(problem, old, iterations, deadline, law)
         wins = (old.failed & ~new.diverged) | (~new.failed & (new.costs < old.costs))
         won = vars(new.rows(wins))
         for name in fields.keys() - {"times"}:

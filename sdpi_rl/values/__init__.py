@@ -5,7 +5,8 @@ from sdpi_rl.values.dense import DenseValue
 from sdpi_rl.values.local import PairValue, WindowValue
 from sdpi_rl.values.module import ModuleValue
 from sdpi_rl.values.spectral import SpectralValue
+from sdpi_rl.values.terms import TermValue
 
 MODELS: dict[str, type[ValueModel]] = {
-    model.kind: model for model in (DenseValue, PairValue, WindowValue, SpectralValue, ModuleValue)
+    model.kind: model for model in (DenseValue, PairValue, WindowValue, SpectralValue, ModuleValue, TermValue)
 }

@@ -1,0 +1,101 @@
+"""The value that iteration starts from: the Riccati quadratic of the problem's linearisation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sdpi_rl.problem import Problem
+from sdpi_rl.simulation.closed_loop import Rollout
+from sdpi_rl.trajectories.regulator import riccati
+from sdpi_rl.trajectories.regulator.linearisation import LinearQuadratic, slope, terminal_form
+from sdpi_rl.trajectories.regulator.stationary import Regulator
+from sdpi_rl.trajectories.scales import control_scale, state_scale
+from sdpi_rl.trajectories.steady_state.resting import find_equilibrium
+from sdpi_rl.values.quadratic import Quadratic
+
+_LONGEST = 4.0  # episodes that stand for an infinite horizon
+_STILL = 1e-4  # of a typical drift or slope: less counts as none
+_MOST_FINE = 300  # states, above which P is kept at fewer times and less exactly
+_PIECES = 32  # of the horizon, where the problem changes with time
+
+
+def _units(problem: Problem, like: Tensor) -> Tensor:
+    return torch.cat([state_scale(problem).to(like), like.new_ones(1)])
+
+
+def _is_optimal_rest(problem: Problem, x: Tensor, u: Tensor, generator: torch.Generator) -> bool:
+    """Whether x (d,) stays put under u (m,) at no cost and with no pull, at any time and for any parameters."""
+    t, others, pushes = problem.probe(8, problem.around(problem.domain, 1), generator)
+    units = torch.cat([state_scale(problem), control_scale(problem)]).to(x)
+    others = x + (others - problem.domain.center.to(x)).where(others.std(0) > 0, units[: len(x)])
+    resting = torch.cat([x[: problem.moving].expand(len(t), -1), others[:, problem.moving :]], 1)
+
+    def cost(z: Tensor) -> Tensor:
+        state, control = z.tensor_split([len(x)], 1)
+        return problem.running_cost(t, state, control) + problem.terminal_cost(state) / problem.duration
+
+    def sizes(state: Tensor, control: Tensor) -> Tensor:
+        z = torch.cat([state, control], 1)
+        drift = problem.dynamics(t, state, control) / units[: len(x)]
+        return torch.stack([drift.norm(), (slope(cost, z) * units).nan_to_num(0.0, 0.0, 0.0).norm(), cost(z).norm()])
+
+    held = u.expand(len(t), -1)
+    return bool((sizes(resting, held) <= _STILL * sizes(others, held.lerp(pushes, 0.1))).all())
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A linear-quadratic model of a problem at t = 0, and the model's value."""
+
+    model: LinearQuadratic
+    quadratic: Quadratic
+    gain: Tensor  # (m, d + 1) at t = 0
+    rests: bool = False
+
+    @staticmethod
+    def at_rest(problem: Problem, generator: torch.Generator) -> Linearised:
+        """Around the cheapest state at which the problem can rest, or drifts least."""
+        is_fine = problem.dim <= _MOST_FINE
+        if problem.is_endless:
+            regulator = problem.derived(Regulator.of, generator.device)
+            x, u, model = regulator.state, regulator.control, regulator.model
+            times, values = [0.0], regulator.P[None]
+        else:
+            x, u = (z.to(generator.device) for z in find_equilibrium(problem))
+            model = LinearQuadratic.around(problem, problem.duration / 2, x, u, x)
+            times, values = riccati.over_horizon(model, terminal_form(problem, x, x), problem.horizon, 3 if is_fine else 1)
+        quadratic = Quadratic.through(x, times, values, _units(problem, x), 2e-4 if is_fine else 2e-3)
+        return Linearised(model, quadratic, model.gain(values[-1]), _is_optimal_rest(problem, x, u, generator))
+
+    @staticmethod
+    def along(problem: Problem, run: Rollout) -> Linearised:
+        """Around the mean of some trajectories, or of where they end if the horizon is infinite."""
+        states = (run.states[:, :1] + problem.difference(run.states, run.states[:, :1])).mean(1)
+        controls = run.controls.mean(1)
+        origin = states[-1]
+
+        def model_at(t: float) -> LinearQuadratic:
+            k = min(len(controls) - 1, int(t / problem.duration * len(controls)))
+            return LinearQuadratic.around(problem, t, states[k], controls[k], origin)
+
+        model = model_at(problem.duration / (1 if problem.is_endless else 2))
+        if problem.is_endless:
+            times, values = [0.0], riccati.stationary(model, _LONGEST * problem.duration)[None]
+        else:
+            times, values = riccati.along_path(model_at, terminal_form(problem, origin, origin), problem.horizon, _PIECES)
+        quadratic = Quadratic.through(origin, times, values, _units(problem, origin), 1e-4)
+        return Linearised(model, quadratic, model.gain(values[-1]))
+
+    @property
+    def closed_loop(self) -> Tensor:
+        """C in dy/dt = C y, (d + 1, d + 1)."""
+        C = self.model.A - self.model.B @ self.gain
+        return C - C[-1, -1] * torch.eye(len(C), dtype=C.dtype, device=C.device)  # the discount is no motion
+
+    def half_step(self, dt: float) -> Tensor:
+        """(2 / dt - C)^-1, (d, d)."""
+        C = self.closed_loop[:-1, :-1]
+        return torch.linalg.inv(2 / dt * torch.eye(len(C), dtype=C.dtype, device=C.device) - C)

@@ -1,0 +1,191 @@
+"""Policy iteration from the Riccati value, with the kind of term chosen by held-out rollouts."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from torch import Tensor
+
+from sdpi_rl.solver.evaluation.schedule import Pace
+from sdpi_rl.solver.incumbent import Candidate, Incumbent
+from sdpi_rl.solver.large.evaluation import Paths, TermEvaluation
+from sdpi_rl.solver.large.families import candidate_families
+from sdpi_rl.solver.large.setting import Setting
+from sdpi_rl.solver.method import Method, Step
+from sdpi_rl.solver.task import Task
+from sdpi_rl.values.terms import Family, TermValue
+
+_log = logging.getLogger(__name__)
+
+_STEPS = 8  # of Gauss-Newton, for which a policy is frozen
+_SHARES = (1.0, 0.5, 0.25)  # of the way to the new value, tried until the held-out cost falls
+_MOST_ITERATIONS = 12  # with the same terms
+_POOR_FIT = 1.6  # times the best kind's residual: not worth a rollout
+_GOOD_FIT = 0.1  # a residual that leaves nothing for more terms to gain
+_STIFFER = (2, 4, 8, 16, 32)  # times the Riccati value
+_LARGE_GAIN = 0.03  # of the cost: the paths have changed
+_WALLS = (1.0, 4.0, 16.0, 64.0)  # the strengths of the penalty on constraints, raised while any is broken
+_RARE_FAILURES = 0.002
+
+_Result = TypeVar("_Result")
+Proposing = Generator[Candidate | Step, None, _Result]
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A value, and how its greedy policy did from the held-out starts."""
+
+    model: TermValue
+    candidate: Candidate
+    costs: Tensor  # (B,), with the penalty; infinite where diverged
+
+    def gain_over(self, other: Iterate) -> float:
+        """The share of the cost that it saves. Diverging less often saves infinitely much."""
+        ours = self.costs.isfinite()
+        theirs = other.costs.isfinite()
+        if surplus := int(ours.sum() - theirs.sum()):
+            return math.copysign(math.inf, surplus)
+        both = ours & theirs
+        return float(((other.costs - self.costs)[both].sum() / other.costs[both].abs().sum()).nan_to_num())
+
+
+class TermIteration(Method):
+    """Evaluate the frozen policy, improve it greedily, and add terms of another kind when that stops paying."""
+
+    name = "policy iteration on small terms"
+    time_share = 0.85
+    patience = math.inf  # it tries kinds of term that come to nothing, and ends when none is left
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.wall = 0.0
+        self.progress = 0.0
+        self.residual = math.inf  # of the last evaluation
+        self._explored: tuple[Iterate, Paths] | None = None
+
+    def is_needed(self, best: Incumbent) -> bool:
+        return not (best.has_good_policy and (best.has_good_value or best.result.solution.model.kind != "terms"))
+
+    @functools.cached_property
+    def setting(self) -> Setting:
+        return Setting(self.task)
+
+    def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
+        setting = self.setting
+        yield Step(0, 0.0, draft=lambda: setting.result(setting.first_model))
+        current = yield from self._first()
+        yield from self._tried(setting.idle_model)
+        if not current.costs.isfinite().any():
+            return
+        paths = self._paths(current)
+        current = replace(current, model=setting.measured(current.model, paths))
+        y = current.model.quadratic.lifted(setting.problem, paths.draw(2048, setting.generator).x)
+        unused = candidate_families(setting.walled, setting.linear, paths.time_scale, y, setting.generator)
+        _log.debug("%s", {k:(tuple(f.readout.shape),tuple(f.labels.shape)) for k,f in unused.items()})#DBG
+        walls = list(_WALLS)
+        while True:
+            if walls and self._breaks_constraints(current) and (current.model.families or not self.wall):
+                self.wall = walls.pop(0)
+                self._explored = None
+                current = self._scored(current.model, current.candidate)
+            elif not unused or self.residual < _GOOD_FIT:
+                return
+            else:
+                before = current
+                current = yield from self._with_best_kind(current, unused)
+                if current is before:
+                    continue
+            if current.model.families:
+                current = yield from self._iterated(current)
+
+    def _breaks_constraints(self, current: Iterate) -> bool:
+        return self.setting.problem.constraints is not None and current.candidate.trial.failures > _RARE_FAILURES
+
+    def _scored(self, model: TermValue, candidate: Candidate) -> Iterate:
+        return Iterate(model, candidate, self.setting.penalised(candidate.trial.run, self.wall).costs)
+
+    def _tried(self, model: TermValue) -> Proposing[Iterate]:
+        candidate = self.setting.candidate(model)
+        yield candidate
+        _log.debug("      cost %.5g (%.5g) failures %.3f verr %.3f th0 %.2f", self._scored(model, candidate).costs.mean(), candidate.trial.run.costs.mean(), candidate.trial.failures, candidate.value_error, model.theta[0])#DBG
+        return self._scored(model, candidate)
+
+    def _first(self) -> Proposing[Iterate]:
+        """The Riccati value, made stiffer for as long as that costs less or some episodes diverge."""
+        first = self.setting.first_model
+        best = yield from self._tried(first)
+        for factor in _STIFFER:
+            stiffer = yield from self._tried(first.with_theta(first.theta + factor - 1))
+            if stiffer.gain_over(best) > _LARGE_GAIN:
+                best = stiffer
+            elif best.costs.isfinite().all():
+                break
+        return best
+
+    def _paths(self, current: Iterate) -> Paths:
+        """Episodes of the present policy from fresh starts, or of an earlier one that was much like it."""
+        if self._explored is None or current.gain_over(self._explored[0]) > _LARGE_GAIN:
+            self._explored = current, self.setting.explore(current.model, self.wall)
+        return self._explored[1]
+
+    def _evaluated(self, model: TermValue, frozen: Iterate) -> Proposing[TermEvaluation]:
+        """`model`, fitted to the value of the policy of `frozen`."""
+        setting = self.setting
+        policy = setting.solution(frozen.model).policy
+        cost = functools.partial(setting.running_cost, self.wall)
+        evaluation = TermEvaluation(model, policy, self._paths(frozen), cost, setting.steering, setting.generator)
+        rs=[]#DBG
+        for step in evaluation.steps(Pace(_STEPS, self.deadline)):
+            self.progress += (1 - self.progress) / (8 * _STEPS)  # how many steps are left is not known
+            rs.append(round(evaluation.residual,3))#DBG
+            yield replace(step, progress=self.progress)
+        _log.debug("   fit %s %s", evaluation.batch, rs)#DBG
+        return evaluation
+
+    def _improved(self, current: Iterate, old: TermValue, new: TermValue) -> Proposing[Iterate]:
+        """The policy that is greedy for `new`, or for a value part of the way there from `old`, if that costs less."""
+        for share in _SHARES:
+            trial = yield from self._tried(new.with_theta(old.theta.lerp(new.theta, share)))
+            if trial.gain_over(current) > 0:
+                return trial
+            if trial.gain_over(current) > -self.task.target_gap:  # then there is nothing in between either
+                break
+        return current
+
+    def _iterated(self, current: Iterate) -> Proposing[Iterate]:
+        """Policy iteration with the present terms, until it gains little."""
+        for _ in range(_MOST_ITERATIONS):
+            evaluation = yield from self._evaluated(current.model, current)
+            self.residual = evaluation.residual
+            before = current
+            current = yield from self._improved(current, current.model, evaluation.model)
+            if current.gain_over(before) < self.task.target_gap:
+                break
+        return current
+
+    def _with_best_kind(self, current: Iterate, unused: dict[str, Family]) -> Proposing[Iterate]:
+        """The best of one iteration with each kind of term added. Those not worth another try leave `unused`."""
+        widened = {name: current.model.with_family(family, self.setting.generator) for name, family in unused.items()}
+        fitted = {}
+        for name, model in widened.items():
+            fitted[name] = yield from self._evaluated(model, current)
+        least = min(evaluation.residual for evaluation in fitted.values())
+        chosen = None
+        best = current
+        for name, evaluation in fitted.items():
+            if evaluation.residual <= _POOR_FIT * least:
+                trial = yield from self._improved(current, widened[name], evaluation.model)
+                if trial.gain_over(best) > 0:
+                    chosen = name
+                    best = trial
+        _log.debug("Terms added: %s", chosen)
+        if chosen is None:
+            unused.clear()
+        else:
+            del unused[chosen]
+        return best

@@ -1,0 +1,1 @@
+"""Linear-quadratic regulators of any size, in torch."""
