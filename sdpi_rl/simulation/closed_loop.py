@@ -63,6 +63,11 @@ class Rollout:
         parts = {name: z[rows] if z.ndim == 1 else z[:, rows] for name, z in vars(self).items() if name != "times"}
         return Rollout(self.times if self.times.ndim == 1 else self.times[:, rows], **parts)
 
+    def joined(self, other: Rollout) -> Rollout:
+        """These trajectories and then those of `other`, which has the same times (n + 1,)."""
+        pairs = {name: [z, getattr(other, name)] for name, z in vars(self).items() if name != "times"}
+        return Rollout(self.times, **{name: torch.cat(pair, min(1, pair[0].ndim - 1)) for name, pair in pairs.items()})
+
 
 class _Running:
     """A controller as a `Law`, for one batch of episodes."""

@@ -9,8 +9,10 @@ from sdpi_rl.problem.consistency import beyond_chains
 from sdpi_rl.solver.evaluation.evaluator import Evaluation
 from sdpi_rl.solver.evaluation.stages import MOST_DENSE
 from sdpi_rl.solver.imitation.dagger import Imitation
+from sdpi_rl.solver.large.descent import TermDescent
 from sdpi_rl.solver.large.iteration import TermIteration
 from sdpi_rl.solver.large.setting import is_large
+from sdpi_rl.solver.large.valuation import TermValuation
 from sdpi_rl.solver.lookahead.iteration import LookaheadIteration
 from sdpi_rl.solver.method import Method
 from sdpi_rl.solver.policy_gradient.method import PolicyGradient
@@ -34,7 +36,7 @@ def _for_model(task: Task) -> list[Method]:
     # The greedy stages know nothing of constraints, and grow a finite horizon.
     beyond_greedy = [name for name in task.problem.features() if name not in ("a discount", "parameters")]
     if _needs_terms(task, bool(beyond_greedy)):
-        return [TermIteration(task), Resuming(task)]
+        return [*_on_terms(task), Resuming(task)]
     if beyond_greedy and obstacles:
         raise NotApplicable(
             f"A problem with {' and '.join(beyond_greedy)} is solved from optimised trajectories, "
@@ -62,6 +64,11 @@ def _needs_terms(task: Task, is_beyond_greedy: bool) -> bool:
     return is_large(problem) and not names_a_network
 
 
+def _on_terms(task: Task) -> list[Method]:
+    iteration = TermIteration(task)
+    return [iteration, TermDescent(task, iteration), TermValuation(task, iteration)]
+
+
 def _from_guides(task: Task) -> list[Method]:
     imitation = Imitation(task)
     first = [imitation, Resuming(task)]
@@ -70,7 +77,7 @@ def _from_guides(task: Task) -> list[Method]:
     if task.problem.is_constrained:
         return [*first, descent, Evaluation(task, steps)]
     if task.problem.is_endless:
-        stationary = [] if steps or task.settings.value_model != "auto" else [TermIteration(task)]
+        stationary = [] if steps or task.settings.value_model != "auto" else _on_terms(task)
         return [*first, descent, Evaluation(task, steps), GreedyStep(task), *stationary]
     if steps:
         share = math.ceil(steps / 3)

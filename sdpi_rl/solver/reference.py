@@ -44,8 +44,8 @@ class Reference:
         self.seed = seed
         self.is_formula = is_formula
         self.budget = budget
-        self.steadying: Steadying | None = None
-        """Of a large problem. With it, paths are descended from where the policy went."""
+        self.linear_law: tuple[Policy, Steadying] | None = None
+        """Of a problem too large for IPOPT. With it, paths are found by descent alone."""
         self._optimiser: Optimiser | NotApplicable | None = None
         self._last: tuple[Tensor, BestCosts] | None = None  # some starts, and what was found from them
 
@@ -72,9 +72,8 @@ class Reference:
         if self._is_known(run):
             assert self._last is not None
             return self._last[1]
-        if self.steadying is not None and not isinstance(self.problem.controls, Finite):
-            best = descend(self.problem, run, _DESCENT_STEPS, self.budget.overtime(), self.steadying)
-            return BestCosts(best.costs, ~best.failed, best.failed)
+        if self.linear_law is not None and not isinstance(self.problem.controls, Finite):
+            return self._descended(run, *self.linear_law)
         is_first = self._optimiser is None
         if is_first and self.problem.stop_at_target and not run.failed.any():
             needed = self.dt * round(_SPARE_TIME * float(run.ends.max()) / self.dt + 1)
@@ -98,6 +97,15 @@ class Reference:
         found = BestCosts(best.costs, ~best.failed, unsolved)
         self._last = run.states[0], found
         return found
+
+    def _descended(self, run: Rollout, linear: Policy, steadying: Steadying) -> BestCosts:
+        """From the policy's own paths, and from a linear law's, which may take better routes."""
+        both = run.joined(rollout(self.problem, linear, run.states[0], self.dt))
+        found = descend(self.problem, both, _DESCENT_STEPS, self.budget.overtime(), steadying)
+        own, other = found.costs.view(2, -1)
+        own_failed, other_failed = found.failed.view(2, -1)
+        is_other = ~other_failed & (own_failed | (other < own))
+        return BestCosts(other.where(is_other, own), ~(own_failed & other_failed), own_failed & other_failed)
 
     def _is_known(self, run: Rollout) -> bool:
         """Whether the last search was from the same starts, as with one initial state, and `run` does not beat it."""

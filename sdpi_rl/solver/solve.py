@@ -63,7 +63,7 @@ class Solver:
                 yield method.name, proposal
                 continue
             self.best = self.best.or_better(proposal, method.least_gain)
-            _log.debug("%s: %s", method.name, _figures(proposal))
+            _log.debug("%s: mean cost %.6g, %s", method.name, proposal.trial.run.costs.mean(), _figures(proposal))
             yield method.name, Step(0, progress, _figures(self.best.candidate))
             if not method.is_needed(self.best):
                 return "it had given what was needed"

@@ -125,7 +125,9 @@ class _Objective:
         return slope.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _descended(problem: Problem, run: Rollout, iterations: int, deadline: float | None, law: Steadying | None) -> Rollout:
+def _descended(
+    problem: Problem, run: Rollout, iterations: int, deadline: float | None, law: Steadying | None
+) -> Rollout:
     price = PENALTIES[0] * (cost_scale(problem) or 1.0)
     zero = run.costs.new_zeros(())
     path = _Penalty(ranges(problem, "constraints").to(zero), price / len(run.controls), zero)

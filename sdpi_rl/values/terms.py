@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NoReturn, Self
@@ -81,7 +82,7 @@ class TermValue(ValueModel):
         context = 1 + parameters + (0 if self.problem.is_endless else 2)
         widths = own + family.labels.shape[1] + context, *self.shape.hidden
         factor = own if self.rests else widths[0], widths[-1]
-        return [*zip(widths, widths[1:]), factor, factor]
+        return [*itertools.pairwise(widths), factor, factor]
 
     def context(self, tau: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The gate (B,), and what every term is told (B, c)."""

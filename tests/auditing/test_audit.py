@@ -16,6 +16,7 @@ from sdpi_rl import SDPI, Box, ControlEnv, Finite, Problem, audit, certify, make
 from sdpi_rl.agents.base import Agent
 from sdpi_rl.auditing.comparison import compare
 from sdpi_rl.cli import main
+from sdpi_rl.simulation import closed_loop, integrator
 from sdpi_rl.storage.problems import problem_from_record, problem_record
 
 
@@ -130,10 +131,15 @@ def test_a_nan_action_is_a_divergence(duffing):
     assert np.isinf(audit(Constant(math.nan), duffing, [], episodes=2).costs["constant"]).all()
 
 
-def test_a_step_too_long_is_reported():
-    coarse, fine = (scalar_env(lambda t, x, u: u + (12 * t[:, None]).cos(), dt) for dt in (0.5, 0.05))
-    assert "Halving" in " ".join(audit(Constant(0.0), coarse, [], episodes=2).findings)
-    assert not audit(Constant(0.0), fine, [], episodes=2).findings
+def test_an_integrator_that_errs_is_reported(monkeypatch):
+    env = scalar_env(lambda t, x, u: u + (12 * t[:, None]).cos(), 0.5)
+    assert not audit(Constant(0.0), env, [], episodes=2).findings
+
+    def unchecked(problem, t, x, u, dt, substeps, checked):
+        return integrator.advance(problem, t, x, u, dt, substeps, False)
+
+    monkeypatch.setattr(closed_loop, "advance", unchecked)
+    assert "Halving" in " ".join(audit(Constant(0.0), env, [], episodes=2).findings)
 
 
 def test_one_bad_baseline_does_not_stop_the_rest(duffing):

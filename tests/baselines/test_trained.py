@@ -55,7 +55,7 @@ def test_ppo_learns(duffing):
 
 def test_scaled_rewards_add_up_to_the_cost(duffing):
     problem = duffing.unwrapped.problem
-    vector = ScaledVecEnv(Features(problem), 3, 0.1, repeat=3, offset=2.0, scale=5.0)
+    vector = ScaledVecEnv(Features(problem), 3, 0.1, repeat=3, offset=2.0, scale=5.0, plant=None)
     starts = vector.reset()[:, :2]
     total = sum(vector.step(np.zeros((3, 1)))[1] for _ in range(4))
     assert vector.env_steps == 30

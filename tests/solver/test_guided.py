@@ -37,7 +37,7 @@ def test_a_wall_and_a_target_are_kept_at_the_cost_that_bryson_and_denham_found(t
     )
     agent = trained(problem)
     run = played(agent, torch.cat([torch.tensor([[0.0, 1.0]]), problem.sample_starts(200, seeded())]))
-    assert agent.converged and agent.policy_kind == "fitted" and (run.violations > 1e-5).sum() <= 2
+    assert agent.converged and agent.policy_kind == "fitted" and run.failed.sum() <= 2
     assert run.costs[0] == pytest.approx(4 / (9 * 0.125), rel=0.03)
     assert agent.value(0.0, [0.0, 1.0]) == pytest.approx(float(run.costs[0]), rel=0.02)
 

@@ -76,7 +76,7 @@ def test_a_proof_that_is_cut_short_is_looser_and_says_so():
 @pytest.mark.parametrize("hole", [lambda z: (z.abs() - 1e-9).sqrt(), lambda z: 1 / z])
 def test_a_value_that_is_undefined_at_one_place_never_passes(hole):
     certificate = calibrated(lambda tau, x: exact(tau, x) + 0 * hole(x[:, 0] - 0.3137), verify=True, max_seconds=1.5)
-    assert certificate.bound == math.inf and certificate.vacuous and "NaN" in str(certificate)
+    assert certificate.bound == math.inf and certificate.vacuous and "NaN" in certificate.text(full=True)
     assert certificate.to_dict()["bound"] is None
 
 

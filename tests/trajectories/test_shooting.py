@@ -5,7 +5,7 @@ import torch
 
 from sdpi_rl import Box, Problem
 from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.trajectories.shooting import descend
+from sdpi_rl.trajectories.shooting import Steadying, descend
 
 STARTS = torch.tensor([[1.0], [-0.5]], dtype=torch.float64)
 
@@ -25,7 +25,8 @@ def test_feedback_lets_the_descent_reach_the_optimum_of_an_unstable_system():
     problem = scalar(3.0, 8.0)
     run = rollout(problem, lambda t, x: -12 * x, STARTS, 0.05)
     best = (3 + math.sqrt(10)) * STARTS[:, 0] ** 2
-    steadied = descend(problem, run, 15, gain=torch.tensor([[6.0]], dtype=torch.float64))
+    law = Steadying(STARTS.new_tensor([[6.0]]), prices=STARTS.new_ones(1))
+    steadied = descend(problem, run, 15, law=law)
     assert steadied.costs == pytest.approx(best, rel=5e-3)
     assert (descend(problem, run, 15).costs > 1.05 * best).all()
 

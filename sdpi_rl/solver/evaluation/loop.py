@@ -7,9 +7,8 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from sdpi_rl.solver.evaluation.fits import Fit
 from sdpi_rl.solver.evaluation.schedule import Pace
-from sdpi_rl.solver.least_squares.optimisers import Optimiser
+from sdpi_rl.solver.least_squares.optimisers import Fit, Optimiser
 from sdpi_rl.solver.method import Step
 
 

@@ -138,7 +138,9 @@ class Imitation(Method):
         starts = distinct_starts(self.problem, count, self.task.generator)
         return rollout(self.problem, self.task.projection.around(policy), starts, self.task.dt)
 
-    def _solve(self, x: Tensor, t: Tensor | float = 0.0, warm: Plans | Rollout | None = None, search: bool = False) -> Plans:
+    def _solve(
+        self, x: Tensor, t: Tensor | float = 0.0, warm: Plans | Rollout | None = None, search: bool = False
+    ) -> Plans:
         warm = warm if self.route is None else self.route[[0] * len(x)]
         return self.optimiser.solve(x, t, warm, search=search, margin=self.margins, smooth=True, deadline=self.deadline)
 

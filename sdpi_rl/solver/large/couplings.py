@@ -74,7 +74,9 @@ class Couplings:
             hessians.append(hessian)
         drift = _variation(drifts, drifts[0].abs().max())
         hessian = _variation(hessians, hessians[0].abs().max())
-        return Couplings(drift[: problem.moving, : problem.moving], (hessian + hessian.T)[: problem.moving, : problem.moving])
+        return Couplings(
+            drift[: problem.moving, : problem.moving], (hessian + hessian.T)[: problem.moving, : problem.moving]
+        )
 
     def sites(self) -> Tensor:
         """The states that enter nonlinearly, grouped into nodes or agents: (sites, width). All states if none does."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import logging
 import math
 from collections.abc import Generator, Iterator
@@ -11,10 +10,11 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from sdpi_rl.policies.midpoint import MidpointPolicy
 from sdpi_rl.solver.evaluation.schedule import Pace
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
-from sdpi_rl.solver.large.evaluation import Paths, TermEvaluation
-from sdpi_rl.solver.large.families import candidate_families
+from sdpi_rl.solver.large.evaluation import TermEvaluation
+from sdpi_rl.solver.large.paths import Paths
 from sdpi_rl.solver.large.setting import Setting
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.task import Task
@@ -29,7 +29,7 @@ _POOR_FIT = 1.6  # times the best kind's residual: not worth a rollout
 _GOOD_FIT = 0.1  # a residual that leaves nothing for more terms to gain
 _STIFFER = (2, 4, 8, 16, 32)  # times the Riccati value
 _LARGE_GAIN = 0.03  # of the cost: the paths have changed
-_WALLS = (1.0, 4.0, 16.0, 64.0)  # the strengths of the penalty on constraints, raised while any is broken
+_WALLS = (0.25, 1.0, 4.0, 16.0, 64.0)  # the strengths of the penalty on constraints, raised while any is broken
 _RARE_FAILURES = 0.002
 
 _Result = TypeVar("_Result")
@@ -58,39 +58,35 @@ class TermIteration(Method):
     """Evaluate the frozen policy, improve it greedily, and add terms of another kind when that stops paying."""
 
     name = "policy iteration on small terms"
-    time_share = 0.85
+    time_share = 0.7
     patience = math.inf  # it tries kinds of term that come to nothing, and ends when none is left
+
+    setting: Setting
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.wall = 0.0
         self.progress = 0.0
         self.residual = math.inf  # of the last evaluation
         self._explored: tuple[Iterate, Paths] | None = None
 
     def is_needed(self, best: Incumbent) -> bool:
-        return not (best.has_good_policy and (best.has_good_value or best.result.solution.model.kind != "terms"))
-
-    @functools.cached_property
-    def setting(self) -> Setting:
-        return Setting(self.task)
+        if best.is_empty:
+            return True
+        return not best.has_good_policy if isinstance(best.result.law, MidpointPolicy) else best.is_far
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
-        setting = self.setting
-        yield Step(0, 0.0, draft=lambda: setting.result(setting.first_model))
+        self.setting = Setting(self.task)
+        yield Step(0, 0.0, draft=lambda: self.setting.result(self.setting.first_model))
         current = yield from self._first()
-        yield from self._tried(setting.idle_model)
         if not current.costs.isfinite().any():
             return
         paths = self._paths(current)
-        current = replace(current, model=setting.measured(current.model, paths))
-        y = current.model.quadratic.lifted(setting.problem, paths.draw(2048, setting.generator).x)
-        unused = candidate_families(setting.walled, setting.linear, paths.time_scale, y, setting.generator)
-        _log.debug("%s", {k:(tuple(f.readout.shape),tuple(f.labels.shape)) for k,f in unused.items()})#DBG
+        current = replace(current, model=self.setting.measured(current.model, paths))
+        unused = self.setting.families(paths)
         walls = list(_WALLS)
         while True:
-            if walls and self._breaks_constraints(current) and (current.model.families or not self.wall):
-                self.wall = walls.pop(0)
+            if walls and self._breaks_constraints(current) and (current.model.families or not self.setting.wall):
+                self.setting.raise_wall(walls.pop(0))
                 self._explored = None
                 current = self._scored(current.model, current.candidate)
             elif not unused or self.residual < _GOOD_FIT:
@@ -107,15 +103,29 @@ class TermIteration(Method):
         return self.setting.problem.constraints is not None and current.candidate.trial.failures > _RARE_FAILURES
 
     def _scored(self, model: TermValue, candidate: Candidate) -> Iterate:
-        return Iterate(model, candidate, self.setting.penalised(candidate.trial.run, self.wall).costs)
+        return Iterate(model, candidate, self.setting.penalised(candidate.trial.run).costs)
 
     def _tried(self, model: TermValue) -> Proposing[Iterate]:
         candidate = self.setting.candidate(model)
         yield candidate
-        _log.debug("      cost %.5g (%.5g) failures %.3f verr %.3f th0 %.2f", self._scored(model, candidate).costs.mean(), candidate.trial.run.costs.mean(), candidate.trial.failures, candidate.value_error, model.theta[0])#DBG
         return self._scored(model, candidate)
 
     def _first(self) -> Proposing[Iterate]:
+        """The best of the linear laws about a state of rest, or else about optimised trajectories."""
+        at_rest = self.setting
+        best = yield from self._stiffened()
+        idle = yield from self._tried(at_rest.idle_model)
+        guess = idle if idle.gain_over(best) > 0 else best
+        if (at_rest.linear.is_at_rest and guess is best) or not guess.costs.isfinite().any():
+            return best
+        self.setting = at_rest.along_optimised(guess.candidate.trial.run)
+        along = yield from self._stiffened()
+        if along.gain_over(best) > 0:
+            return along
+        self.setting = at_rest
+        return best
+
+    def _stiffened(self) -> Proposing[Iterate]:
         """The Riccati value, made stiffer for as long as that costs less or some episodes diverge."""
         first = self.setting.first_model
         best = yield from self._tried(first)
@@ -130,21 +140,18 @@ class TermIteration(Method):
     def _paths(self, current: Iterate) -> Paths:
         """Episodes of the present policy from fresh starts, or of an earlier one that was much like it."""
         if self._explored is None or current.gain_over(self._explored[0]) > _LARGE_GAIN:
-            self._explored = current, self.setting.explore(current.model, self.wall)
+            self._explored = current, self.setting.explore(current.model)
         return self._explored[1]
 
     def _evaluated(self, model: TermValue, frozen: Iterate) -> Proposing[TermEvaluation]:
         """`model`, fitted to the value of the policy of `frozen`."""
         setting = self.setting
         policy = setting.solution(frozen.model).policy
-        cost = functools.partial(setting.running_cost, self.wall)
-        evaluation = TermEvaluation(model, policy, self._paths(frozen), cost, setting.steering, setting.generator)
-        rs=[]#DBG
+        # Away from a state of rest, the equation alone would leave V's level loose.
+        evaluation = TermEvaluation(setting, model, policy, self._paths(frozen), is_anchored=not model.rests)
         for step in evaluation.steps(Pace(_STEPS, self.deadline)):
             self.progress += (1 - self.progress) / (8 * _STEPS)  # how many steps are left is not known
-            rs.append(round(evaluation.residual,3))#DBG
             yield replace(step, progress=self.progress)
-        _log.debug("   fit %s %s", evaluation.batch, rs)#DBG
         return evaluation
 
     def _improved(self, current: Iterate, old: TermValue, new: TermValue) -> Proposing[Iterate]:

@@ -17,6 +17,13 @@ _NOISE_SHIFT = 0.05
 _NOISE_DRAWS = 3
 _CACHED = 150_000  # numbers in a network's layer, for one block of points
 _ON_DEVICE = 30_000_000
+_TERMS_IN_BATCH = 120_000
+_MOST_POINTS = 2048
+
+
+def batch_size(model: TermValue) -> int:
+    """Stencils in a batch. The more terms share the weights, the more one stencil tells."""
+    return max(2 * len(model.theta), min(_MOST_POINTS, _TERMS_IN_BATCH // sum(map(len, model.families))))
 
 
 class Stencils(NamedTuple):
@@ -82,6 +89,14 @@ class StencilFit(Fit):
 def value_stencils(tau: Tensor, x: Tensor, costs: Tensor) -> Stencils:
     """V = the `costs` (B,) that were realised from tau (B,) and x (B, d)."""
     return Stencils(tau[:, None], x[:, None], torch.ones_like(x[:, :1]), costs)
+
+
+def slope_stencils(model: TermValue, tau: Tensor, x: Tensor, directions: Tensor) -> Stencils:
+    """The centred difference of V along `directions` (B, d) is zero."""
+    span = _SHIFT / 5 / (directions / model.half_width).square().mean(1).sqrt().clamp(min=1e-100)
+    spans = torch.stack([span, -span], 1)
+    points = x[:, None] + spans[:, :, None] * directions[:, None]
+    return Stencils(tau[:, None].expand(-1, 2), points, 1 / (2 * spans), 0 * tau)
 
 
 def equation_stencils(model: TermValue, tau: Tensor, x: Tensor, drift: Tensor, cost: Tensor) -> Stencils:

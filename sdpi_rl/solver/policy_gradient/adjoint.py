@@ -27,7 +27,7 @@ def _derivative(function: Callable[[Tensor], Tensor], z: Tensor, shifts: Tensor)
 
 
 def sensitivities(policy: FittedPolicy, projection: Projection, outcomes: Outcomes, margins: Margins) -> Tensor:
-    """Derivatives (B, C, steps, n) in the policy's outputs: of the cost, the last state's moving part, and the slacks."""
+    """Derivatives (B, C, steps, n) in the policy's outputs: of the cost, the last moving states and the slacks."""
     problem, run, peaks = policy.problem, outcomes.run, outcomes.peaks
     steps, count = outcomes.spans.shape
     d, n = problem.moving, policy.last.shape[1]

@@ -85,7 +85,16 @@ class Descent:
             run = runs[best]
             self.damping *= list(_LENGTHS.values())[best]
             self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if run.failed.any() else 0.7)), _WEIGHTS[2])
-            _log.debug("  best %d damp %.2g w %.1e train %s fresh %s failed %d+%d", best, self.damping, self.weight, (100*gains[1:, :len(batch.costs)].mean(1)).numpy().round(3), (100*gains[1:, -len(fresh):].mean(1)).numpy().round(3), run.failed[:-len(fresh)].sum(), run.failed[-len(fresh):].sum())
+            _log.debug(
+                "  best %d damp %.2g w %.1e train %s fresh %s failed %d+%d",
+                best,
+                self.damping,
+                self.weight,
+                (100 * gains[1:, : len(batch.costs)].mean(1)).numpy().round(3),
+                (100 * gains[1:, -len(fresh) :].mean(1)).numpy().round(3),
+                run.failed[: -len(fresh)].sum(),
+                run.failed[-len(fresh) :].sum(),
+            )
             yield self.policy
 
     def _batch(self, run: Rollout) -> Rollout:

@@ -102,7 +102,7 @@ def _entry(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Ten
 
 
 def arrival(problem: Problem, t: Tensor, x: Tensor, u: Tensor, entry: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-    """From (t, x, u) on or back to the crossing of `entry`: the cost to come (B,), and the target's conditions (B, l)."""
+    """From (t, x, u) to the crossing of `entry`: the cost to come (B,), and the target's conditions (B, l)."""
     if problem.target is None:
         return final_cost(problem, t, x), x[:, :0]
     delay = _delays(problem, t, x, u, dt).where(entry, 0.0).sum(1)
