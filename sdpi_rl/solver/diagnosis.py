@@ -13,13 +13,13 @@ from sdpi_rl.problem.functions import describe
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.solver.gap import MOST_GAP, measure_gap
+from sdpi_rl.solver.incumbent import MOST_FAILURES
 from sdpi_rl.solver.prediction import costs_to_go, value_error
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.task import Task
 from sdpi_rl.solver.validation import distinct_starts
 
 _MOST_VALUE_ERROR = 0.1
-MOST_FAILURES = 0.01
 OUT_OF_TIME = "max_seconds left too little time to compare it with optimised trajectories"
 _STARTS = 128
 _CONSTRAINED_STARTS = 1000

@@ -10,7 +10,8 @@ from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.validation import Trial, Validation
 
 FAR_GAP = 0.02  # above this a policy is worth slower methods, and more patience
-_RARE_FAILURES = 0.002  # a share that leaves room for the error of a sample
+MOST_FAILURES = 0.01  # of the episodes, in a run that has converged
+RARE_FAILURES = 0.002  # a share that leaves room for the error of a sample
 _WANTED_VALUE_ERROR = 0.01
 _VALUE_PROGRESS = 0.8  # a value that leaves more than this share of the last one's error is no progress
 
@@ -66,7 +67,7 @@ class Incumbent:
     @property
     def fails(self) -> bool:
         """Whether more than a rare episode fails."""
-        return self.trial.failures > _RARE_FAILURES
+        return self.trial.failures > RARE_FAILURES
 
     @property
     def is_far(self) -> bool:
@@ -121,7 +122,7 @@ class Incumbent:
 
     def _gains(self, candidate: Candidate, rival: Candidate, least_gain: float) -> bool:
         needed = max(self.target_gap / 2, least_gain * rival.trial.gap)  # the first, where the gap is NaN
-        if candidate.trial.excess_over(rival.trial) < -needed:
+        if candidate.trial.excess_over(rival.trial, MOST_FAILURES) < -needed:
             return True
         lacked_value = rival.value_error > _WANTED_VALUE_ERROR
         return lacked_value and candidate.value_error < _VALUE_PROGRESS * rival.value_error

@@ -50,9 +50,9 @@ class Trial:
         """The share of the episodes that diverged, broke a constraint or missed the target."""
         return float(self.run.failed.double().mean())
 
-    def excess_over(self, other: Trial) -> float:
-        """How much more this costs, as a gap. Failing more often counts as infinitely more, and less often as less."""
-        if self.failures != other.failures:
+    def excess_over(self, other: Trial, tolerated: float = 0.0) -> float:
+        """How much more this costs, as a gap. Failing more often, and more than is `tolerated`, is infinitely more."""
+        if self.failures != other.failures and max(self.failures, other.failures) > tolerated:
             return math.copysign(math.inf, self.failures - other.failures)
         differences = (self.run.costs - other.run.costs)[~self.run.failed & ~other.run.failed]
         return float(differences.mean().nan_to_num()) / self.validation.unit

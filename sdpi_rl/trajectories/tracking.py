@@ -11,6 +11,7 @@ from sdpi_rl.simulation.closed_loop import Rollout, follow
 from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 from sdpi_rl.trajectories.feedback import local_feedback
 from sdpi_rl.trajectories.optimiser import Optimiser
+from sdpi_rl.trajectories.plan import Plan
 from sdpi_rl.trajectories.plans import Plans
 
 
@@ -18,6 +19,16 @@ def steps_from(problem: Problem, dt: float, t: float) -> Tensor:
     """The time t, and the environment's later ones."""
     times = torch.tensor(time_grid(problem.duration, dt), dtype=torch.float64)
     return torch.cat([times.new_full((1,), t), times[times > t + 1e-3 * dt]])
+
+
+def _means(plan: Plan, times: np.ndarray) -> np.ndarray:
+    """The plan's mean decision in each step between `times`, since it may switch within one. Its last is held."""
+    knots = np.append(plan.times[:-1], max(plan.times[-1], times[-1]))
+    integrals = np.cumsum(
+        np.diff(knots, prepend=knots[0])[:, None] * np.vstack([plan.decisions[:1], plan.decisions]), 0
+    )
+    at_times = np.stack([np.interp(times, knots, column) for column in integrals.T], 1)
+    return np.diff(at_times, axis=0) / np.diff(times)[:, None]
 
 
 class Tracker:
@@ -33,7 +44,7 @@ class Tracker:
         self.times = times.cpu()
         now = self.times.numpy()
         states = [np.hstack([plan.at(now), np.tile(plan.parameters, (len(now), 1))]) for plan in plans.rows]
-        decisions = [plan.decisions[plan.interval(now[:-1] + 1e-3 * optimiser.dt)] for plan in plans.rows]
+        decisions = [_means(plan, now) for plan in plans.rows]
         self.states = torch.from_numpy(np.stack(states, 1)).nan_to_num()
         self.controls = torch.from_numpy(optimiser.model.controls(np.stack(decisions, 1))).nan_to_num()
         self.gains = local_feedback(optimiser, plans, self.times[:-1, None].expand(-1, len(plans))).gains

@@ -26,7 +26,7 @@ from sdpi_rl.solver.resuming import earlier_result
 from sdpi_rl.solver.validation import distinct_starts, telling_rows
 from sdpi_rl.trajectories.plans import Plans
 
-PATH_MARGIN = 0.002  # of a constraint's range, left for the policy's errors
+_PATH_MARGIN = 0.01  # of a constraint's range, left for the policy's errors
 _TARGET_MARGIN = 0.3  # of the target's depth
 _FINITE_MARGINS = (0.02, 0.7)  # switching between a few controls makes a ripple
 _FIRST_GUIDES = 20
@@ -35,7 +35,8 @@ _STRETCH = 1.5  # half of the first starts are moved out this far, since a polic
 _STEPS = 20  # on the network in a round
 _SIMPLE = 6  # states times controls. Above this, later rounds take more steps.
 _MOST_ROUNDS = 7
-_ROUNDS_ON_ROUTE = 2
+_ROUNDS_ON_ROUTE = 3
+_MANY_FAILURES = 0.2
 _DETOUR = 0.01  # of the cost: what keeping to one route may add
 _HURRIED = 0.97  # of the horizon: a plan that ends later may have been pressed by it
 
@@ -57,7 +58,7 @@ class Imitation(Method):
         if best.result.policy.follows_value:
             return best.is_far
         if self.route is not None:  # descent is the quicker way to keep constraints, and to use up their margins
-            return best.trial.gap > FAR_GAP
+            return best.trial.gap > FAR_GAP or best.trial.failures > _MANY_FAILURES
         return not best.has_good_policy
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
@@ -85,7 +86,7 @@ class Imitation(Method):
         task = self.task
         self.optimiser = task.reference.optimiser()
         self.problem = problem = self.optimiser.problem
-        self.margins = _FINITE_MARGINS if isinstance(problem.controls, Finite) else (PATH_MARGIN, _TARGET_MARGIN)
+        self.margins = _FINITE_MARGINS if isinstance(problem.controls, Finite) else (_PATH_MARGIN, _TARGET_MARGIN)
         starts = _spread_starts(problem, task.generator)
         self.tried = self._solve(starts, search=True)
         if task.budget.is_spent(self.time_share) and not self.tried.solved.any():  # there must be one guide

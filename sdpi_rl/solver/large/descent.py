@@ -16,7 +16,7 @@ from sdpi_rl.problem import Finite
 from sdpi_rl.randomness import choose, normal
 from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.simulation.integrator import final_cost, stable_substeps, step
-from sdpi_rl.solver.incumbent import Candidate, Incumbent
+from sdpi_rl.solver.incumbent import RARE_FAILURES, Candidate, Incumbent
 from sdpi_rl.solver.large.iteration import TermIteration
 from sdpi_rl.solver.large.setting import Setting
 from sdpi_rl.solver.large.stencil_fit import StencilFit, batch_size, slope_stencils
@@ -28,10 +28,10 @@ from sdpi_rl.values.terms import TermValue
 _CLOSE_FIT = 0.04  # a residual below which policy iteration has left nothing to gain
 _STEPS_PER_CANDIDATE = 5
 _MOST_STEPS = 150
-_EPISODES = 48
+_EPISODES = 32
 _WILD = 2.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
 _MEMORY = 0.7  # earlier batches' share of the metric
-_DAMPING = (1e-5, 1e-3)  # of the metric's mean diagonal: the least, and the first
+_DAMPING = (1e-5, 1e-4)  # of the metric's mean diagonal: the least, and the first
 _LONGEST = 0.5  # of a full greedy step
 _NUDGE = 1e-4
 
@@ -61,7 +61,7 @@ class TermDescent(Method):
         model = law.model.in_precision("float32")
         count = min(_EPISODES, setting.episodes)
         metric = None
-        length = _LONGEST / 4
+        length = _LONGEST / 2
         damping = _DAMPING[1]
         for number in range(1, _MOST_STEPS + 1):
             starts = setting.problem.sample_starts(count, setting.generator)
@@ -75,13 +75,16 @@ class TermDescent(Method):
                 trial = model.with_theta(model.theta - length * direction)
                 if setting.roll_out(trial, starts, number).costs[kept].sum() < run.costs.sum():
                     model = trial
-                    length = min(_LONGEST, 1.3 * length)
-                    damping = max(_DAMPING[0], 0.8 * damping)
+                    length = min(_LONGEST, 1.5 * length)
+                    damping = max(_DAMPING[0], damping / 2)
                 else:
                     length /= 2
             yield Step(before.step_costs.numel(), number / _MOST_STEPS)
             if number % _STEPS_PER_CANDIDATE == 0:
-                yield setting.candidate(model)
+                candidate = setting.candidate(model)
+                yield candidate
+                if setting.wall and candidate.trial.failures > RARE_FAILURES:
+                    setting.raise_wall(2 * setting.wall)
 
 
 def _push(setting: Setting, t: Tensor, x: Tensor, u: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:

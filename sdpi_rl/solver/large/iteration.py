@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sdpi_rl.policies.midpoint import MidpointPolicy
 from sdpi_rl.solver.evaluation.schedule import Pace
-from sdpi_rl.solver.incumbent import Candidate, Incumbent
+from sdpi_rl.solver.incumbent import RARE_FAILURES, Candidate, Incumbent
 from sdpi_rl.solver.large.evaluation import TermEvaluation
 from sdpi_rl.solver.large.paths import Paths
 from sdpi_rl.solver.large.setting import Setting
@@ -30,7 +30,6 @@ _GOOD_FIT = 0.1  # a residual that leaves nothing for more terms to gain
 _STIFFER = (2, 4, 8, 16, 32)  # times the Riccati value
 _LARGE_GAIN = 0.03  # of the cost: the paths have changed
 _WALLS = (0.25, 1.0, 4.0, 16.0, 64.0)  # the strengths of the penalty on constraints, raised while any is broken
-_RARE_FAILURES = 0.002
 
 _Result = TypeVar("_Result")
 Proposing = Generator[Candidate | Step, None, _Result]
@@ -100,7 +99,7 @@ class TermIteration(Method):
                 current = yield from self._iterated(current)
 
     def _breaks_constraints(self, current: Iterate) -> bool:
-        return self.setting.problem.constraints is not None and current.candidate.trial.failures > _RARE_FAILURES
+        return self.setting.problem.constraints is not None and current.candidate.trial.failures > RARE_FAILURES
 
     def _scored(self, model: TermValue, candidate: Candidate) -> Iterate:
         return Iterate(model, candidate, self.setting.penalised(candidate.trial.run).costs)

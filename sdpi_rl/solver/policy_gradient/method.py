@@ -9,7 +9,7 @@ import torch
 
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.problem import Finite
-from sdpi_rl.solver.imitation.dagger import PATH_MARGIN, Imitation
+from sdpi_rl.solver.imitation.dagger import Imitation
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.policy_gradient.descent import BATCH, Descent
@@ -18,6 +18,7 @@ from sdpi_rl.solver.task import Task
 
 _STEPS_PER_CANDIDATE = 3
 _MOST_STEPS = 48
+_PATH_SLACK = 0.002  # of a constraint's range
 
 
 class PolicyGradient(Method):
@@ -51,8 +52,8 @@ class PolicyGradient(Method):
                 yield Candidate(result, task.validation.trial(result.policy))
 
     def margins(self, policy: FittedPolicy) -> Margins:
-        """How far inside the constraints and the target the guides keep."""
-        path = PATH_MARGIN * policy.ranges
+        """The units of slack. For the target, that is how far inside it the guides end."""
+        path = _PATH_SLACK * policy.ranges
         path[list(self.task.projection.rows)] = torch.inf
         if self.task.problem.target is None:
             return Margins(path, path[:0])

@@ -11,7 +11,8 @@ from sdpi_rl.policies.controller import Feedback
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import Draws, SampledPlant
-from sdpi_rl.solver.diagnosis import MOST_FAILURES, failure_faults, fresh_rollout, value_faults
+from sdpi_rl.solver.diagnosis import failure_faults, fresh_rollout, value_faults
+from sdpi_rl.solver.incumbent import MOST_FAILURES
 from sdpi_rl.solver.reference import cost_unit
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.robust.trials import draw_episodes, run_on
