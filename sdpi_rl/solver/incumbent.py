@@ -35,7 +35,9 @@ class Candidate:
         if validation is self.trial.validation:
             return self
         trial = validation.trial(self.result.policy)
-        return Candidate(self.result, trial) if math.isinf(self.value_error) else self.with_value(self.result, trial)
+        if math.isinf(self.value_error) or not validation.suits_value:
+            return replace(self, trial=trial)
+        return self.with_value(self.result, trial)
 
 
 @dataclass(frozen=True)

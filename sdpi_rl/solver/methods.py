@@ -18,21 +18,26 @@ from sdpi_rl.solver.method import Method
 from sdpi_rl.solver.policy_gradient.method import PolicyGradient
 from sdpi_rl.solver.policy_iteration.greedy import QUICK_STAGES, GreedyIteration, GreedyStep, PlainIteration
 from sdpi_rl.solver.resuming import Resuming
-from sdpi_rl.solver.robust.method import PlantTraining
+from sdpi_rl.solver.robust.method import Backoff, PlantGradient
 from sdpi_rl.solver.task import Task
 
 
 def methods_for(task: Task) -> list[Method]:
     """The methods in order. The loop passes over those that the incumbent does not need."""
-    methods = _for_model(task)
-    return methods if task.plant is None else [*methods, PlantTraining(task)]
+    imitation = Imitation(task)
+    methods = _for_model(task, imitation)
+    if task.plant is None:
+        return methods
+    if imitation not in methods:
+        return [*methods, Backoff(task)]
+    return [*methods, Backoff(task), PlantGradient(task, imitation), Evaluation(task, task.settings.steps)]
 
 
-def _for_model(task: Task) -> list[Method]:
+def _for_model(task: Task, imitation: Imitation) -> list[Method]:
     obstacles = _against_guides(task)
     if task.looks_ahead:
         has_fallback = task.effort == 1 and task.is_formula and not obstacles and not task.settings.steps
-        return [LookaheadIteration(task), *(_from_guides(task) if has_fallback else [])]
+        return [LookaheadIteration(task), *(_from_guides(task, imitation) if has_fallback else [])]
     # The greedy stages know nothing of constraints, and grow a finite horizon.
     beyond_greedy = [name for name in task.problem.features() if name not in ("a discount", "parameters")]
     if _needs_terms(task, bool(beyond_greedy)):
@@ -44,7 +49,7 @@ def _for_model(task: Task) -> list[Method]:
         )
     if obstacles:
         return [PlainIteration(task)]
-    return _from_guides(task) if beyond_greedy else [*_from_guides(task), PlainIteration(task)]
+    return _from_guides(task, imitation) if beyond_greedy else [*_from_guides(task, imitation), PlainIteration(task)]
 
 
 def _needs_terms(task: Task, is_beyond_greedy: bool) -> bool:
@@ -69,8 +74,7 @@ def _on_terms(task: Task) -> list[Method]:
     return [iteration, TermDescent(task, iteration), TermValuation(task, iteration)]
 
 
-def _from_guides(task: Task) -> list[Method]:
-    imitation = Imitation(task)
+def _from_guides(task: Task, imitation: Imitation) -> list[Method]:
     first = [imitation, Resuming(task)]
     descent = PolicyGradient(task, imitation)
     steps = task.settings.steps

@@ -61,6 +61,9 @@ class Trial:
 class Validation:
     """Starts that no method trains on. The first trial also asks `reference`, if there is one, about a few of them."""
 
+    suits_value = True
+    """Whether the value is meant to predict the costs of these episodes."""
+
     def __init__(
         self,
         problem: Problem,

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from sdpi_rl.policies.midpoint import MidpointPolicy
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose, uniform
 from sdpi_rl.simulation.closed_loop import Policy
@@ -49,7 +50,7 @@ class Evaluation(Method):
     def is_needed(self, best: Incumbent) -> bool:
         if best.is_empty or best.result.policy.follows_value or best.trial.run.diverged.all():
             return False
-        return not best.has_good_value
+        return not (best.has_good_value or isinstance(best.result.law, MidpointPolicy))
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
         task = self.task

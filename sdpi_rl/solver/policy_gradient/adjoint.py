@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from sdpi_rl.policies.fitted import FittedPolicy
-from sdpi_rl.policies.projection import Projection
 from sdpi_rl.simulation.integrator import stable_substeps, step
+from sdpi_rl.solver.policy_gradient.episodes import Episodes
 from sdpi_rl.solver.policy_gradient.outcomes import Margins, Outcomes, arrival, ending
 
 _SHIFT = 1e-7  # of a coordinate's size
@@ -26,7 +26,7 @@ def _derivative(function: Callable[[Tensor], Tensor], z: Tensor, shifts: Tensor)
     return (differences / shifts).nan_to_num(0.0, 0.0, 0.0)
 
 
-def sensitivities(policy: FittedPolicy, projection: Projection, outcomes: Outcomes, margins: Margins) -> Tensor:
+def sensitivities(policy: FittedPolicy, episodes: Episodes, outcomes: Outcomes, margins: Margins) -> Tensor:
     """Derivatives (B, C, steps, n) in the policy's outputs: of the cost, the last moving states and the slacks."""
     problem, run, peaks = policy.problem, outcomes.run, outcomes.peaks
     steps, count = outcomes.spans.shape
@@ -49,7 +49,7 @@ def sensitivities(policy: FittedPolicy, projection: Projection, outcomes: Outcom
         return local
 
     def held(t: Tensor, point: Tensor, span: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        u = projection(t, point[:, n:], policy.control(point[:, :n]))
+        u = episodes.acting(t, point[:, n:], policy.control(point[:, :n]))
         return u, *step(problem, t, point[:, n:], u, span, substeps)
 
     def one_step(point: Tensor) -> Tensor:

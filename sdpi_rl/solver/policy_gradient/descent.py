@@ -6,30 +6,30 @@ Imitation makes each control nearly right. What is left adds up along a path, wh
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from sdpi_rl.policies.fitted import Features, FittedPolicy
-from sdpi_rl.policies.projection import Projection
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose
-from sdpi_rl.simulation.closed_loop import Rollout, rollout
+from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.simulation.integrator import final_cost
 from sdpi_rl.solver.least_squares.normal_equations import gram
 from sdpi_rl.solver.policy_gradient.adjoint import sensitivities
 from sdpi_rl.solver.policy_gradient.barrier import barrier, minimise
+from sdpi_rl.solver.policy_gradient.episodes import Episodes
 from sdpi_rl.solver.policy_gradient.outcomes import Margins, Outcomes
 from sdpi_rl.solver.policy_gradient.parameters import jacobian, moved
-from sdpi_rl.solver.validation import distinct_starts
 
 BATCH = 48  # rollouts that are differentiated in a step
 _SCREENED = 4  # times as many are tried where there are constraints, to find the few that come near a violation
 _LENGTHS = {0.0: 5.0, 0.3: 1.5, 1.0: 0.4}  # of the steps that are tried, and the factor on the damping if each wins
 _FIRST_DAMPING = 30.0
+_LEAST_DAMPING = 0.03
 _RADIUS = 0.05  # the most that a step changes the outputs, as a root mean square
-_WEIGHTS = (5e-5, 3e-4, 2e-3)  # of the barrier, as shares of the cost: the least, the first and the most
+_WEIGHTS = (5e-5, 3e-4, 5e-3)  # of the barrier, as shares of the cost: the least, the first and the most
 _WILD = 4.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
 _METRIC_POINTS = 2048
 _RIDGE = 0.03  # of the metric, on the parameters themselves: the network is linear in them only nearby
@@ -38,52 +38,35 @@ _log = logging.getLogger(__name__)
 
 
 class Descent:
-    """Iterate over it for ever better policies. `unit` is that of cost.
-
-    The rollouts are the model's. A subclass gets them elsewhere by overriding `starts` and `simulate`.
-    """
+    """Iterate over it for ever better policies. `unit` is that of cost."""
 
     def __init__(
-        self, policy: FittedPolicy, projection: Projection, margins: Margins, unit: float, generator: torch.Generator
+        self, policy: FittedPolicy, episodes: Episodes, margins: Margins, unit: float, generator: torch.Generator
     ) -> None:
         self.policy = policy
         self.problem = policy.problem
-        self.projection = projection
+        self.episodes = episodes
         self.margins = margins
         self.unit = unit
         self.generator = generator
         self.damping = _FIRST_DAMPING
         self.weight = _WEIGHTS[1]
 
-    def starts(self, count: int) -> Tensor:
-        """Fresh initial states, or just one if all episodes would be the same."""
-        return distinct_starts(self.problem, count, self.generator)
-
-    def simulate(self, policies: Sequence[FittedPolicy], starts: Tensor) -> list[Rollout]:
-        """The episodes of each policy from the same starts, side by side in one batch."""
-        count = len(policies)
-
-        def each(t: Tensor, x: Tensor) -> Tensor:
-            return torch.cat([policy(*part) for policy, *part in zip(policies, t.chunk(count), x.chunk(count))])
-
-        run = rollout(self.problem, self.projection.around(each), starts.repeat(count, 1), self.projection.dt)
-        return [run.rows(rows) for rows in torch.arange(len(run.costs), device=starts.device).chunk(count)]
-
     def __iter__(self) -> Iterator[FittedPolicy]:
         count = BATCH * _SCREENED if self.problem.is_constrained else BATCH
-        (run,) = self.simulate([self.policy], self.starts(count))
+        (run,) = self.episodes.simulate([self.policy], self.episodes.starts(count))
         while not run.diverged.all():
             batch = self._batch(run.rows(~run.diverged))
             change = self._change(Outcomes.of(self.policy, batch, self.margins))
             policies = [moved(self.policy, length * change) for length in _LENGTHS]
-            fresh = self.starts(count)
-            runs = self.simulate(policies, torch.cat([batch.states[0], fresh]) if len(fresh) > 1 else fresh)
+            fresh = self.episodes.starts(count)
+            runs = self.episodes.simulate(policies, torch.cat([batch.states[0], fresh]) if len(fresh) > 1 else fresh)
             merits = torch.stack([self._merits(*pair) for pair in zip(policies, runs)])
             gains = (merits[0] - merits).where(merits[0].isfinite(), 0.0)
             best = int((gains[:, : len(batch.costs)].mean(1) + gains[:, -len(fresh) :].mean(1)).argmax())
             self.policy = policies[best]
             run = runs[best]
-            self.damping *= list(_LENGTHS.values())[best]
+            self.damping = max(_LEAST_DAMPING, self.damping * list(_LENGTHS.values())[best])
             self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if run.failed.any() else 0.7)), _WEIGHTS[2])
             _log.debug(
                 "  best %d damp %.2g w %.1e train %s fresh %s failed %d+%d",
@@ -117,7 +100,7 @@ class Descent:
         steps, count = outcomes.spans.shape
         x = run.estimates[:steps].transpose(0, 1).flatten(0, 1)
         features = self.policy.features(run.times[:steps].repeat(count), x)
-        seeds = sensitivities(self.policy, self.projection, outcomes, self.margins)
+        seeds = sensitivities(self.policy, self.episodes, outcomes, self.margins)
         rows = jacobian(self.policy, features, seeds).double().nan_to_num(0.0, 0.0, 0.0)
         on_cost, on_last_state, on_slacks = rows.tensor_split([1, 1 + self.problem.moving], 1)
 

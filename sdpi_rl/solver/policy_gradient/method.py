@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 
@@ -13,6 +13,7 @@ from sdpi_rl.solver.imitation.dagger import Imitation
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.policy_gradient.descent import BATCH, Descent
+from sdpi_rl.solver.policy_gradient.episodes import Episodes, ModelEpisodes
 from sdpi_rl.solver.policy_gradient.outcomes import Margins
 from sdpi_rl.solver.task import Task
 
@@ -41,20 +42,26 @@ class PolicyGradient(Method):
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
         task = self.task
+        return self.descend(best, ModelEpisodes(task.problem, task.projection, task.generator), task.projection.rows)
+
+    def descend(self, best: Incumbent, episodes: Episodes, enforced: Sequence[int]) -> Iterator[Candidate | Step]:
+        """From the incumbent, on `episodes`. The `enforced` constraints are kept by other means."""
+        task = self.task
+        validation = best.trial.validation
         start = best.result.law
         assert isinstance(start, FittedPolicy)
-        descent = Descent(start, task.projection, self.margins(start), task.validation.unit, task.generator)
+        descent = Descent(start, episodes, self._margins(start, enforced), validation.unit, task.generator)
         for number, policy in enumerate(itertools.islice(descent, _MOST_STEPS), 1):
             yield Step(BATCH * len(best.trial.run.controls), number / _MOST_STEPS)
             if number % _STEPS_PER_CANDIDATE == 0:
                 pinned = self.imitation.pinned(policy, best.trial.run.states.flatten(0, 1))
                 result = task.result(best.result.solution, pinned)
-                yield Candidate(result, task.validation.trial(result.policy))
+                yield Candidate(result, validation.trial(result.policy))
 
-    def margins(self, policy: FittedPolicy) -> Margins:
+    def _margins(self, policy: FittedPolicy, enforced: Sequence[int]) -> Margins:
         """The units of slack. For the target, that is how far inside it the guides end."""
         path = _PATH_SLACK * policy.ranges
-        path[list(self.task.projection.rows)] = torch.inf
+        path[list(enforced)] = torch.inf
         if self.task.problem.target is None:
             return Margins(path, path[:0])
         plans = self.imitation.tried

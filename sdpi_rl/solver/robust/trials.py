@@ -30,7 +30,7 @@ def draw_episodes(plant: SampledPlant, generator: torch.Generator) -> tuple[Tens
 def run_on(draws: Draws, policy: Policy, safeguards: Safeguards, starts: Tensor) -> Rollout:
     """The episodes of `policy`'s controller on these plants."""
     plant = draws.plant
-    return rollout(plant.problem, Feedback(policy, plant, safeguards), starts, plant.dt, plant=draws)
+    return rollout(plant.problem, Feedback(policy, plant, safeguards).quickened(), starts, plant.dt, plant=draws)
 
 
 def calibrated_backoff(plant: SampledPlant, policy: Policy, generator: torch.Generator) -> tuple[float, ...]:
@@ -55,6 +55,8 @@ def calibrated_backoff(plant: SampledPlant, policy: Policy, generator: torch.Gen
 
 class PlantValidation(Validation):
     """Starts and plants that no method trains on. A gap is over the costs of `first` on the model, in `unit`s."""
+
+    suits_value = False
 
     def __init__(
         self, plant: SampledPlant, safeguards: Safeguards, first: Policy, unit: float, generator: torch.Generator
