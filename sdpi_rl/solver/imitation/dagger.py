@@ -20,7 +20,7 @@ from sdpi_rl.solver.imitation.guides import Guides
 from sdpi_rl.solver.imitation.regression import BATCH, imitate, with_tables_fitted
 from sdpi_rl.solver.imitation.scaling import blank_policy
 from sdpi_rl.solver.imitation.steady_states import SteadyStates
-from sdpi_rl.solver.incumbent import FAR_GAP, Candidate, Incumbent
+from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.resuming import earlier_result
 from sdpi_rl.solver.validation import distinct_starts, telling_rows
@@ -36,6 +36,7 @@ _STEPS = 20  # on the network in a round
 _SIMPLE = 6  # states times controls. Above this, later rounds take more steps.
 _MOST_ROUNDS = 7
 _ROUNDS_ON_ROUTE = 3
+_ON_ROUTE_GAP = 0.05  # the guides' margins alone may cost nearly this much
 _MANY_FAILURES = 0.2
 _DETOUR = 0.01  # of the cost: what keeping to one route may add
 _HURRIED = 0.97  # of the horizon: a plan that ends later may have been pressed by it
@@ -58,7 +59,7 @@ class Imitation(Method):
         if best.result.policy.follows_value:
             return best.is_far
         if self.route is not None:  # descent is the quicker way to keep constraints, and to use up their margins
-            return best.trial.gap > FAR_GAP or best.trial.failures > _MANY_FAILURES
+            return best.trial.gap > _ON_ROUTE_GAP or best.trial.failures > _MANY_FAILURES
         return not best.has_good_policy
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:

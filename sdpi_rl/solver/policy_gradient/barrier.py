@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-_SOFT = 0.02  # the slack below which the logarithm turns into a straight line
+_SOFT = 0.01  # the slack below which the logarithm turns into a straight line
 _NEWTON_STEPS = 8
 _STIFFEST = 400  # slacks whose curvature enters a Newton step
 

@@ -5,7 +5,6 @@ Imitation makes each control nearly right. What is left adds up along a path, wh
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
 
 import torch
@@ -30,11 +29,10 @@ _FIRST_DAMPING = 30.0
 _LEAST_DAMPING = 0.03
 _RADIUS = 0.05  # the most that a step changes the outputs, as a root mean square
 _WEIGHTS = (5e-5, 3e-4, 5e-3)  # of the barrier, as shares of the cost: the least, the first and the most
+_RARE = 0.01  # a share of failed episodes
 _WILD = 4.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
 _METRIC_POINTS = 2048
 _RIDGE = 0.03  # of the metric, on the parameters themselves: the network is linear in them only nearby
-
-_log = logging.getLogger(__name__)
 
 
 class Descent:
@@ -63,21 +61,16 @@ class Descent:
             runs = self.episodes.simulate(policies, torch.cat([batch.states[0], fresh]) if len(fresh) > 1 else fresh)
             merits = torch.stack([self._merits(*pair) for pair in zip(policies, runs)])
             gains = (merits[0] - merits).where(merits[0].isfinite(), 0.0)
-            best = int((gains[:, : len(batch.costs)].mean(1) + gains[:, -len(fresh) :].mean(1)).argmax())
+            gains = gains[:, : len(batch.costs)].mean(1) + gains[:, -len(fresh) :].mean(1)
+            failures = torch.stack([each.failed.double().mean() for each in runs])
+            # A policy that is inside its constraints stays inside, however weak the barrier has become.
+            is_allowed = (failures <= failures[0] + _RARE) | (failures[0] > _RARE)
+            best = int(gains.where(is_allowed, -torch.inf).argmax())
+            is_pressing = runs[int(gains.argmax())].failed.any()
             self.policy = policies[best]
             run = runs[best]
             self.damping = max(_LEAST_DAMPING, self.damping * list(_LENGTHS.values())[best])
-            self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if run.failed.any() else 0.7)), _WEIGHTS[2])
-            _log.debug(
-                "  best %d damp %.2g w %.1e train %s fresh %s failed %d+%d",
-                best,
-                self.damping,
-                self.weight,
-                (100 * gains[1:, : len(batch.costs)].mean(1)).numpy().round(3),
-                (100 * gains[1:, -len(fresh) :].mean(1)).numpy().round(3),
-                run.failed[: -len(fresh)].sum(),
-                run.failed[-len(fresh) :].sum(),
-            )
+            self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if is_pressing else 0.7)), _WEIGHTS[2])
             yield self.policy
 
     def _batch(self, run: Rollout) -> Rollout:
