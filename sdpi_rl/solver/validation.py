@@ -92,7 +92,7 @@ class Validation:
     def trial(self, policy: Policy) -> Trial:
         """Roll `policy` out, and measure its gap."""
         run = self.roll_out(policy)
-        if math.isnan(self.unit):
+        if math.isnan(self.unit) and not run.diverged.all():
             self._calibrate(policy, run)
         if self._known is None:
             return Trial(self, run, math.nan)

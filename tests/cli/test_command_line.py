@@ -73,7 +73,7 @@ def test_a_python_file_is_never_run_again_by_its_run_folder():
 
 
 def test_ctrl_c_keeps_a_checkpoint(monkeypatch):
-    def interrupt(self, step):
+    def interrupt(self, phase, step):
         if step.progress > 0.85:
             raise KeyboardInterrupt
         return True

@@ -117,6 +117,27 @@ def test_a_guided_run_stays_on_the_device(name, cuda, tmp_path):
     assert sdpi_rl.certify(agent, coverage=0.5, gap=False).closed_loop.episodes > 0
 
 
+@pytest.mark.parametrize("horizon", [0.5, math.inf])
+def test_a_problem_of_many_states_stays_on_the_device(horizon, cuda, tmp_path, monkeypatch):
+    for name, value in {"iteration._STEPS": 1, "iteration._MOST_ITERATIONS": 1, "descent._MOST_STEPS": 5}.items():
+        monkeypatch.setattr(f"sdpi_rl.solver.large.{name}", value)
+    problem = Problem(
+        lambda t, x, u: x - x * x.roll(1, 1) ** 2 + u,
+        lambda t, x, u: squares(x) + squares(u),
+        controls=Box([-3] * 40, [3] * 40),
+        domain=Box([-1.5] * 40, [1.5] * 40),
+        horizon=horizon,
+    )
+    env = sdpi_rl.ControlEnv(problem, 0.1) if horizon < 1 else sdpi_rl.ControlEnv(problem, 0.2, episode_time=2.0)
+    agent = SDPI(seed=0, value_model="terms", hidden=[3]).learn(env)
+    assert agent.gap < 0.2
+    assert "policy gradient" in [phase.name for phase in agent.result.phases]
+    assert agent.result.solution.model.theta.is_cuda
+    agent.save(tmp_path / "agent")
+    x = np.linspace(-1, 1, 40)
+    assert SDPI.load(tmp_path / "agent", device="cpu").control(0.1, x) == pytest.approx(agent.control(0.1, x))
+
+
 def test_audits_certificates_and_exports_take_an_agent_on_the_device(cuda, tmp_path):
     env = sdpi_rl.ControlEnv(scalar(), dt=0.1)
     agent = untested(env, certifiable=True, h=0.05, **BRIEF)

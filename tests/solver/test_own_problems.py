@@ -104,8 +104,9 @@ def test_without_limits_the_nan_is_reported():
         untested(tank())
 
 
-GUIDED = ("crane", "landing", "reactor")  # these take long to train: see test_shipped_agents.py
-EXAMPLES = [path for path in sorted(Path("envs").glob("*.py")) if path.stem not in GUIDED]
+# These take long to train. See test_shipped_agents.py and benchmarks/.
+SLOW = ("crane", "landing", "reactor", "field", "swarm", "fouled_reactor", "uncertain_crane", "uncertain_landing")
+EXAMPLES = [path for path in sorted(Path("envs").glob("*.py")) if path.stem not in SLOW]
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
@@ -115,3 +116,12 @@ def test_every_worked_example_trains_and_acts(path):
     u = agent.act(*problem.probe(2, problem.domain, seeded())[:2])
     assert u.isfinite().all()
     assert torch.allclose(problem.controls.project(u), u)
+
+
+@pytest.mark.parametrize("name", SLOW)
+def test_every_slow_example_makes_an_environment_that_steps(name):
+    names = runpy.run_path(f"envs/{name}.py")
+    episode_time = 1.0 if names["problem"].is_endless else None
+    env = ControlEnv(names["problem"], episode_time=episode_time, plant=names.get("plant"))
+    env.reset(seed=0)
+    assert math.isfinite(env.step(env.action_space.sample())[1])

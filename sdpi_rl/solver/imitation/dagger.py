@@ -17,6 +17,7 @@ from sdpi_rl.solver.evaluation.stages import plan
 from sdpi_rl.solver.evaluation.untrained import untrained
 from sdpi_rl.solver.evaluation.visits import beside_paths
 from sdpi_rl.solver.imitation.guides import Guides
+from sdpi_rl.solver.imitation.margins import MANY_FAILURES, Margins
 from sdpi_rl.solver.imitation.regression import BATCH, imitate, with_tables_fitted
 from sdpi_rl.solver.imitation.scaling import blank_policy
 from sdpi_rl.solver.imitation.steady_states import SteadyStates
@@ -26,9 +27,6 @@ from sdpi_rl.solver.resuming import earlier_result
 from sdpi_rl.solver.validation import distinct_starts, telling_rows
 from sdpi_rl.trajectories.plans import Plans
 
-_PATH_MARGIN = 0.01  # of a constraint's range, left for the policy's errors
-_TARGET_MARGIN = 0.3  # of the target's depth
-_FINITE_MARGINS = (0.02, 0.7)  # switching between a few controls makes a ripple
 _FIRST_GUIDES = 20
 _RESTARTS = 12  # guides in a round that begin beside the policy's paths
 _STRETCH = 1.5  # half of the first starts are moved out this far, since a policy errs most in the domain's corners
@@ -37,7 +35,6 @@ _SIMPLE = 6  # states times controls. Above this, later rounds take more steps.
 _MOST_ROUNDS = 7
 _ROUNDS_ON_ROUTE = 3
 _ON_ROUTE_GAP = 0.05  # the guides' margins alone may cost nearly this much
-_MANY_FAILURES = 0.2
 _DETOUR = 0.01  # of the cost: what keeping to one route may add
 _HURRIED = 0.97  # of the horizon: a plan that ends later may have been pressed by it
 
@@ -58,8 +55,9 @@ class Imitation(Method):
             return True
         if best.result.policy.follows_value:
             return best.is_far
-        if self.route is not None:  # descent is the quicker way to keep constraints, and to use up their margins
-            return best.trial.gap > _ON_ROUTE_GAP or best.trial.failures > _MANY_FAILURES
+        if self.route is not None:  # descent is the quicker way to be rid of a few failures
+            can_narrow = not (best.trial.failures or best.has_good_policy)
+            return can_narrow or best.trial.gap > _ON_ROUTE_GAP or best.trial.failures > MANY_FAILURES
         return not best.has_good_policy
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
@@ -71,7 +69,8 @@ class Imitation(Method):
         guides, policy = self._begin()
         blank = at_length(blank, _with_needed_limits(task.problem, policy.box))
         steps = _STEPS
-        for number in range(_MOST_ROUNDS if self.route is None else _ROUNDS_ON_ROUTE):
+        rounds = _MOST_ROUNDS if self.route is None else _ROUNDS_ON_ROUTE
+        for number in range(rounds):
             for step, nearer in enumerate(imitate(policy, guides, steps, generator), 1):
                 policy = nearer
                 yield Step(BATCH, 1 - 0.6 ** (number + step / steps))
@@ -79,7 +78,12 @@ class Imitation(Method):
             result = task.result(blank, policy)
             trial = task.validation.trial(result.policy)
             yield Candidate(result, trial)
-            guides = self._extended(guides, policy, len(trial.run.costs))
+            if number == rounds - 1:
+                return
+            if self._moves_to(self.margins.after(self.problem, guides, trial)):
+                guides = self._guides(self.tried)
+            else:
+                guides = self._extended(guides, policy, len(trial.run.costs))
             steps = round(_STEPS * max(1.0, self.problem.dim * self.problem.controls.dim / _SIMPLE) ** 0.7)
 
     def _begin(self) -> tuple[Guides, FittedPolicy]:
@@ -87,7 +91,7 @@ class Imitation(Method):
         task = self.task
         self.optimiser = task.reference.optimiser()
         self.problem = problem = self.optimiser.problem
-        self.margins = _FINITE_MARGINS if isinstance(problem.controls, Finite) else (_PATH_MARGIN, _TARGET_MARGIN)
+        self.margins = Margins.first(problem)
         starts = _spread_starts(problem, task.generator)
         self.tried = self._solve(starts, search=True)
         if task.budget.is_spent(self.time_share) and not self.tried.solved.any():  # there must be one guide
@@ -119,6 +123,19 @@ class Imitation(Method):
         if followers.solved[solved].all() and excess < _DETOUR * self.optimiser.solver.units.cost:
             self.route = route
             self.tried = followers
+
+    def _moves_to(self, margins: Margins) -> bool:
+        """Solve the plans again with other `margins`. Returns whether there are new plans."""
+        if margins == self.margins or not self.tried.solved.all():
+            return False
+        starts = self.tried.states[0]
+        plans = self.optimiser.solve(starts, 0.0, self.tried, margin=margins, smooth=True, deadline=self.deadline)
+        if plans.solved.double().mean() < 0.5:
+            return False
+        self.margins = margins
+        self.tried = plans[plans.solved]
+        self.route = None if self.route is None else self.tried[:1]
+        return True
 
     def _linear_policy(self, guides: Guides) -> FittedPolicy:
         blank = blank_policy(self.problem, guides, self.task.dt, self.is_timeless, self.task.generator)

@@ -82,9 +82,9 @@ class TermDescent(Method):
             yield Step(before.step_costs.numel(), number / _MOST_STEPS)
             if number % _STEPS_PER_CANDIDATE == 0:
                 candidate = setting.candidate(model)
-                yield candidate
-                if setting.wall and candidate.trial.failures > RARE_FAILURES:
-                    setting.raise_wall(2 * setting.wall)
+                yield Candidate(candidate.result, candidate.trial)  # with no value of its own yet
+                if setting.wall:
+                    setting.set_wall(setting.wall * (3.0 if candidate.trial.failures > RARE_FAILURES else 0.7))
 
 
 def _push(setting: Setting, t: Tensor, x: Tensor, u: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:

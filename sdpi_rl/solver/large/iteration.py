@@ -29,7 +29,7 @@ _POOR_FIT = 1.6  # times the best kind's residual: not worth a rollout
 _GOOD_FIT = 0.1  # a residual that leaves nothing for more terms to gain
 _STIFFER = (2, 4, 8, 16, 32)  # times the Riccati value
 _LARGE_GAIN = 0.03  # of the cost: the paths have changed
-_WALLS = (0.25, 1.0, 4.0, 16.0, 64.0)  # the strengths of the penalty on constraints, raised while any is broken
+_WALLS = (0.25, 1.0, 4.0, 16.0, 64.0, 256.0)  # the strengths of the penalty on constraints, raised while any is broken
 
 _Result = TypeVar("_Result")
 Proposing = Generator[Candidate | Step, None, _Result]
@@ -85,7 +85,7 @@ class TermIteration(Method):
         walls = list(_WALLS)
         while True:
             if walls and self._breaks_constraints(current) and (current.model.families or not self.setting.wall):
-                self.setting.raise_wall(walls.pop(0))
+                self.setting.set_wall(walls.pop(0))
                 self._explored = None
                 current = self._scored(current.model, current.candidate)
             elif not unused or self.residual < _GOOD_FIT:

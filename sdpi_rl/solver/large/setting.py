@@ -23,7 +23,7 @@ from sdpi_rl.solver.task import Task
 from sdpi_rl.solver.validation import Validation
 from sdpi_rl.trajectories.collocation.model import MOST_STATES, MOST_VARIABLES
 from sdpi_rl.trajectories.penalties import penalised
-from sdpi_rl.trajectories.scales import control_scale, state_scale
+from sdpi_rl.trajectories.scales import control_scale, cost_scale, state_scale
 from sdpi_rl.trajectories.shooting import Steadying, descend
 from sdpi_rl.values.base import Frame, Shape
 from sdpi_rl.values.terms import Family, TermValue
@@ -62,7 +62,7 @@ class Setting:
         self.episodes = max(_FEWEST_EPISODES, min(_MOST_EPISODES, _STATES_IN_ROLLOUT // problem.dim))
         self.equation = self._tiny_shifts()
         self.validation = self._validation()
-        self.linearise(Linearised.at_rest(self._walled(1.0), self.generator, task.noise))
+        self.linearise(Linearised.at_rest(problem, self.generator, task.noise))
 
     def _validation(self) -> Validation:
         task = self.task
@@ -90,17 +90,18 @@ class Setting:
         guesses = run.rows(run.costs.argsort()[:_GUIDES])
         best = descend(self.problem, guesses, _GUIDE_STEPS, self.task.budget.deadline(0.3), self.steadying)
         other = copy.copy(self)
-        other.linearise(Linearised.along(self._walled(1.0), best, self.task.noise))
+        other.linearise(Linearised.along(self.problem, best, self.task.noise))
         return other
 
     def _walled(self, strength: float) -> Problem:
+        """At strength 1, an episode on the edge of all its constraints pays about its own cost again."""
         problem = self.problem
         if problem.constraints is None:
             return problem
-        weight = strength / (_WALL**2 * (problem.constraints.width or 1))
-        return penalised(problem, weight, _WALL).narrowed(problem.controls)
+        price = strength * self.first_model.frame.gain / (_WALL**2 * (problem.constraints.width or 1))
+        return penalised(problem, price / (cost_scale(problem) or 1.0), _WALL).narrowed(problem.controls)
 
-    def raise_wall(self, strength: float) -> None:
+    def set_wall(self, strength: float) -> None:
         """Give the penalty this strength from now on."""
         self.wall = strength
         self.penalised_problem = self._walled(strength)

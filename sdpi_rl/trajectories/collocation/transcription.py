@@ -14,6 +14,7 @@ from sdpi_rl.trajectories.collocation.units import Units
 from sdpi_rl.trajectories.plan import Duals, Plan, Request, quadrature, radau
 
 STRETCHED = 1e-6  # of a constraint's range: a smaller excess is the barrier's
+USUAL_MARGIN = 0.01  # a request for more also raises the limit on margins, in proportion
 FADE = 0.1  # of the plan's length, over which a margin grows where the start has no room for it
 SHORTEST = 1e-4  # of its length: how far a free final time may shrink
 
@@ -91,7 +92,8 @@ class Collocation(Terms):
             (first,) = self.smooth.path_values(times[:1], guess.states[0], guess.parameters, guess.decisions[0])
             elapsed = (times[:-1, None] + np.diff(times)[:, None] * self.path_shares - times[0]) / np.ptp(times)
             room = (-first[self.path_rows]).clip(0) + request.path_margin * (elapsed / FADE) ** 2
-            margins = np.minimum(request.path_margin, self.smooth.widest_margins[self.path_rows])
+            widest = self.smooth.widest_margins[self.path_rows] * max(1.0, request.path_margin / USUAL_MARGIN)
+            margins = np.minimum(request.path_margin, widest)
             rows[1, :, -len(self.path_rows) :] = -np.minimum(room, margins)
         return np.hstack([rows.reshape(2, -1), end])
 

@@ -25,7 +25,7 @@ def _symmetric(matrix: Tensor) -> Tensor:
 def fastest_rate(model: LinearQuadratic, end: Tensor | None = None) -> float:
     """About the spectral radius of the Hamiltonian matrix, or of the closed loop of the value `end` if greater."""
     G = model.G
-    first = torch.arange(len(G), dtype=G.dtype, device=G.device).square().sin()
+    first = torch.arange(1, 1 + len(G), dtype=G.dtype, device=G.device).square().sin()
     state = costate = last = first
     growth = []
     for _ in range(24):
