@@ -54,6 +54,8 @@ class Trial:
         """How much more this costs, as a gap. Failing more often, and more than is `tolerated`, is infinitely more."""
         if self.failures != other.failures and max(self.failures, other.failures) > tolerated:
             return math.copysign(math.inf, self.failures - other.failures)
+        if self.failures == other.failures == 1:  # then the one that comes nearer to success is the better
+            return float((self.run.breaches.median() / other.run.breaches.median()).log().nan_to_num(0.0))
         differences = (self.run.costs - other.run.costs)[~self.run.failed & ~other.run.failed]
         return float(differences.mean().nan_to_num()) / self.validation.unit
 

@@ -17,7 +17,7 @@ from sdpi_rl.randomness import choose, normal
 from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.simulation.integrator import final_cost, stable_substeps, step
 from sdpi_rl.solver.incumbent import RARE_FAILURES, Candidate, Incumbent
-from sdpi_rl.solver.large.iteration import TermIteration
+from sdpi_rl.solver.large.iteration import FIRST_WALL, TermIteration
 from sdpi_rl.solver.large.setting import Setting
 from sdpi_rl.solver.large.stencil_fit import StencilFit, batch_size, slope_stencils
 from sdpi_rl.solver.method import Method, Step
@@ -37,7 +37,7 @@ _NUDGE = 1e-4
 
 
 class TermDescent(Method):
-    """Goes on from where `iteration` ended, if its value fitted the equation poorly."""
+    """Goes on from where `iteration` ended, if its value fitted the equation poorly, with the spare terms too."""
 
     name = "policy gradient"
     time_share = 0.8
@@ -51,14 +51,16 @@ class TermDescent(Method):
     def is_needed(self, best: Incumbent) -> bool:
         if best.is_empty or best.has_good_policy or isinstance(self.task.problem.controls, Finite):
             return False
-        law = best.result.law
-        return isinstance(law, MidpointPolicy) and bool(law.model.families) and self.iteration.residual > _CLOSE_FIT
+        iteration = self.iteration
+        is_poor_fit = iteration.model is not None and iteration.residual > _CLOSE_FIT
+        return is_poor_fit and isinstance(best.result.law, MidpointPolicy)
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
         setting = self.iteration.setting
-        law = best.result.law
-        assert isinstance(law, MidpointPolicy)
-        model = law.model.in_precision("float32")
+        model = self.iteration.model
+        assert model is not None
+        for family in self.iteration.spare:
+            model = model.with_family(family, setting.generator)
         count = min(_EPISODES, setting.episodes)
         metric = None
         length = _LONGEST / 2
@@ -83,8 +85,9 @@ class TermDescent(Method):
             if number % _STEPS_PER_CANDIDATE == 0:
                 candidate = setting.candidate(model)
                 yield Candidate(candidate.result, candidate.trial)  # with no value of its own yet
-                if setting.wall:
-                    setting.set_wall(setting.wall * (3.0 if candidate.trial.failures > RARE_FAILURES else 0.7))
+                if setting.problem.constraints is not None:
+                    is_broken = candidate.trial.failures > RARE_FAILURES
+                    setting.set_wall(max(FIRST_WALL, 3 * setting.wall) if is_broken else 0.7 * setting.wall)
 
 
 def _push(setting: Setting, t: Tensor, x: Tensor, u: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sdpi_rl.policies.midpoint import MidpointPolicy
 from sdpi_rl.solver.evaluation.schedule import Pace
-from sdpi_rl.solver.incumbent import RARE_FAILURES, Candidate, Incumbent
+from sdpi_rl.solver.incumbent import MOST_FAILURES, Candidate, Incumbent
 from sdpi_rl.solver.large.evaluation import TermEvaluation
 from sdpi_rl.solver.large.paths import Paths
 from sdpi_rl.solver.large.setting import Setting
@@ -26,10 +26,10 @@ _STEPS = 8  # of Gauss-Newton, for which a policy is frozen
 _SHARES = (1.0, 0.5, 0.25)  # of the way to the new value, tried until the held-out cost falls
 _MOST_ITERATIONS = 12  # with the same terms
 _POOR_FIT = 1.6  # times the best kind's residual: not worth a rollout
-_GOOD_FIT = 0.1  # a residual that leaves nothing for more terms to gain
 _STIFFER = (2, 4, 8, 16, 32)  # times the Riccati value
 _LARGE_GAIN = 0.03  # of the cost: the paths have changed
-_WALLS = (0.25, 1.0, 4.0, 16.0, 64.0, 256.0)  # the strengths of the penalty on constraints, raised while any is broken
+FIRST_WALL = 0.25  # the strength of the penalty on constraints, which is raised while they are broken
+_WALLS = [FIRST_WALL * 4**k for k in range(6)]
 
 _Result = TypeVar("_Result")
 Proposing = Generator[Candidate | Step, None, _Result]
@@ -54,18 +54,20 @@ class Iterate:
 
 
 class TermIteration(Method):
-    """Evaluate the frozen policy, improve it greedily, and add terms of another kind when that stops paying."""
+    """Evaluate the frozen policy, and improve it greedily. `model` is where that ended."""
 
     name = "policy iteration on small terms"
     time_share = 0.7
     patience = math.inf  # it tries kinds of term that come to nothing, and ends when none is left
 
     setting: Setting
+    model: TermValue | None = None
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.progress = 0.0
         self.residual = math.inf  # of the last evaluation
+        self.spare: list[Family] = []  # kinds that fitted well, but lost to another in one iteration
         self._explored: tuple[Iterate, Paths] | None = None
 
     def is_needed(self, best: Incumbent) -> bool:
@@ -81,25 +83,25 @@ class TermIteration(Method):
             return
         paths = self._paths(current)
         current = replace(current, model=self.setting.measured(current.model, paths))
-        unused = self.setting.families(paths)
-        walls = list(_WALLS)
-        while True:
-            if walls and self._breaks_constraints(current) and (current.model.families or not self.setting.wall):
-                self.setting.set_wall(walls.pop(0))
-                self._explored = None
-                current = self._scored(current.model, current.candidate)
-            elif not unused or self.residual < _GOOD_FIT:
-                return
-            else:
-                before = current
-                current = yield from self._with_best_kind(current, unused)
-                if current is before:
-                    continue
-            if current.model.families:
-                current = yield from self._iterated(current)
+        kinds = self.setting.families(paths)
+        walls = iter(_WALLS)
+        if self._breaks_constraints(current):
+            current = self._behind_wall(next(walls), current)
+        current = yield from self._with_best_kind(current, kinds)
+        while current.model.families:
+            current = yield from self._iterated(current)
+            if not (self._breaks_constraints(current) and (wall := next(walls, None))):
+                break
+            current = self._behind_wall(wall, current)
+        self.model = current.model
+
+    def _behind_wall(self, strength: float, current: Iterate) -> Iterate:
+        self.setting.set_wall(strength)
+        self._explored = None
+        return self._scored(current.model, current.candidate)
 
     def _breaks_constraints(self, current: Iterate) -> bool:
-        return self.setting.problem.constraints is not None and current.candidate.trial.failures > RARE_FAILURES
+        return self.setting.problem.constraints is not None and current.candidate.trial.failures > MOST_FAILURES / 2
 
     def _scored(self, model: TermValue, candidate: Candidate) -> Iterate:
         return Iterate(model, candidate, self.setting.penalised(candidate.trial.run).costs)
@@ -174,24 +176,21 @@ class TermIteration(Method):
                 break
         return current
 
-    def _with_best_kind(self, current: Iterate, unused: dict[str, Family]) -> Proposing[Iterate]:
-        """The best of one iteration with each kind of term added. Those not worth another try leave `unused`."""
-        widened = {name: current.model.with_family(family, self.setting.generator) for name, family in unused.items()}
+    def _with_best_kind(self, current: Iterate, kinds: dict[str, Family]) -> Proposing[Iterate]:
+        """The best of one iteration with each kind of term added."""
+        widened = {name: current.model.with_family(family, self.setting.generator) for name, family in kinds.items()}
         fitted = {}
         for name, model in widened.items():
             fitted[name] = yield from self._evaluated(model, current)
-        least = min(evaluation.residual for evaluation in fitted.values())
+        self.residual = min((evaluation.residual for evaluation in fitted.values()), default=0.0)
+        plausible = [name for name, evaluation in fitted.items() if evaluation.residual <= _POOR_FIT * self.residual]
         chosen = None
         best = current
-        for name, evaluation in fitted.items():
-            if evaluation.residual <= _POOR_FIT * least:
-                trial = yield from self._improved(current, widened[name], evaluation.model)
-                if trial.gain_over(best) > 0:
-                    chosen = name
-                    best = trial
+        for name in plausible:
+            trial = yield from self._improved(current, widened[name], fitted[name].model)
+            if trial.gain_over(best) > 0:
+                chosen = name
+                best = trial
         _log.debug("Terms added: %s", chosen)
-        if chosen is None:
-            unused.clear()
-        else:
-            del unused[chosen]
+        self.spare = [kinds[name] for name in plausible if name != chosen]
         return best

@@ -41,7 +41,9 @@ class TermValuation(Method):
         paths = setting.explore(acting)
         if not acting.families:  # terms start at zero, so the policy is the same with them
             acting = setting.measured(acting, paths)
-            acting = acting.with_family(next(iter(setting.families(paths).values())), setting.generator)
+            if not (kinds := list(setting.families(paths).values())):
+                return
+            acting = acting.with_family(kinds[0], setting.generator)
         evaluation = TermEvaluation(setting, acting, setting.solution(acting).policy, paths, is_anchored=True)
         for number in range(_MOST_ROUNDS):
             for step in evaluation.steps(Pace(_STEPS, self.deadline)):
