@@ -13,17 +13,16 @@ from sdpi_rl import Box, Problem
 from sdpi_rl.simulation.closed_loop import rollout
 
 
-def _trained(problem: Problem, seed: int) -> tuple[sdpi_rl.SDPI, float]:
+def _trained(problem: Problem, seed: int, steps: int | None = None) -> tuple[sdpi_rl.SDPI, float]:
     started = time.process_time()
     with warnings.catch_warnings(action="ignore", category=sdpi_rl.ConvergenceWarning):
-        agent = sdpi_rl.SDPI(seed=seed).learn(sdpi_rl.ControlEnv(problem))
+        agent = sdpi_rl.SDPI(seed=seed).learn(sdpi_rl.ControlEnv(problem, steps and problem.horizon / steps))
     return agent, time.process_time() - started
 
 
-def case(name: str, seed: int) -> dict[str, float]:
+def case(known: published.Case, seed: int, steps: int | None = None) -> dict[str, float]:
     """The cost above the known optimum from its initial state, and the failures from 1,000 fresh ones."""
-    known = published.CASES[name]
-    agent, seconds = _trained(known.problem, seed)
+    agent, seconds = _trained(known.problem, seed, steps)
     problem = agent.result.problem
     starts = torch.cat(
         [torch.tensor([known.x0]).double(), problem.sample_starts(1000, torch.Generator().manual_seed(0))]
@@ -68,5 +67,5 @@ def parameters(seed: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    names = [name for name, known in published.CASES.items() if known.group != "A"]
-    harness.main({name: functools.partial(case, name) for name in names} | {"parameters": parameters}, __doc__)
+    cases = {name: functools.partial(case, known) for name, known in published.CASES.items() if known.group != "A"}
+    harness.main(cases | {"parameters": parameters}, __doc__)

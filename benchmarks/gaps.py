@@ -20,8 +20,11 @@ from sdpi_rl.trajectories.search import optimise
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {path.stem: runpy.run_path(str(path))["problem"] for path in sorted((ROOT / "envs").glob("*.py"))}
+OWN_SCRIPT = ("noisy_well", "swarm")  # see plants.py and large.py
 PUBLISHED = {name: case for name, case in published.CASES.items() if case.group == "A"}
-USUAL = {name: problem for name, problem in EXAMPLES.items() if not problem.features()} | unseen.PROBLEMS
+USUAL = {
+    name: problem for name, problem in EXAMPLES.items() if not problem.features() and name not in OWN_SCRIPT
+} | unseen.PROBLEMS
 USUAL |= {name: case.problem for name, case in PUBLISHED.items()}
 PROBLEMS = USUAL | held_out.PROBLEMS
 # Run with another version of the library first on the path. It prints the CPU seconds of one run.

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 
 import sdpi_rl
-from benchmarks import harness
+from benchmarks import harness, large_problems
 from sdpi_rl.agents.hardware import has_cuda
 from sdpi_rl.simulation.closed_loop import rollout
 
-CASES = {  # an env, its arguments, and the agent's
+CASES = {  # a built-in env or a large problem, the env's arguments, and the agent's
+    "field": ("field1024", {}, {}),
     "duffing": ("Duffing", {}, {"h": 0.005, "N": 2.1}),
     "guided": ("Duffing", {}, {}),
     "wide": ("Duffing", {}, {"h": 0.005, "N": 2.1, "hidden": [48, 48, 48], "batch_size": 8192, "steps": 100}),
@@ -25,7 +26,12 @@ CASES = {  # an env, its arguments, and the agent's
 
 def compare(name: str, arguments: dict, settings: dict, seed: int) -> dict[str, float]:
     """The devices draw different random numbers, so their costs differ as those of two seeds do."""
-    env, figures = gym.make(f"sdpi_rl/{name}-v0", **arguments), {}
+    if name in large_problems.CASES:
+        case = large_problems.CASES[name]()
+        env = sdpi_rl.ControlEnv(case.problem, case.dt)
+    else:
+        env = gym.make(f"sdpi_rl/{name}-v0", **arguments)
+    figures = {}
     problem = env.unwrapped.problem
     starts = problem.sample_starts(64, torch.Generator().manual_seed(seed))
     for device in ("cpu", "cuda"):

@@ -17,6 +17,7 @@ from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.problem.locality import controls_per_actuator
 from sdpi_rl.simulation.closed_loop import follow, rollout
 from sdpi_rl.simulation.integrator import stable_substeps, time_grid
+from sdpi_rl.trajectories.needed_controls import needed_controls
 
 _CHECKS = 5  # validations in a run
 _STEPS = 25, 100  # the least and the most in a training rollout: more cost time, and hardly change the gradient
@@ -35,7 +36,8 @@ def _untrained(problem: Problem, width: int, seed: int) -> NeuralPolicy:
         last = nn.Linear(width, outputs)
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
-    return NeuralPolicy("direct", features, nn.Sequential(*hidden, last))
+    span = None if problem.controls.bounds.is_bounded else needed_controls(problem)
+    return NeuralPolicy("direct", features, nn.Sequential(*hidden, last), span)
 
 
 def train_direct(

@@ -15,7 +15,7 @@ from sdpi_rl.agents.base import Agent
 from sdpi_rl.baselines.fit import is_same_fit, problem_fit, spaces_fit
 from sdpi_rl.baselines.progress import Checkpoint, Progress
 from sdpi_rl.envs.unwrapping import find_measured_problem, find_plant, require_plain_spaces
-from sdpi_rl.problem import Finite, Problem
+from sdpi_rl.problem import Box, Finite, Problem
 from sdpi_rl.problem.locality import count_sites
 from sdpi_rl.problem.sets import ControlSet
 from sdpi_rl.storage.archive import read_archive, write_archive
@@ -75,6 +75,7 @@ class Trained:
     network: nn.Sequential
     training_seconds = 0.0
     env_steps = 0
+    span: Box | None = None
     history: Sequence[Checkpoint] = ()
     """The validation cost during training. A loaded policy has none."""
     fits: dict[str, Any]
@@ -93,14 +94,19 @@ class Trained:
             "fits": self.fits,
             "training_seconds": self.training_seconds,
             "env_steps": self.env_steps,
+            "span": None if self.span is None else [self.span.low.tolist(), self.span.high.tolist()],
         }
         write_archive(path, _KIND, record, dict(self.network.state_dict()))
 
 
 class NeuralPolicy(Trained, Agent):
-    """A network from `Features` to an action in [-1, 1], or to scores for `Finite` controls."""
+    """A network from `Features` to an action in [-1, 1], or to scores for `Finite` controls.
 
-    def __init__(self, name: str, features: Features, network: nn.Sequential) -> None:
+    The actions stand for the controls in `span`, if that is given.
+    """
+
+    def __init__(self, name: str, features: Features, network: nn.Sequential, span: Box | None = None) -> None:
+        self.span = span
         self.name = name
         self.features = features
         self.network = network
@@ -109,7 +115,7 @@ class NeuralPolicy(Trained, Agent):
 
     def act(self, t: Tensor, x: Tensor) -> Tensor:
         action = self.network(self.features(t, x)).flatten(1)
-        controls = reach(self.problem)
+        controls = self.span or reach(self.problem)
         return controls.from_action(action.argmax(1) if isinstance(controls, Finite) else action.to(x))
 
 
@@ -161,8 +167,9 @@ def load_baseline(path: str | os.PathLike[str], env: Any) -> Any:
         network.load_state_dict(tensors, assign=True)
         if not 0 <= (fits.get("radius") or 0) <= layers[0].in_features:
             raise ValueError("the window is wider than the network")
+        span = Box(*record["span"]) if record.get("span") else None
         agent = (
-            NeuralPolicy(name, Features(found[0], fits.get("radius")), network)
+            NeuralPolicy(name, Features(found[0], fits.get("radius")), network, span)
             if found
             else GymPolicy(name, env, network)
         )

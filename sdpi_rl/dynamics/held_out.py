@@ -72,5 +72,5 @@ class HeldOut:
 
     def judge(self, model: Model) -> FreeRun:
         predicted = model.free_run(model.acting(self.data).take(self.rows), self.firsts)
-        diverged = model.is_far_out(predicted).reshape(-1, self.width).any(0)
+        diverged = np.asarray(model.is_far_out(predicted).reshape(-1, self.width).any(0))
         return FreeRun(self._errors(np.nan_to_num(predicted).clip(-1e150, 1e150)), self.mean_errors, diverged)

@@ -104,6 +104,7 @@ def report_of(problem: Problem) -> ModelReport | None:
     gains = [error_gains(problem.dynamics, point, calls, k) for k in range(len(calls))]
     componentwise = np.sum([each for each, _ in gains], axis=0)
     reports = list({id(call.report): call.report for call in calls}.values())
+    lists: dict[str, Any] = {name: sum((getattr(each, name) for each in reports), ()) for name in _LISTS}
     return ModelReport(
         tuple(componentwise.tolist()),
         min(sum(norm for _, norm in gains), float(np.linalg.norm(componentwise))),
@@ -112,5 +113,5 @@ def report_of(problem: Problem) -> ModelReport | None:
         sum(each.held_out for each in reports),
         ranges_seen(as_array(point[1]), calls),
         ranges_seen(as_array(point[2]), calls),
-        **{name: sum((getattr(each, name) for each in reports), ()) for name in _LISTS},
+        **lists,
     )

@@ -26,7 +26,7 @@ def _knots(scalars: Scalars) -> dict[Node, list[float]]:
     """What the tables are read at, and the knots of each. No knots stands for the integers."""
     knots: dict[Node, list[float]] = defaultdict(list)
     floored = set()
-    finds_index = set()
+    finds_index: set[Node] = set()
     for node in reversed(scalars.nodes):
         if node.table is None and node not in finds_index:
             continue

@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -102,7 +103,7 @@ class _Kernel:
         numbers = self.code(*(tensor.detach().numpy() for tensor in tensors))
         if self.calls % _CHECK_EVERY == 1 and not _agree(torch.from_numpy(numbers), _joined(reference(*tensors))):
             self.code = None
-        if self.code is None or not abs(numbers.sum()) < torch.inf:  # torch's NaN is the one that counts
+        if self.code is None or not np.isfinite(numbers).all():  # torch's NaN is the one that counts
             return None
         fields = (numbers[:, columns] != 0 if is_flag else numbers[:, columns] for columns, is_flag in self.layout)
         return self.kind(*map(torch.from_numpy, fields))

@@ -132,7 +132,7 @@ def _descended(
     zero = run.costs.new_zeros(())
     path = _Penalty(ranges(problem, "constraints").to(zero), price / len(run.controls), zero)
     end = _Penalty(ranges(problem, "target").to(zero), price, zero)
-    objective = _Objective(problem, run, law and law.gain, path, end)
+    objective = _Objective(problem, run, None if law is None else law.gain, path, end)
     # In these units a discounted cost is as curved in late controls as in early ones.
     sizes = control_scale(problem).to(zero) if law is None else (2 * run.times.diff().max() * law.prices).rsqrt()
     units = sizes * (problem.discount / 2 * run.times[:-1, None, None]).exp()

@@ -193,7 +193,7 @@ class TermValue(ValueModel):
         if self.theta.shape != (expected,) or not self(self.center.new_ones(1), self.center[None]).isfinite().all():
             raise ValueError(f"the value model needs {expected} finite parameters")
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise NotApplicable("A value of small terms is trained by its own iteration, which chooses the terms.")
 
     _initial = _correction = on_stencils = _refuse

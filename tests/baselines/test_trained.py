@@ -172,3 +172,21 @@ def test_new_features_are_served_or_refused_by_name():
     ]:
         with pytest.raises(NotApplicable, match=f"a problem with {feature}"):
             make_baseline(name, env)
+
+
+def test_direct_spans_the_controls_that_are_needed_where_they_have_no_limit(tmp_path):
+    problem = Problem(
+        lambda t, x, u: u,
+        lambda t, x, u: 0.5 * (u * u).sum(1),
+        lambda x: 1000 * ((x - 10) ** 2).sum(1),
+        controls=Box([-math.inf] * 2, [math.inf] * 2),
+        domain=Box([-1] * 2, [1] * 2),
+        horizon=1.0,
+    )
+    env = ControlEnv(problem, 0.04)
+    direct = make_baseline("direct", env, iterations=1)
+    assert problem.typical_controls.bounds.high.min() > 1000
+    assert ((direct.span.high > 11) & (direct.span.high < 50)).all()
+    direct.save(tmp_path / "direct")
+    point = problem.probe(3, problem.domain, torch.Generator().manual_seed(0))[:2]
+    assert torch.equal(load_baseline(tmp_path / "direct", env).act(*point), direct.act(*point))

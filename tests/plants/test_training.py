@@ -86,3 +86,29 @@ def test_the_law_held_past_the_horizon_is_a_stable_one():
     assert abs(path[-1]) < 0.01 * path[20]
     assert after_three_horizons(None)[-1] > path[20]
     assert stable_hold_time(task, lambda t, x: -0.5 * x) is None
+
+
+def test_descent_on_the_plant_keeps_a_wall_that_cannot_be_enforced():
+    """The control reaches the position only through the speed, so nothing but training keeps it from the wall."""
+    problem = Problem(
+        lambda t, x, u: torch.cat([x[:, 1:], u], 1),
+        lambda t, x, u: (x[:, 0] - 1.2) ** 2 + 0.05 * u[:, 0] ** 2,
+        controls=Box([-3], [3]),
+        domain=Box([0, -0.1], [0.3, 0.1]),
+        horizon=2.0,
+        constraints=lambda t, x, u: x[:, 0] - 1,
+    )
+    plant = Plant(noise=[0.02, 0.05])
+    with warnings.catch_warnings(action="ignore"):
+        unaware = SDPI(seed=0, target_gap=0.02).learn(ControlEnv(problem, DT))
+        agent = SDPI(seed=0, target_gap=0.02).learn(ControlEnv(problem, DT, plant=plant))
+    assert agent.controller().enforced == ()
+    assert failures(unaware, unaware.act, plant) > 0.1
+    assert failures(agent, agent.own_feedback(), plant) < 0.03
+
+
+def test_the_value_under_noise_is_that_of_the_riccati_equation():
+    agent = SDPI(seed=0, target_gap=0.02).learn(ControlEnv(line(), 0.02, plant=Plant(noise=0.5)))
+    x = np.linspace(-1, 1, 5)
+    exact = np.tanh(2) * x**2 + 0.25 * np.log(np.cosh(2))
+    assert agent.value(0.0, x[:, None]) == pytest.approx(exact, rel=0.02)

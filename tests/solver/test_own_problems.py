@@ -113,6 +113,7 @@ EXAMPLES = [path for path in sorted(Path("envs").glob("*.py")) if path.stem not 
 def test_every_worked_example_trains_and_acts(path):
     problem = runpy.run_path(str(path))["problem"]
     agent = untested(problem, steps=1, batch_size=16)
+    problem = problem.joined
     u = agent.act(*problem.probe(2, problem.domain, seeded())[:2])
     assert u.isfinite().all()
     assert torch.allclose(problem.controls.project(u), u)

@@ -25,7 +25,8 @@ def _model_returns(system: ForeignSystem, policy: Policy, first: np.ndarray, len
     for taken in range(1, lengths.max() + 1):
         u = policy(t, x)
         moved = problem.wrap(step(problem, t, x, u, dt, substeps)[0])
-        rewards = task.running.rewards(Transitions(*(z.numpy() for z in (t, x, u, moved)), np.full(len(x), dt)))
+        steps = Transitions(t.numpy(), x.numpy(), u.numpy(), moved.numpy(), np.full(len(x), dt))
+        rewards = task.running.rewards(steps)
         ended = np.zeros_like(going)
         if taken == system.episode_steps:
             rewards -= task.at_time_limit(moved).numpy()

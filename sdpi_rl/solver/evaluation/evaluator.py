@@ -70,7 +70,7 @@ class Evaluation(Method):
             yield Candidate(replace(result, solution=fitting.solution), best.trial, error)
 
 
-class _Fitting(ValueFitting):
+class _Fitting(ValueFitting[Fit]):
     def __init__(self, task: Task, solution: Solution, policy: Policy, visits: Visits, batch: int) -> None:
         self.solution = solution
         self.policy = policy

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Generic, TypeVar
 
 from torch import Tensor
 
@@ -11,8 +12,10 @@ from sdpi_rl.solver.evaluation.schedule import Pace
 from sdpi_rl.solver.least_squares.optimisers import Fit, Optimiser
 from sdpi_rl.solver.method import Step
 
+Fitted = TypeVar("Fitted", bound=Fit)
 
-class ValueFitting(ABC):
+
+class ValueFitting(ABC, Generic[Fitted]):
     """Draw a batch of equations, take one optimiser step on them, and go on from there."""
 
     optimiser: Optimiser
@@ -28,11 +31,11 @@ class ValueFitting(ABC):
             yield Step(self.batch, pace.progress, self.take(theta, fits, pace))
 
     @abstractmethod
-    def draw(self, pace: Pace) -> tuple[Tensor, list[Fit]]:
+    def draw(self, pace: Pace) -> tuple[Tensor, list[Fitted]]:
         """The present parameters, and the least-squares problems of a fresh batch at them."""
 
     @abstractmethod
-    def take(self, theta: Tensor, fits: list[Fit], pace: Pace) -> dict[str, float]:
+    def take(self, theta: Tensor, fits: list[Fitted], pace: Pace) -> dict[str, float]:
         """Go on with the parameters that a step on `fits` gave. Returns any figures that are due to be logged."""
 
     def share_done(self, pace: Pace) -> float:

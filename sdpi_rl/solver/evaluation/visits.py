@@ -44,7 +44,9 @@ def visits_of(policy: Policy, validation: Validation, run: Rollout, generator: t
         t[::2] = 0.0
         x[::2] = problem.sample_starts(len(x[::2]), generator)
     substeps = stable_substeps(problem, validation.dt)
-    plant = validation.plant and SampledPlant(problem, validation.plant, validation.dt).draw(len(x), generator)
+    plant = None
+    if validation.plant is not None:
+        plant = SampledPlant(problem, validation.plant, validation.dt).draw(len(x), generator)
     beside = follow(problem, lambda k, t, x: policy(t, x), x, run.times[:, None].maximum(t), substeps, plant=plant)
     usual = costs_to_go(problem, run)[:, ~run.diverged]
     # On a path that ran away, the cost says nothing about the states nearby.

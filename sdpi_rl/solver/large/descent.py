@@ -6,11 +6,14 @@ here is a greedy improvement in which the value's slope is fitted to the adjoint
 
 from __future__ import annotations
 
+import logging
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from sdpi_rl.errors import NotApplicable
 from sdpi_rl.policies.midpoint import MidpointPolicy
 from sdpi_rl.problem import Finite
 from sdpi_rl.randomness import choose, normal
@@ -25,7 +28,11 @@ from sdpi_rl.solver.task import Task
 from sdpi_rl.trajectories.regulator.linearisation import slope
 from sdpi_rl.values.terms import TermValue
 
+_log = logging.getLogger(__name__)
+
 _CLOSE_FIT = 0.04  # a residual below which policy iteration has left nothing to gain
+_WORTH = 10  # times `target_gap`: a smaller gap is not worth these slow steps
+_PROBED = 12  # starts
 _STEPS_PER_CANDIDATE = 5
 _MOST_STEPS = 150
 _EPISODES = 32
@@ -59,6 +66,11 @@ class TermDescent(Method):
         setting = self.iteration.setting
         model = self.iteration.model
         assert model is not None
+        worth = _WORTH * self.task.target_gap
+        room = self._room(best)
+        _log.debug("The gap is about %.2g.", room)
+        if room < worth:
+            return
         for family in self.iteration.spare:
             model = model.with_family(family, setting.generator)
         count = min(_EPISODES, setting.episodes)
@@ -85,9 +97,28 @@ class TermDescent(Method):
             if number % _STEPS_PER_CANDIDATE == 0:
                 candidate = setting.candidate(model)
                 yield Candidate(candidate.result, candidate.trial)  # with no value of its own yet
+                if not candidate.trial.failures and room + _rise(best.trial.run, candidate.trial.run) < worth / 3:
+                    return
                 if setting.problem.constraints is not None:
                     is_broken = candidate.trial.failures > RARE_FAILURES
                     setting.set_wall(max(FIRST_WALL, 3 * setting.wall) if is_broken else 0.7 * setting.wall)
+
+    def _room(self, best: Incumbent) -> float:
+        """About the incumbent's gap, from a few starts. It is infinite where that cannot be told."""
+        run = best.trial.run
+        if best.fails or self.task.noise is not None:
+            return math.inf
+        run = run.rows((~run.failed).nonzero()[:_PROBED, 0])
+        try:
+            found = self.task.reference.best_costs(best.result.policy, run)
+        except (NotApplicable, TimeoutError):
+            return math.inf
+        return float((run.costs - found.costs).sum() / run.costs.abs().sum())
+
+
+def _rise(before: Rollout, after: Rollout) -> float:
+    """The change of the cost from the same starts, as a share."""
+    return float((after.costs - before.costs).sum() / before.costs.abs().sum())
 
 
 def _push(setting: Setting, t: Tensor, x: Tensor, u: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:

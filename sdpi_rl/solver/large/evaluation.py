@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -14,7 +12,7 @@ from sdpi_rl.solver.evaluation.schedule import Pace
 from sdpi_rl.solver.large.paths import Paths, Points
 from sdpi_rl.solver.large.setting import Setting
 from sdpi_rl.solver.large.stencil_fit import StencilFit, batch_size, equation_stencils, value_stencils, with_noise
-from sdpi_rl.solver.least_squares.optimisers import Fit, GaussNewton
+from sdpi_rl.solver.least_squares.optimisers import GaussNewton
 from sdpi_rl.values.terms import TermValue
 
 _MEMORY = 0.3  # earlier batches' share of a Gauss-Newton matrix
@@ -25,7 +23,7 @@ _ANCHORS = 0.25  # realised costs, as a share of a batch
 _ANCHOR_WEIGHT = 0.5
 
 
-class TermEvaluation(ValueFitting):
+class TermEvaluation(ValueFitting[StencilFit]):
     """Fits `model` to the value of `policy`, which made `paths`. If it `is_anchored`, to their realised costs too."""
 
     def __init__(self, setting: Setting, model: TermValue, policy: Policy, paths: Paths, is_anchored: bool) -> None:
@@ -55,7 +53,7 @@ class TermEvaluation(ValueFitting):
         t = (duration - points.tau + blur * normal((count,), self.generator)).abs()
         return (duration - t).abs().clamp(float(self.paths.run.times[1]) / 2, duration), model.problem.admit(x)
 
-    def draw(self, pace: Pace) -> tuple[Tensor, list[Fit]]:
+    def draw(self, pace: Pace) -> tuple[Tensor, list[StencilFit]]:
         model = self.model
         points = self.paths.draw(self.batch, self.generator)
         weights = points.weights * model.frame.time_scale / model.frame.gain
@@ -66,7 +64,7 @@ class TermEvaluation(ValueFitting):
         stencils = equation_stencils(model, tau, x, model.problem.dynamics(t, x, u), cost)
         if (noise := self.setting.task.noise) is not None:
             stencils = with_noise(model, stencils, noise(t, x), self.generator)
-        fits: list[Fit] = [StencilFit(model, stencils, weights)]
+        fits = [StencilFit(model, stencils, weights)]
         self.residual = float((weights * fits[0].residual).square().mean().sqrt())
         if self.is_anchored:
             few = slice(round(_ANCHORS * self.batch))
@@ -74,6 +72,6 @@ class TermEvaluation(ValueFitting):
             fits.append(StencilFit(model, anchors, _ANCHOR_WEIGHT / model.frame.time_scale * weights[few]))
         return model.theta, fits
 
-    def take(self, theta: Tensor, fits: Sequence[Fit], pace: Pace) -> dict[str, float]:
+    def take(self, theta: Tensor, fits: list[StencilFit], pace: Pace) -> dict[str, float]:
         self.model = self.model.with_theta(theta)
         return {"train/residual": self.residual}

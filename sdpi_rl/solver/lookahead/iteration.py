@@ -82,7 +82,7 @@ class LookaheadIteration(Method):
         return Candidate.with_value(result, trial)
 
 
-class _Fitting(ValueFitting):
+class _Fitting(ValueFitting[Fit]):
     def __init__(self, task: Task, stage: Stage) -> None:
         self.task = task
         self.batch = stage.batch

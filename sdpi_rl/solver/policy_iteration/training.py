@@ -79,7 +79,7 @@ class Trainer:
         return at_length(self.checkpoints.best or self.fitting.state.solution, self.problem)
 
 
-class _StageFitting(ValueFitting):
+class _StageFitting(ValueFitting[Fit]):
     def __init__(self, state: State, checkpoints: Checkpoints, pace: schedule.Pace, caution: float) -> None:
         self.state = state
         self.batch = state.stage.batch

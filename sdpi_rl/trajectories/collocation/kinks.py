@@ -100,7 +100,10 @@ class Kinks:
         _, x, _, w = inputs
         symbols = ca.vertcat(*inputs), ca.vertcat(x, w)
         self._lifted, self._kinks = _lift(Scalars(rounded_tables(expression, *symbols), *symbols))
-        self._sizes, self._pressed = self._measure(inputs, samples) if self._kinks else ((), ())
+        self._sizes: np.ndarray = np.zeros(0)
+        self._pressed: np.ndarray = np.zeros(0, dtype=bool)
+        if self._kinks:
+            self._sizes, self._pressed = self._measure(inputs, samples)
         exact, rounded = Batched(inputs, [expression, self.rounded()])(*samples)
         errors, sizes = (np.abs(part).sum(0, where=np.isfinite(exact)) for part in (rounded - exact, exact))
         if not (errors <= FAITHFUL * sizes)[sizes > 0].all():

@@ -87,7 +87,7 @@ class Model:
             raise NotApplicable(f"its functions take {count:,} operations, and IPOPT is used up to {MOST_OPERATIONS:,}")
         self._sizes: dict[str, np.ndarray] = {}
         t, x, u = (example.numpy() for example in examples)
-        if name := self.mistranslated(t[:, None], *np.split(x, [self.moving], 1), self.decisions(u)):
+        if name := self.mistranslated(t[:, None], x[:, : self.moving], x[:, self.moving :], self.decisions(u)):
             raise NotApplicable(f"the translation of {name} for IPOPT differs from it")
 
     @torch.no_grad()

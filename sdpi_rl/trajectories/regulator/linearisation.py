@@ -88,8 +88,8 @@ class LinearQuadratic:
 
         curvature = secants(lambda z: slope(cost, z), point, shifts) / 2
         gradient = slope(cost, point[None])[0].nan_to_num(0.0, 0.0, 0.0)
-        at_scale = (curvature.diagonal()[:d].abs() * states**2).mean()
-        at_scale = float(at_scale + problem.terminal_cost((x + states)[None])[0].abs() / (d * problem.duration))
+        running = (curvature.diagonal()[:d].abs() * states**2).mean()
+        at_scale = float(running + problem.terminal_cost((x + states)[None])[0].abs() / (d * problem.duration))
         R = _convex(curvature[d:, d:], controls, _CHEAPEST * (at_scale or 1.0))
         cross = curvature[d:, :d]
         law = torch.linalg.solve(R, torch.cat([cross, gradient[d:, None] / 2], 1))
