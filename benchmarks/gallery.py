@@ -77,3 +77,34 @@ def oscillators() -> Figure:
     axes[0].set_ylabel("time")
     figure.colorbar(image, label="energy")
     return figure
+
+
+def field() -> Figure:
+    """Four moments of one field, left alone and under control."""
+    agent = trained("field")
+    run = episodes(agent, 1)
+    alone = rollout(agent.result.problem, lambda t, x: 0 * run.controls[0], run.states[0], agent.dt)
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    rows = figure.subplots(2, 5, subplot_kw={"xticks": [], "yticks": []})
+    for row, label, each in zip(rows, ("left alone", "16 heaters"), (alone, run)):
+        row[0].set_ylabel(label)
+        for panel, time in zip(row, (0, 0.5, 1, 2, 3)):
+            image = panel.imshow(
+                each.states[round(time / agent.dt), 0].view(16, 16), cmap="RdBu_r", vmin=-1.5, vmax=1.5
+            )
+            panel.set_title(f"t = {time}" if each is alone else "")
+    figure.colorbar(image, ax=rows)
+    return figure
+
+
+def swarm() -> Figure:
+    """The agents' paths in three episodes."""
+    run = episodes(trained("swarm"), 3)
+    figure, axes = _row(3, sharex=True, sharey=True)
+    for panel, states in zip(axes, run.states.unbind(1)):
+        across, up = states.unflatten(1, (-1, 4))[:, :, :2].unbind(2)
+        panel.plot(across, up, **_LINE)
+        panel.plot(across[0], up[0], ".", color="0.6")
+        panel.plot(across[-1], up[-1], "o", color="tab:green", markersize=4)
+        panel.set(aspect="equal")
+    return figure

@@ -22,7 +22,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sdpi_rl
 from benchmarks.baselines import CURVES, GOAL, SB3
-from benchmarks.gallery import PANELS, against_time, car, episodes, oscillators, trained
+from benchmarks.gallery import PANELS, against_time, car, episodes, field, oscillators, swarm, trained
 from sdpi_rl.runs import open_run
 from sdpi_rl.simulation.closed_loop import rollout
 
@@ -129,6 +129,23 @@ def reactor() -> Figure:
     return figure
 
 
+def free_run() -> Figure:
+    """The second test of docs/step-test.md, from that page's own code."""
+    page = (ROOT / "docs" / "step-test.md").read_text(encoding="utf-8")
+    names: dict = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:2]), names)
+    test = names["test"]
+    figure, axes = _figure([["block"], ["power"]], 3.4, sharex=True, height_ratios=[3, 1])
+    axes["block"].plot(test.times, test.next_states, ".", color="0.6", markersize=4, label="readings")
+    axes["block"].plot(test.times, sdpi_rl.identify(names["log"]).simulate(test), "C1--", label="no extra states")
+    axes["block"].plot(test.times, names["free_run"], "C0", label='extra_states="auto"')
+    axes["block"].set(ylabel="block (°C)")
+    axes["block"].legend()
+    axes["power"].step(test.times, test.controls, "0.3", where="post")
+    axes["power"].set(ylabel="power", xlabel="time (s)")
+    return figure
+
+
 def audit() -> bytes:
     """The episode that the crane's audit page shows."""
     agent, env = open_run(ROOT / "agents" / "crane")
@@ -186,7 +203,21 @@ def paper() -> Figure | None:
 if __name__ == "__main__":
     drawers = {
         draw.__name__: draw
-        for draw in (crane, plant, landing, reactor, car, oscillators, audit, curves, cost_gap, paper)
+        for draw in (
+            crane,
+            plant,
+            landing,
+            reactor,
+            car,
+            oscillators,
+            field,
+            swarm,
+            free_run,
+            audit,
+            curves,
+            cost_gap,
+            paper,
+        )
     }
     drawers |= {name: functools.partial(against_time, name) for name in PANELS}
     pictures = {name.replace("_", "-"): draw for name, draw in drawers.items()}

@@ -59,8 +59,8 @@ class TermDescent(Method):
         if best.is_empty or best.has_good_policy or isinstance(self.task.problem.controls, Finite):
             return False
         iteration = self.iteration
-        is_poor_fit = iteration.model is not None and iteration.residual > _CLOSE_FIT
-        return is_poor_fit and isinstance(best.result.law, MidpointPolicy)
+        has_terms = iteration.model is not None and bool(iteration.model.families or iteration.spare)
+        return has_terms and iteration.residual > _CLOSE_FIT and isinstance(best.result.law, MidpointPolicy)
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
         setting = self.iteration.setting
@@ -71,8 +71,8 @@ class TermDescent(Method):
         _log.debug("The gap is about %.2g.", room)
         if room < worth:
             return
-        for family in self.iteration.spare:
-            model = model.with_family(family, setting.generator)
+        if self.iteration.spare is not None:
+            model = model.with_family(self.iteration.spare, setting.generator)
         count = min(_EPISODES, setting.episodes)
         metric = None
         length = _LONGEST / 2

@@ -67,7 +67,7 @@ class TermIteration(Method):
         super().__init__(task)
         self.progress = 0.0
         self.residual = math.inf  # of the last evaluation
-        self.spare: list[Family] = []  # kinds that fitted well, but lost to another in one iteration
+        self.spare: Family | None = None  # the next best kind of term, since one iteration may misjudge them
         self._explored: tuple[Iterate, Paths] | None = None
 
     def is_needed(self, best: Incumbent) -> bool:
@@ -184,13 +184,12 @@ class TermIteration(Method):
             fitted[name] = yield from self._evaluated(model, current)
         self.residual = min((evaluation.residual for evaluation in fitted.values()), default=0.0)
         plausible = [name for name, evaluation in fitted.items() if evaluation.residual <= _POOR_FIT * self.residual]
-        chosen = None
-        best = current
+        trials = {}
         for name in plausible:
-            trial = yield from self._improved(current, widened[name], fitted[name].model)
-            if trial.gain_over(best) > 0:
-                chosen = name
-                best = trial
-        _log.debug("Terms added: %s", chosen)
-        self.spare = [kinds[name] for name in plausible if name != chosen]
+            trials[name] = yield from self._improved(current, widened[name], fitted[name].model)
+        ranked = sorted(plausible, key=lambda name: (-trials[name].gain_over(current), fitted[name].residual))
+        best = trials[ranked[0]] if ranked else current
+        others = ranked if best is current else ranked[1:]
+        _log.debug("Kinds of term, the best first: %s", ranked)
+        self.spare = kinds[others[0]] if others else None
         return best
