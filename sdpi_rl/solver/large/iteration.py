@@ -144,13 +144,13 @@ class TermIteration(Method):
             self._explored = current, self.setting.explore(current.model)
         return self._explored[1]
 
-    def _evaluated(self, model: TermValue, frozen: Iterate) -> Proposing[TermEvaluation]:
+    def _evaluated(self, model: TermValue, frozen: Iterate, steps: int = _STEPS) -> Proposing[TermEvaluation]:
         """`model`, fitted to the value of the policy of `frozen`."""
         setting = self.setting
         policy = setting.solution(frozen.model).policy
         # Away from a state of rest, the equation alone would leave V's level loose.
         evaluation = TermEvaluation(setting, model, policy, self._paths(frozen), is_anchored=not model.rests)
-        for step in evaluation.steps(Pace(_STEPS, self.deadline)):
+        for step in evaluation.steps(Pace(steps, self.deadline)):
             self.progress += (1 - self.progress) / (8 * _STEPS)  # how many steps are left is not known
             yield replace(step, progress=self.progress)
         return evaluation
@@ -189,6 +189,9 @@ class TermIteration(Method):
             trials[name] = yield from self._improved(current, widened[name], fitted[name].model)
         ranked = sorted(plausible, key=lambda name: (-trials[name].gain_over(current), fitted[name].residual))
         best = trials[ranked[0]] if ranked else current
+        if ranked and best is current:  # the terms begin at zero, and may only have needed longer
+            longer = yield from self._evaluated(fitted[ranked[0]].model, current, 3 * _STEPS)
+            best = yield from self._improved(current, widened[ranked[0]], longer.model)
         others = ranked if best is current else ranked[1:]
         _log.debug("Kinds of term, the best first: %s", ranked)
         self.spare = kinds[others[0]] if others else None

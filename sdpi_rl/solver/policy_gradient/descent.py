@@ -27,7 +27,7 @@ _SCREENED = 4  # times as many are tried where there are constraints, to find th
 _LENGTHS = {0.0: 5.0, 0.3: 1.5, 1.0: 0.4}  # of the steps that are tried, and the factor on the damping if each wins
 _FIRST_DAMPING = 30.0
 _LEAST_DAMPING = 0.03
-_RADIUS = 0.05  # the most that a step changes the outputs, as a root mean square
+_RADIUS = 0.05  # the most that a step changes the outputs, as a root mean square, until the damping is below 1
 _WEIGHTS = (5e-5, 3e-4, 5e-3)  # of the barrier, as shares of the cost: the least, the first and the most
 _RARE = 0.01  # a share of failed episodes
 _WILD = 4.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
@@ -109,7 +109,7 @@ class Descent:
         is_wall = outcomes.slacks.isfinite()
         slopes = torch.cat([gradient[None], on_slacks[is_wall]])
         slopes = torch.linalg.solve_triangular(factor.T, slopes, upper=True, left=False)
-        radius = _RADIUS * self.damping**0.5
+        radius = _RADIUS * max(1.0, self.damping) ** 0.5
         y = minimise(slopes[0], outcomes.slacks[is_wall], slopes[1:], self.weight / count, radius)
         return torch.linalg.solve_triangular(factor.T, y[:, None], upper=True)[:, 0]
 
