@@ -107,10 +107,10 @@ class Incumbent:
         return self.idle >= (patience + 1 if self.is_far else patience)
 
     def _beats(self, candidate: Candidate, holder: Candidate) -> bool:
-        """Fewer failures win, then a lower cost, and between values of one policy the smaller error."""
+        """Fewer failures win unless both are rare, then a lower cost, and between values of one policy the smaller error."""
         if candidate.trial is holder.trial:
             return candidate.value_error < holder.value_error
-        return candidate.trial.excess_over(holder.trial) < self._head_start(candidate, holder)
+        return candidate.trial.excess_over(holder.trial, RARE_FAILURES) < self._head_start(candidate, holder)
 
     def _head_start(self, candidate: Candidate, holder: Candidate) -> float:
         """A policy that follows the value serves a wider region, so it may cost a little more than the holder."""

@@ -17,7 +17,7 @@ from sdpi_rl.solver.evaluation.stages import plan
 from sdpi_rl.solver.evaluation.untrained import untrained
 from sdpi_rl.solver.evaluation.visits import beside_paths
 from sdpi_rl.solver.imitation.guides import Guides
-from sdpi_rl.solver.imitation.margins import MANY_FAILURES, Margins
+from sdpi_rl.solver.imitation.margins import Margins
 from sdpi_rl.solver.imitation.regression import BATCH, imitate, with_tables_fitted
 from sdpi_rl.solver.imitation.scaling import blank_policy
 from sdpi_rl.solver.imitation.steady_states import SteadyStates
@@ -35,6 +35,7 @@ _SIMPLE = 6  # states times controls. Above this, later rounds take more steps.
 _MOST_ROUNDS = 7
 _ROUNDS_ON_ROUTE = 3
 _ON_ROUTE_GAP = 0.05  # the guides' margins alone may cost nearly this much
+_MANY_FAILURES = 0.2
 _DETOUR = 0.01  # of the cost: what keeping to one route may add
 _HURRIED = 0.97  # of the horizon: a plan that ends later may have been pressed by it
 
@@ -57,7 +58,7 @@ class Imitation(Method):
             return best.is_far
         if self.route is not None:  # descent is the quicker way to be rid of a few failures
             can_narrow = not (best.trial.failures or best.has_good_policy)
-            return can_narrow or best.trial.gap > _ON_ROUTE_GAP or best.trial.failures > MANY_FAILURES
+            return can_narrow or best.trial.gap > _ON_ROUTE_GAP or best.trial.failures > _MANY_FAILURES
         return not best.has_good_policy
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:

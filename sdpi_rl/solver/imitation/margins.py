@@ -9,7 +9,7 @@ from sdpi_rl.solver.imitation.guides import Guides
 from sdpi_rl.solver.incumbent import FAR_GAP
 from sdpi_rl.solver.validation import Trial
 
-MANY_FAILURES = 0.2
+_ALWAYS = 0.95  # of the episodes. Descent is the cheaper way to be rid of fewer failures.
 _NARROWER = 5.0
 _WIDEST = 0.2
 
@@ -26,12 +26,12 @@ class Margins(NamedTuple):
         return Margins(0.02, 0.7) if isinstance(problem.controls, Finite) else Margins(0.01, 0.3)
 
     def after(self, problem: Problem, guides: Guides, trial: Trial) -> Margins:
-        """Narrower if the policy of `trial` never fails, and wider if it follows the guides well but grazes a limit."""
+        """Narrower if the policy of `trial` never fails, and wider if it follows the guides well but always fails."""
         if not problem.is_constrained or isinstance(problem.controls, Finite):
             return self
         if not trial.failures:
             return Margins(self.path / _NARROWER, self.target / _NARROWER)
-        if problem.constraints is None or trial.failures < MANY_FAILURES or not trial.gap < FAR_GAP:
+        if problem.constraints is None or trial.failures < _ALWAYS or not trial.gap < FAR_GAP:
             return self
         run = trial.run
         room = -problem.constraints(guides.t, guides.x, guides.u).amax(0)
