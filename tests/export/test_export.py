@@ -44,8 +44,8 @@ def machine(t, x, u):
     """A mass matrix, and a drag that is looked up."""
     cell = (torch.searchsorted(KNOTS, x[:, 1].contiguous()) - 1).clamp(0, 2)
     drag = DRAG[cell] + (DRAG[cell + 1] - DRAG[cell]) * (x[:, 1] - KNOTS[cell]) / (KNOTS[cell + 1] - KNOTS[cell])
-    mass = (2 + x[:, 0].cos())[:, None, None] * torch.eye(2) + 0.3
-    return torch.linalg.solve(mass, torch.stack([x[:, 1], u[:, 0] * drag - x[:, 0]], 1))
+    mass = (2 + (math.pi * x[:, 0]).cos())[:, None, None] * torch.eye(2) + 0.3
+    return torch.linalg.solve(mass, torch.stack([x[:, 1], u[:, 0] * drag - (math.pi * x[:, 0]).sin()], 1))
 
 
 def coupled(controls):

@@ -90,11 +90,14 @@ def test_learning_again_is_no_worse(field, tmp_path):
     assert played(again).costs.mean() < 1.003 * played(field).costs.mean()
 
 
-def test_a_domain_that_lqr_loses_is_stabilised():
+def test_a_domain_that_lqr_loses_is_stabilised(monkeypatch):
+    monkeypatch.setattr("sdpi_rl.solver.large.setting._MOST_EPISODES", 32)
+
     def explosive(x):
         return x**3
 
-    agent = trained(sites(lambda t, x, u: explosive(x) + u, horizon=math.inf), 0.05, episode_time=3.0, target_gap=0.02)
+    problem = sites(lambda t, x, u: explosive(x) + u, reach=1.3, horizon=math.inf)
+    agent = trained(problem, 0.05, episode_time=2.5, target_gap=0.02)
     assert played(agent, lambda t, x: -x).diverged.all()
     assert played(agent).costs.mean() < 1.05 * played(agent, best_law(explosive)).costs.mean()
 
