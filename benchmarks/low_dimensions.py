@@ -13,6 +13,7 @@ import sdpi_rl
 from benchmarks import harness, references
 from sdpi_rl.run_files import read_target
 
+TOLERANCE = 7e-4  # so that the value is trained on once the policy is good
 RECIPE = Path(__file__).parents[1] / "configs" / "paper" / "duffing.toml"
 
 
@@ -57,8 +58,8 @@ def semi_discrete(name: str, seed: int) -> dict[str, float]:
 
 
 def continuous(seed: int) -> dict[str, float]:
-    """Duffing with no arguments, against the extrapolated grids. Also the time of one `predict`."""
-    agent, observation = _train("Duffing", seed), np.array([0.3, -0.4, 0.5], np.float32)
+    """Duffing with no h, against the extrapolated grids. Also the time of one `predict`."""
+    agent, observation = _train("Duffing", seed, tolerance=TOLERANCE), np.array([0.3, -0.4, 0.5], np.float32)
     clock = [time.perf_counter() for _ in range(2000) if agent.predict(observation)]
     return {
         "error": float(np.abs(references.duffing_values(agent) - references.duffing_continuous()).max()),
@@ -68,8 +69,8 @@ def continuous(seed: int) -> dict[str, float]:
 
 
 def eikonal(seed: int) -> dict[str, float]:
-    """With no arguments, against max(|x| - T, 0)."""
-    agent, x = _train("Eikonal", seed), np.linspace(-1, 1, 4001)
+    """With no h, against max(|x| - T, 0)."""
+    agent, x = _train("Eikonal", seed, tolerance=TOLERANCE), np.linspace(-1, 1, 4001)
     error = np.abs(agent.value(0.0, x[:, None]) - np.maximum(np.abs(x) - 0.5, 0)).max()
     return {"error": float(error), "seconds": agent.training_seconds}
 

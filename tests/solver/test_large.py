@@ -97,7 +97,7 @@ def test_a_domain_that_lqr_loses_is_stabilised(monkeypatch):
         return x**3
 
     problem = sites(lambda t, x, u: explosive(x) + u, reach=1.3, horizon=math.inf)
-    agent = trained(problem, 0.05, episode_time=2.5, target_gap=0.02)
+    agent = trained(problem, 0.05, episode_time=2.5)
     assert played(agent, lambda t, x: -x).diverged.all()
     assert played(agent).costs.mean() < 1.05 * played(agent, best_law(explosive)).costs.mean()
 

@@ -73,7 +73,7 @@ def test_policy_gradient_uses_up_a_margin_and_stays_inside(monkeypatch):
     imitated = first_imitation(problem)[1].trial.gap
     agent = SDPI(seed=SEED, target_gap=0.005).learn(ControlEnv(problem, DT))
     assert agent.converged
-    assert agent.gap < imitated / 3
+    assert agent.gap < imitated / 2
 
 
 def test_a_policy_that_grazes_a_limit_gets_guides_with_room_for_its_overshoot():

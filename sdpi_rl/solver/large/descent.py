@@ -19,7 +19,7 @@ from sdpi_rl.problem import Finite
 from sdpi_rl.randomness import choose, normal
 from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.simulation.integrator import final_cost, stable_substeps, step
-from sdpi_rl.solver.incumbent import RARE_FAILURES, Candidate, Incumbent
+from sdpi_rl.solver.incumbent import FAR_GAP, RARE_FAILURES, Candidate, Incumbent
 from sdpi_rl.solver.large.iteration import FIRST_WALL, TermIteration
 from sdpi_rl.solver.large.setting import Setting
 from sdpi_rl.solver.large.stencil_fit import StencilFit, batch_size, slope_stencils
@@ -66,7 +66,7 @@ class TermDescent(Method):
         setting = self.iteration.setting
         model = self.iteration.model
         assert model is not None
-        worth = _WORTH * self.task.target_gap
+        worth = min(_WORTH * self.task.target_gap, FAR_GAP)
         room = self._room(best)
         _log.debug("The gap is about %.2g.", room)
         if room < worth:

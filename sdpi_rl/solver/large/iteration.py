@@ -127,15 +127,21 @@ class TermIteration(Method):
         return best
 
     def _stiffened(self) -> Proposing[Iterate]:
-        """The Riccati value, made stiffer for as long as that costs less or some episodes diverge."""
+        """The Riccati value, made stiffer for as long as that costs less or some episodes diverge.
+
+        A law that only just holds the domain loses it at the first change, so the one after it is taken.
+        """
         first = self.setting.first_model
         best = yield from self._tried(first)
+        is_on_edge = False
         for factor in _STIFFER:
             stiffer = yield from self._tried(first.with_theta(first.theta + factor - 1))
-            if stiffer.gain_over(best) > _LARGE_GAIN:
+            is_stable = bool(best.costs.isfinite().all())
+            if stiffer.gain_over(best) > _LARGE_GAIN or (is_on_edge and stiffer.costs.isfinite().all()):
                 best = stiffer
-            elif best.costs.isfinite().all():
+            elif is_stable:
                 break
+            is_on_edge = not is_stable
         return best
 
     def _paths(self, current: Iterate) -> Paths:
