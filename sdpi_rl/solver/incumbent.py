@@ -107,7 +107,7 @@ class Incumbent:
         return self.idle >= (patience + 1 if self.is_far else patience)
 
     def _beats(self, candidate: Candidate, holder: Candidate) -> bool:
-        """Fewer failures win unless both are rare, then a lower cost, and between values of one policy the smaller error."""
+        """Fewer failures win unless both are rare, then a lower cost, and for one policy the better value."""
         if candidate.trial is holder.trial:
             return candidate.value_error < holder.value_error
         return candidate.trial.excess_over(holder.trial, RARE_FAILURES) < self._head_start(candidate, holder)
