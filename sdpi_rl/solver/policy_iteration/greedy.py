@@ -30,7 +30,11 @@ class GreedyStep(Method):
     time_share = 1.0
 
     def is_needed(self, best: Incumbent) -> bool:
-        return not best.is_empty and not best.result.policy.follows_value and best.candidate.value_error < math.inf
+        if best.is_empty or best.result.policy.follows_value or math.isinf(best.candidate.value_error):
+            return False
+        # The fitted policy is exact at each set-point. A greedy one leaves an offset, which costs too little to show.
+        problem = self.task.problem
+        return best.is_far or not (problem.is_endless and problem.moving < problem.dim)
 
     def propose(self, best: Incumbent) -> Iterator[Candidate]:
         yield _greedy_candidate(self.task, best.result.solution)
