@@ -14,7 +14,8 @@ from sdpi_rl.trajectories.optimiser import Optimiser
 
 _POINTS = 128  # values of the parameters; and eight times as many states at which the policy should stay as it is
 _OTHERS_WEIGHT = 0.02  # how much that counts
-_STEPS = 8
+_RIDGE = 0.01
+_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,11 @@ class SteadyStates:
         wanted[:count] = least.where(is_free, wanted[:count])
         weights = torch.full_like(wanted, _OTHERS_WEIGHT / (len(x) - count) ** 0.5)
         weights[:count] = is_free.to(x) / count**0.5
-        # The change is small, so one Jacobian serves every step.
-        jacobian = policy.jacobian(features.inputs[:, None], weights.diag_embed()[:, :, None]).flatten(0, 1).double()
-        normal = jacobian.T @ jacobian
-        normal.diagonal().add_(1e-3 * _OTHERS_WEIGHT**2)
-        factor = torch.linalg.cholesky(normal)
+        seeds = weights.diag_embed()[:, :, None]
         for _ in range(_STEPS):
+            jacobian = policy.jacobian(features.inputs[:, None], seeds).flatten(0, 1).double()
+            normal = jacobian.T @ jacobian
+            normal.diagonal().add_(_RIDGE * _OTHERS_WEIGHT**2)
             slope = (weights * (policy.output(features) - wanted)).flatten() @ jacobian
-            policy = policy.with_theta(policy.theta - torch.cholesky_solve(slope[:, None], factor)[:, 0])
+            policy = policy.with_theta(policy.theta - torch.linalg.solve(normal, slope))
         return policy
