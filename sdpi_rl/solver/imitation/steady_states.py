@@ -13,9 +13,9 @@ from sdpi_rl.solver.imitation.examples import ON_LIMIT, right_outputs
 from sdpi_rl.trajectories.optimiser import Optimiser
 
 _POINTS = 128  # values of the parameters; and eight times as many states at which the policy should stay as it is
-_OTHERS_WEIGHT = 0.02  # how much that counts
-_RIDGE = 0.01
-_STEPS = 4
+_OTHERS_WEIGHT = 0.005  # how much that counts
+_RIDGE = 1e-3
+_STEPS = 8
 
 
 @dataclass(frozen=True)
