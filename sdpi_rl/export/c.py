@@ -149,7 +149,7 @@ def _runnable(file: _File, parts: list[Lowered]) -> list[Callable[..., np.ndarra
     """The file's own functions where it can be compiled here, and otherwise their formulas in the same precision."""
     if file.unit.size <= _MOST_COMPILED:
         try:
-            return load("".join(file.pieces()), file.unit, file.functions, "-O0")
+            return load("".join(file.pieces()), file.unit, file.functions)
         except FileNotFoundError:
             pass
         except OSError as error:

@@ -75,7 +75,8 @@ class Graph:
             if kind == "value":
                 return values[content]
             if kind == "constant":
-                return self.constants[content].to(device)
+                constant = self.constants[content]
+                return constant.to(device) if isinstance(constant, Tensor) else constant
             if kind == "batch":
                 return content[0] * batch + content[1]
             if kind == "torch" and isinstance(named := vars(torch).get(content), NAMED):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -98,14 +99,18 @@ class _Lowering:
         return result
 
 
-def to_program(graph: Graph, shapes: Sequence[Sequence[int]]) -> Program:
+def to_program(graph: Graph, shapes: Sequence[Sequence[int]], variables: Sequence[int] = ()) -> Program:
     """The graph for one sample, whose inputs have `shapes` without the batch axis.
 
+    The constants numbered `variables` become further inputs.
     The message of a `TraceError` names what has no primitives, such as "the operation lgamma".
     """
     lowering = _Lowering()
     inputs = [lowering.zero.step("input", [], k, (1, *shape)) for k, shape in enumerate(shapes)]
+    constants: list[Any] = list(graph.constants)
+    for k, number in enumerate(variables, len(inputs)):
+        constants[number] = lowering.zero.step("input", [], k, constants[number].shape)
     with torch.no_grad():
-        result = graph.interpret(inputs, 1, torch.device("cpu"), lowering.apply)
+        result = replace(graph, constants=constants).interpret(inputs, 1, torch.device("cpu"), lowering.apply)
     result = lowering.zero.lift(lowering.current(result) if isinstance(result, Tensor) else result)
     return lowering.builder.finish(result.addresses.numpy(), tuple(result.shape[1:]))

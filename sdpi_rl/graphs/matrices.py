@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 
 from sdpi_rl.graphs.pointwise import Rule
@@ -75,7 +76,7 @@ def _solved(a: Symbol, b: Symbol, left: bool = True, check_errors: bool = False)
     size = a.shape[-1]
     if size <= _MOST_BY_COFACTORS:
         return matmul(_transposed(_cofactors(a)), b) / _determinant(a)[..., None, None]
-    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     rows, _ = _eliminated(join([part.moved(lambda z: z.expand(*batch, -1, -1)) for part in (a, b)]))
     return _substituted(rows[..., :size], rows[..., size:], upper=True)
 

@@ -154,7 +154,7 @@ def matmul(a: Symbol, b: Symbol) -> Symbol:
 def take(options: Symbol, index: Symbol) -> Symbol:
     """`options[..., index]` entry by entry: (..., K) and (...) -> (...), with broadcasting."""
     width = options.shape[-1]
-    shape = torch.broadcast_shapes(options.shape[:-1], index.shape)
+    shape = np.broadcast_shapes(options.shape[:-1], index.shape)
     table, rows = _distinct(options.addresses.reshape(-1, width).numpy().T)
     rows = np.broadcast_to(rows.reshape(options.shape[:-1]), shape).flatten()
     within = minimum(maximum(index, 0), width - 1).addresses.expand(shape)

@@ -14,7 +14,7 @@ from sdpi_rl.devices import beside
 from sdpi_rl.estimation import Belief, estimator_for, flow
 from sdpi_rl.policies.enforcement import Enforcement
 from sdpi_rl.simulation.closed_loop import Controller, Policy
-from sdpi_rl.simulation.compiled import when_busy
+from sdpi_rl.simulation.compiled import is_compilable, when_busy
 from sdpi_rl.simulation.integrator import stable_substeps
 from sdpi_rl.simulation.sampled_plant import SampledPlant
 
@@ -84,9 +84,10 @@ class Feedback:
         return other
 
     def quickened(self) -> Feedback:
-        """The same controller, which compiles all but its law when it gets busy. This one cannot be recorded."""
+        """The same controller, which compiles itself when it gets busy. This one cannot be recorded."""
         other = copy.copy(self)
-        vars(other).update({name: when_busy(getattr(self, name), self.problem) for name in ("_sense", "_act")})
+        names = ["_sense", "_act", *(["law"] if is_compilable(self.law) else [])]
+        vars(other).update({name: when_busy(getattr(self, name), self.problem) for name in names})
         return other
 
     def _pending(self, memory: Tensor) -> list[Tensor]:

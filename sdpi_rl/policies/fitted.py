@@ -50,6 +50,7 @@ class FittedPolicy:
 
     kind: ClassVar[str] = "fitted"
     follows_value: ClassVar[bool] = False
+    is_compilable: ClassVar[bool] = True
 
     problem: Problem
     spacing: Tensor  # ()

@@ -48,6 +48,11 @@ class GreedyPolicy:
         return [dataclasses.replace(self, is_differentiated=True), dataclasses.replace(self, h=self.h.maximum(least))]
 
     @property
+    def is_compilable(self) -> bool:
+        """Whether machine code acts as it does. A chain's terms are summed in float32."""
+        return self.model.kind == "dense" and self.minimiser.exportable
+
+    @property
     def export_obstacle(self) -> str | None:
         """Why it cannot be recorded, if its minimiser is the cause."""
         return None if self.minimiser.exportable else f"its {self.minimiser.kind} minimiser iterates until it converges"

@@ -17,6 +17,7 @@ from sdpi_rl.policies.lowered import export_obstacle, float32_forms
 from sdpi_rl.problem import Ball, Finite, Problem
 from sdpi_rl.problem.equalities import equalities
 from sdpi_rl.simulation.closed_loop import Policy
+from sdpi_rl.simulation.compiled import is_compilable
 from sdpi_rl.simulation.integrator import stable_substeps, step
 
 Excess = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -189,6 +190,10 @@ class ProjectedPolicy:
     @property
     def follows_value(self) -> bool:
         return self.policy.follows_value
+
+    @property
+    def is_compilable(self) -> bool:
+        return is_compilable(self.policy)
 
     def tensors(self) -> dict[str, Tensor]:
         """What is saved of it."""

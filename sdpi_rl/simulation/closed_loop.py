@@ -9,6 +9,7 @@ from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sdpi_rl import limits
 from sdpi_rl.problem import Problem
@@ -16,6 +17,7 @@ from sdpi_rl.simulation import compiled
 from sdpi_rl.simulation.integrator import advance, final_cost, stable_substeps, time_grid
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.simulation.sampled_plant import Draws, SampledPlant
+from sdpi_rl.simulation.step_control import Step
 from sdpi_rl.simulation.tolerances import missed
 
 Policy = Callable[[Tensor, Tensor], Tensor]
@@ -109,11 +111,9 @@ def follow(
     x = problem.wrap(x)
     states = [x]
     controls = []
-    costs = []
-    worst = breaches = x.new_zeros(len(x))
-    ends = clocks[0] if problem.is_constrained else clocks[-1]
-    going = torch.ones_like(worst, dtype=torch.bool)
-    diverged = reached = ~going
+    steps = []
+    taken = []  # whether each step counts
+    going = torch.ones_like(x[:, 0], dtype=torch.bool)
     for k, (t, dt) in enumerate(zip(clocks, clocks.diff(dim=0))):
         if plant is None:
             u = act(k, t, x)
@@ -123,40 +123,56 @@ def follow(
             line = torch.cat([pending, u[:, None]], 1)
             step = plant.advance(problem, k, t, x, line, dt * going, substeps, checked)
             pending = line[:, 1:]
-        moved = step.x if disturb is None else disturb(t, dt, x, step.x, step.cost)
-        works = (moved.abs().amax(1) < DIVERGED) & (step.cost.isfinite() | (disturb is not None))
-        diverged = diverged | (going & ~works)
-        going = going & works
+        if disturb is None:
+            moved = step.x
+            size = moved.abs().amax(1) + 0 * step.cost  # NaN unless the cost is finite
+        else:
+            moved = disturb(t, dt, x, step.x, step.cost)
+            size = moved.abs().amax(1)
+        going = going & (size < DIVERGED)
         x = torch.where(going[:, None], problem.wrap(moved), x)
         states.append(x)
         controls.append(u)
-        costs.append(step.cost.where(going, 0.0))
-        if problem.is_constrained:
-            worst = worst.maximum(step.violation.where(going, 0.0))
-            breaches = breaches.maximum(step.breach.where(going, 0.0))
-            ends = (t + step.elapsed).where(going, ends)
-            reached = reached | (going & step.reached)
+        steps.append(step[1:])
+        taken.append(going)
+        if problem.stop_at_target:
             going = going & ~step.reached
-            if problem.stop_at_target and not going.any():
+            if not going.any():
                 break
 
-    steps = len(clocks) - 1
-    step_costs = torch.stack(costs + [0 * costs[-1]] * (steps - len(costs)))
-    total = step_costs.sum(0) + final_cost(problem, ends, x)
+    path = _padded(states, len(clocks))
+    estimates = _padded(act.estimates, len(clocks) - 1) if isinstance(act, _Running) else path[:-1]
+    verdicts = _verdicts(problem, clocks, Step(x, *map(torch.stack, zip(*steps))), torch.stack(taken))
+    return Rollout(times, path, _padded(controls, len(clocks) - 1), estimates=estimates, **verdicts)
+
+
+def _verdicts(problem: Problem, clocks: Tensor, steps: Step, taken: Tensor) -> dict[str, Tensor]:
+    """The fields of a `Rollout` that judge it. `steps` has the last state, and the rest stacked like `taken` (k, B)."""
+    reached = (steps.reached & taken).any(0)
+    step_costs = pad(steps.cost.where(taken, 0.0), (0, 0, 0, len(clocks) - 1 - len(taken)))
+    worst = steps.violation.where(taken, 0.0).amax(0)
+    breaches = steps.breach.where(taken, 0.0).amax(0)
+    ends = clocks[-1]
+    if problem.is_constrained:
+        ends = (clocks[: len(taken)] + steps.elapsed).where(taken, clocks[0]).amax(0)
     if problem.target is not None:
-        miss = missed(problem, x)
+        miss = missed(problem, steps.x)
         worst = worst.maximum(miss.violation.where(~reached, 0.0))
         breaches = breaches.maximum(miss.breach.where(~reached, 0.0))
-    diverged = diverged | ~total.isfinite()
-    worst = worst.where(~diverged & ~worst.isnan(), math.inf) if problem.is_constrained else worst
-    total = total.where(~diverged, math.inf)
+    costs = step_costs.sum(0) + final_cost(problem, ends, steps.x)
+    diverged = ~(taken[-1] | reached) | ~costs.isfinite()
+    if problem.is_constrained:
+        worst = worst.where(~diverged & ~worst.isnan(), math.inf)
     breaches = breaches.where(worst.isfinite(), math.inf)
-    failed = diverged | (breaches > 1)
-    path = _padded(states, steps + 1)
-    estimates = _padded(act.estimates, steps) if isinstance(act, _Running) else path[:-1]
-    return Rollout(
-        times, path, _padded(controls, steps), total, diverged, worst, ends, step_costs, breaches, failed, estimates
-    )
+    return {
+        "costs": costs.where(~diverged, math.inf),
+        "diverged": diverged,
+        "violations": worst,
+        "ends": ends,
+        "step_costs": step_costs,
+        "breaches": breaches,
+        "failed": diverged | (breaches > 1),
+    }
 
 
 def _padded(rows: list[Tensor], length: int) -> Tensor:
@@ -186,5 +202,12 @@ def rollout(
         # Not the seed itself, which may have drawn x too: the faults would then follow the initial states.
         generator = torch.Generator(x.device).manual_seed((seed + 0x9E3779B9) % 2**63)
         plant = SampledPlant(problem, plant, dt).draw(len(x), generator)
-    law = policy if isinstance(policy, Controller) else lambda k, t, x: policy(t, x)
+    law = policy if isinstance(policy, Controller) else as_law(problem, policy, x, len(times))
     return follow(problem, law, x, times, substeps, plant=plant)
+
+
+def as_law(problem: Problem, policy: Policy, x: Tensor, steps: int) -> Law:
+    """`policy` for a rollout from x (B, d). It is compiled if it can be, and that is worthwhile."""
+    if compiled.is_compilable(policy) and compiled.is_long(problem, x, steps):
+        policy = compiled.quickened(policy, problem)
+    return lambda k, t, x: policy(t, x)

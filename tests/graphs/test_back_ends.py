@@ -230,8 +230,14 @@ def test_c(case):
     unit = c.Unit("f")
     function = c.Function(unit, "f", to_program(graph, [(4,)]), ["x"])
     strict = "".join(f'#pragma GCC diagnostic error "-W{name}"\n' for name in WARNINGS)
-    (run,) = c.load(strict + unit.source(str(function)), unit, [function], "-O0")
+    (run,) = c.load(strict + unit.source(str(function)), unit, [function])
     np.testing.assert_allclose(run(X.numpy()), expected, 1e-9, 1e-12)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+def test_c_on_several_rows_at_once(case):
+    _, _, graph, expected = case
+    np.testing.assert_allclose(c.Code(to_program(graph, [(4,)]), [4]).bound()(X.numpy()), expected, 1e-9, 1e-12)
 
 
 def test_numpy(case):

@@ -13,10 +13,10 @@ import numpy as np
 
 from sdpi_rl.graphs.c.function import Function
 from sdpi_rl.graphs.c.unit import Unit
-from sdpi_rl.graphs.program import Program
 
 Batched = Callable[..., np.ndarray]
 """Inputs (B, ...) -> the flat results (B, n)."""
+Rows = Callable[..., None]
 
 _DRIVER = """
 void {name}_rows(long count, const {real} **in, const long *sizes, {real} *out, {real} *w) {{
@@ -25,40 +25,35 @@ void {name}_rows(long count, const {real} **in, const long *sizes, {real} *out, 
 """
 
 
-def compiled(program: Program, inputs: int | None = None, precision: str = "float64") -> Batched:
-    """`program` as machine code. Raises `OSError` where no C compiler works.
+def build(source: str, flags: Sequence[str], names: Sequence[str]) -> list[Rows]:
+    """The functions `names` of `source`, which each take a count and four pointers.
 
-    It takes as many `inputs` as given, and by default all up to the last that the program reads.
+    Raises `OSError` where no C compiler works.
     """
-    read = [step.data for step in program.steps.values() if step.primitive == "input"]
-    unit = Unit("program", precision)
-    function = Function(unit, "program", program, [f"in{k}" for k in range(inputs or 1 + max(read, default=0))])
-    return load(unit.source(str(function)), unit, [function])[0]
-
-
-def load(source: str, unit: Unit, functions: Sequence[Function], optimisation: str = "-O2") -> list[Batched]:
-    """Compile `source`, which defines `functions`. Raises `OSError` where no C compiler works."""
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
     if compiler is None:
         raise FileNotFoundError("There is no C compiler called cc, gcc or clang.")
-    for function in functions:
-        inputs = ", ".join(f"in[{k}] + r * sizes[{k}]" for k in range(len(function.inputs)))
-        source += _DRIVER.format(name=function.name, real=unit.real, inputs=inputs, size=function.size)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         Path(folder, "source.c").write_text(source, encoding="ascii")
-        command = [compiler, "-std=c99", optimisation, "-shared", "-fPIC", "source.c", "-lm", "-o", "library.so"]
+        command = [compiler, "-shared", "-fPIC", "source.c", *flags, "-lm", "-o", "library.so"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
         if done.returncode:
             raise OSError(f"{compiler} failed: {done.stderr[-500:]}")
         library = ctypes.CDLL(str(Path(folder, "library.so")))
-    return [_batched(library, unit.precision, each.name, len(each.inputs), each.size, each.work) for each in functions]
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_long, *[ctypes.c_void_p] * 4)
+    return [signature((name, library)) for name in names]
 
 
-def _batched(library: ctypes.CDLL, dtype: str, name: str, count: int, size: int, work: int) -> Batched:
-    rows = getattr(library, f"{name}_rows")
-    rows.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 4]
-    rows.restype = None
+def load(source: str, unit: Unit, functions: Sequence[Function]) -> list[Batched]:
+    """Compile `source`, which defines `functions`, as it is written. Raises `OSError` where no C compiler works."""
+    for function in functions:
+        inputs = ", ".join(f"in[{k}] + r * sizes[{k}]" for k in range(len(function.inputs)))
+        source += _DRIVER.format(name=function.name, real=unit.real, inputs=inputs, size=function.size)
+    built = build(source, ["-std=c99", "-O0"], [f"{function.name}_rows" for function in functions])
+    return [_batched(rows, unit.precision, len(f.inputs), f.size, f.work) for rows, f in zip(built, functions)]
 
+
+def _batched(rows: Rows, dtype: str, count: int, size: int, work: int) -> Batched:
     def call(*inputs: np.ndarray) -> np.ndarray:
         arrays = [np.ascontiguousarray(array, dtype) for array in inputs[:count]]
         batch = len(arrays[0])

@@ -14,17 +14,6 @@ from sdpi_rl.graphs.c.unit import Unit
 from sdpi_rl.graphs.c.workspace import Block, place
 from sdpi_rl.graphs.program import ELEMENTWISE, Program, Step
 
-_OPERATORS = {
-    "neg": "(- {})",
-    "add": "({} + {})",
-    "sub": "({} - {})",
-    "mul": "({} * {})",
-    "div": "({} / {})",
-    "lt": "({real})({} < {})",
-    "le": "({real})({} <= {})",
-    "where": "({} != 0 ? {} : {})",
-    "float32": "{}",
-}
 _RENAMED = {"abs": "fabs", "maximum": "max", "minimum": "min"}
 _LONGEST = 100  # characters of a formula that is still put into another
 _MOST_UNROLLED = 4  # entries that are copied one by one
@@ -43,22 +32,29 @@ class _Vector:
 
 
 class Function:
-    """`static void name(const real *input, ..., real *out, real *w)`, where w has room for `work` numbers."""
+    """`static void name(const real *input, ..., real *out, real *w)`, where w has room for `work` numbers.
 
-    def __init__(self, unit: Unit, name: str, program: Program, inputs: Sequence[str]) -> None:
+    The inputs named `shared` hold plain numbers, whatever type the unit computes in.
+    """
+
+    def __init__(
+        self, unit: Unit, name: str, program: Program, inputs: Sequence[str], shared: Sequence[str] = ()
+    ) -> None:
         self.name = name
         self.size = program.steps[program.output].size
         self._unit = unit
         self.inputs = inputs
+        self._shared = shared
         self._statements: list[str] = []
         self._blocks: list[Block] = []
         result = self._stored(self._translate(program))  # before `out` is written, which may be an input too
-        self._emit(_loop(self.size, lambda i: f"out[{i}] = {result.at(i)};"), [result])
+        self._emit(_loop(self.size, lambda i: self._assign(f"out[{i}]", result.at(i))), [result])
         self.work = max(1, place(self._blocks))
 
     def __str__(self) -> str:
-        real = self._unit.real
-        arguments = [f"const {real} *{name}" for name in self.inputs] + [f"{real} *out", f"{real} *w"]
+        real = self._unit.variable
+        arguments = [f"const {self._unit.real if name in self._shared else real} *{name}" for name in self.inputs]
+        arguments += [f"{real} *out", f"{real} *w"]
         lines = [" ".join(f"(void){name};" for name in (*self.inputs, "w"))]
         pointers = {block.first: f"{real} *const {block.name} = w + {block.offset};" for block in self._blocks}
         for number, statement in enumerate(self._statements):
@@ -77,6 +73,12 @@ class Function:
             vectors[number] = vector
         return vectors[program.output]
 
+    def _assign(self, place: str, formula: str) -> str:
+        return f"{place} = {self._unit.value(formula)};"
+
+    def _new_sum(self) -> str:
+        return self._assign(f"{self._unit.variable} s", "0")
+
     def _emit(self, statement: str, operands: Sequence[_Vector]) -> None:
         for operand in operands:
             for block in operand.reads:
@@ -94,10 +96,10 @@ class Function:
     def _stored(self, vector: _Vector) -> _Vector:
         if vector.size > 1:
             return self._written(
-                vector.size, lambda v: _loop(vector.size, lambda i: f"{v}[{i}] = {vector.at(i)};"), [vector]
+                vector.size, lambda v: _loop(vector.size, lambda i: self._assign(f"{v}[{i}]", vector.at(i))), [vector]
             )
         name = f"s{len(self._statements)}"
-        self._emit(f"const {self._unit.real} {name} = {vector.at('0')};", [vector])
+        self._emit(self._assign(f"const {self._unit.variable} {name}", vector.at("0")), [vector])
         return _Vector(1, lambda i: name)
 
     def _cheap(self, vector: _Vector) -> _Vector:
@@ -123,9 +125,9 @@ class Function:
 
         def at(i: str) -> str:
             entries = [operand.at(i if operand.size > 1 else "0") for operand in spread]
-            if step.primitive in _OPERATORS:
-                return _OPERATORS[step.primitive].format(*entries, real=self._unit.real)
-            return f"{self._unit.function(_RENAMED.get(step.primitive, step.primitive))}({', '.join(entries)})"
+            if step.primitive in self._unit.operators:
+                return self._unit.operators[step.primitive].format(*entries, real=self._unit.real)
+            return self._unit.call(_RENAMED.get(step.primitive, step.primitive), *entries)
 
         return _Vector(step.size, at, _reads(spread), is_cheap=False)
 
@@ -141,7 +143,8 @@ class Function:
             entries = step.data[places] - starts[k]
 
             def copy(i: str) -> str:
-                return f"{v}[{position(self._unit, places, i)}] = {sources[k].at(position(self._unit, entries, i))};"
+                entry = sources[k].at(position(self._unit, entries, i))
+                return self._assign(f"{v}[{position(self._unit, places, i)}]", entry)
 
             if len(places) <= _MOST_UNROLLED:
                 return " ".join(copy(str(i)) for i in range(len(places)))
@@ -154,15 +157,16 @@ class Function:
         table = self._cheap(table)
 
         def at(i: str) -> str:
-            return table.at(f"({position(self._unit, rows * width, i)} + (long){index.at(i)})")
+            start = position(self._unit, rows * width, i)
+            return self._unit.taken(lambda offset: table.at(f"({start} + {offset})"), index.at(i))
 
         return _Vector(step.size, at, _reads([table, index]), is_cheap=False)
 
     def _sum(self, step: Step, x: _Vector) -> _Vector:
         entry = x.at(f"({step.data} * i + k)" if step.size > 1 else "k")
-        term = f"{self._unit.function('square')}({entry})" if step.primitive == "norm" else entry
-        total = f"{self._unit.function('sqrt')}(s)" if step.primitive == "norm" else "s"
-        adding = f"{self._unit.real} s = 0; for (long k = 0; k < {step.data}; k++) s += {term};"
+        term = self._unit.call("square", entry) if step.primitive == "norm" else entry
+        total = self._unit.call("sqrt", "s") if step.primitive == "norm" else "s"
+        adding = f"{self._new_sum()} for (long k = 0; k < {step.data}; k++) s += {term};"
         return self._written(
             step.size, lambda v: _loop(step.size, lambda i: f"{{ {adding} {v}[{i}] = {total}; }}"), [x]
         )
@@ -182,7 +186,7 @@ class Function:
         else:
             adding = f"for (long k = 0; k < {k}; k++) s += {a.at(left)} * {b.at(right)};"
         loops = f"for (long i = 0; i < {n}; i++) for (long j = 0; j < {m}; j++)"
-        start = f"{self._unit.real} s = 0;"
+        start = self._new_sum()
         return self._written(
             step.size, lambda v: f"{loops} {{\n  {start} {adding}\n  {v}[{m} * i + j] = s;\n}}", [a, b]
         )

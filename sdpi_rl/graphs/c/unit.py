@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,10 +25,24 @@ _HELPERS = {
 class Unit:
     """A C file being written. Every name at file scope is static, and starts with `prefix`."""
 
+    operators: ClassVar[dict[str, str]] = {
+        "neg": "(- {})",
+        "add": "({} + {})",
+        "sub": "({} - {})",
+        "mul": "({} * {})",
+        "div": "({} / {})",
+        "lt": "({real})({} < {})",
+        "le": "({real})({} <= {})",
+        "where": "({} != 0 ? {} : {})",
+        "float32": "{}",
+    }
+    prelude = ""
+
     def __init__(self, prefix: str, precision: str = "float64") -> None:
         self.prefix = prefix
         self.precision = precision
         self.real = "float" if precision == "float32" else "double"
+        self.variable = self.real  # the type of what is computed
         self.suffix = "f" if precision == "float32" else ""
         self._helpers: dict[str, str] = {}  # definitions, by name
         self._tables: dict[str, np.ndarray] = {}  # by name
@@ -45,7 +60,7 @@ class Unit:
     def pieces(self, functions: str) -> Iterator[str]:
         """`source`, a little at a time: a large agent's tables may not fit in memory as text."""
         used = set(re.findall(r"\w+", functions))
-        yield "#include <math.h>\n\n"
+        yield f"#include <math.h>\n{self.prelude}\n"
         yield from (definition for name, definition in self._helpers.items() if name in used)
         for name, values in self._tables.items():
             if name in used:
@@ -67,15 +82,22 @@ class Unit:
         """Whether `table` would add nothing to the file."""
         return _contents(self._flat(values)) in self._table_names
 
-    def function(self, name: str) -> str:
-        """What to call for one of libm's functions, or for a helper."""
-        if name not in _HELPERS:
-            return name + self.suffix
-        helper = f"{self.prefix}_{name}_of"
-        self._helpers[helper] = (
-            f"static inline {self.real} {helper}{_HELPERS[name].format(real=self.real, f=self.suffix)}\n"
-        )
-        return helper
+    def value(self, formula: str) -> str:
+        """`formula`, in the form in which a variable takes it."""
+        return formula
+
+    def call(self, name: str, *arguments: str) -> str:
+        """The formula that calls one of libm's functions, or a helper."""
+        function = name + self.suffix
+        if name in _HELPERS:
+            function = f"{self.prefix}_{name}_of"
+            definition = _HELPERS[name].format(real=self.real, f=self.suffix)
+            self._helpers[function] = f"static inline {self.real} {function}{definition}\n"
+        return f"{function}({', '.join(arguments)})"
+
+    def taken(self, entry: Callable[[str], str], index: str) -> str:
+        """The formula of a table's `entry` at a computed `index`."""
+        return entry(f"(long){index}")
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
         return np.ravel(values if values.dtype.kind == "i" else rounded(values, self.precision))

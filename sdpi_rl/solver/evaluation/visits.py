@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import choose, normal, uniform
-from sdpi_rl.simulation.closed_loop import Policy, Rollout, follow
+from sdpi_rl.simulation.closed_loop import Policy, Rollout, as_law, follow
 from sdpi_rl.simulation.integrator import stable_substeps
 from sdpi_rl.simulation.sampled_plant import SampledPlant
 from sdpi_rl.solver.evaluation.fits import Visits
@@ -47,7 +47,8 @@ def visits_of(policy: Policy, validation: Validation, run: Rollout, generator: t
     plant = None
     if validation.plant is not None:
         plant = SampledPlant(problem, validation.plant, validation.dt).draw(len(x), generator)
-    beside = follow(problem, lambda k, t, x: policy(t, x), x, run.times[:, None].maximum(t), substeps, plant=plant)
+    law = as_law(problem, policy, x, len(run.times))
+    beside = follow(problem, law, x, run.times[:, None].maximum(t), substeps, plant=plant)
     usual = costs_to_go(problem, run)[:, ~run.diverged]
     # On a path that ran away, the cost says nothing about the states nearby.
     ceiling = usual.max() + 2 * (usual.max() - usual.min()) + 0.2 * usual.max().abs()

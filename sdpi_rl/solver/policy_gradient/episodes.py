@@ -12,6 +12,7 @@ from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.policies.projection import Projection
 from sdpi_rl.problem import Problem
 from sdpi_rl.simulation.closed_loop import Policy, Rollout, rollout
+from sdpi_rl.simulation.compiled import quickened
 from sdpi_rl.solver.validation import distinct_starts
 
 
@@ -49,9 +50,8 @@ class ModelEpisodes:
         return distinct_starts(self.problem, count, self.generator)
 
     def simulate(self, policies: Sequence[FittedPolicy], starts: Tensor) -> list[Rollout]:
-        law = side_by_side(policies)
-        x = starts.repeat(len(policies), 1)
-        run = rollout(self.problem, lambda t, x: self.acting(t, x, law(t, x)), x, self.projection.dt)
+        law = side_by_side([quickened(self.projection.around(policy), self.problem) for policy in policies])
+        run = rollout(self.problem, law, starts.repeat(len(policies), 1), self.projection.dt)
         return parts(run, len(policies))
 
     def acting(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def _hats(policy: FittedPolicy, position: Tensor) -> Tensor:
 def jacobian(policy: FittedPolicy, features: Features, seeds: Tensor) -> Tensor:
     """Of sum_N seeds . output, in float32: features at G N points and seeds (G, C, N, n) -> (G, C, P)."""
     basis = (_hats(policy, features.position)[:, :, None] * features.z[:, None]).flatten(1).float()
-    on_table = basis.unflatten(0, (len(seeds), 1, -1)).mT @ seeds.float()
+    on_table = torch.einsum("gpk,gcpn->gckn", basis.unflatten(0, (len(seeds), -1)), seeds.float())
     on_network = policy.jacobian(features.inputs.unflatten(0, (len(seeds), -1)), seeds)
     return torch.cat([on_network, on_table.flatten(2)], 2)
 

@@ -16,6 +16,7 @@ from sdpi_rl.devices import beside
 from sdpi_rl.policies.controller import Feedback
 from sdpi_rl.policies.fitted import FittedPolicy
 from sdpi_rl.simulation.closed_loop import Rollout, rollout
+from sdpi_rl.simulation.compiled import quickened
 from sdpi_rl.solver.policy_gradient.episodes import parts, side_by_side
 
 
@@ -34,7 +35,7 @@ class PlantEpisodes:
     def simulate(self, policies: Sequence[FittedPolicy], starts: Tensor) -> list[Rollout]:
         """Each step of the result holds the control that acted in it, and the state from which the law chose that."""
         count = len(policies)
-        law = side_by_side(policies)
+        law = side_by_side([quickened(policy, self.plant.problem) for policy in policies])
         seen = []
 
         def watched(t: Tensor, x: Tensor) -> Tensor:
