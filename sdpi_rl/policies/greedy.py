@@ -49,8 +49,8 @@ class GreedyPolicy:
 
     @property
     def is_compilable(self) -> bool:
-        """Whether machine code acts as it does. A chain's terms are summed in float32."""
-        return self.model.kind == "dense" and self.minimiser.exportable
+        """Whether machine code pays, and acts as it does. A chain's terms are summed in float32."""
+        return self.model.kind == "dense" and self.minimiser.exact and self.minimiser.exportable
 
     @property
     def export_obstacle(self) -> str | None:

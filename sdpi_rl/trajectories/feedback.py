@@ -23,10 +23,11 @@ from sdpi_rl.trajectories.steady_state.equilibrium import convex
 
 # A spring's force doubles over this distance: in ranges of a constraint, or in units of a control.
 PATH_GIVE = 1e-2
-TARGET_GIVE = 1e-3
+TARGET_GIVE = 1e-1
 LIMIT_GIVE = 5e-2
 TARGET_FORCE = 3e-3 * GAIN  # the barrier on sides of the target that a plan does not touch, since a neighbour may
 LEAST_CURVATURE = 0.02 * GAIN  # in the control, over a whole plan: singular arcs have none, and so infinite gains
+CALMER = 10.0  # times that with a target, near which the gains would outgrow the control's limits
 STIFFER = 10.0  # on the second try, where soft springs left the control's curvature negative
 STEPS = 100, 400  # a sweep has at least and at most about this many, so that gains suit a control that changes often
 REPEATS = 200  # of the last interval of an endless plan, to learn how the value there depends on the parameters
@@ -89,6 +90,7 @@ def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     limits += _springs(rim, rim_force, gaps[:, defects:others], LIMIT_GIVE)
     worth = np.exp(-model.problem.discount * (plan.times[:-1] - plan.times[0]))
     floor = LEAST_CURVATURE * worth * np.diff(plan.times) / (plan.times[-1] - plan.times[0])
+    floor *= 1.0 if model.problem.target is None else CALMER
     motion = basis[:, np.append(points[-d:], shared)]
     cost = basis.swapaxes(1, 2) @ hessian @ basis
 

@@ -15,7 +15,7 @@ from sdpi_rl.graphs.c.function import Function
 from sdpi_rl.graphs.c.unit import Unit
 from sdpi_rl.graphs.program import Program
 
-_LANES = 16
+_MOST_LANES = 8
 _PLAIN = ("-std=gnu11", "-O1", "-w")
 _FLAGS = (
     (*_PLAIN, "-march=native", "-DLIBMVEC", "-Wl,-z,defs", "-lmvec"),  # glibc's functions of vectors
@@ -26,7 +26,11 @@ _IN_LIBMVEC = ("exp", "log", "sin", "cos", "tanh", "atan", "asinh", "erf", "pow"
 
 # A number and a vector may be mixed in a formula. `wide` makes a vector of either.
 _PRELUDE = f"""
-#define LANES {_LANES}
+#ifdef __AVX512F__
+#define LANES {_MOST_LANES}
+#else
+#define LANES 4
+#endif
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef long long mask __attribute__((vector_size(8 * LANES)));
 #define EACH for (int l = 0; l < LANES; l++)
@@ -127,7 +131,7 @@ class Code:
                 raise ValueError(f"The code takes rows of {self._sizes} numbers.")
             given = _Pointers(inputs)
             out = np.empty((count, self._size))
-            workspace = np.empty(_LANES * self._work)
+            workspace = np.empty(_MOST_LANES * self._work)
             self._rows(count, given.table, constants.table, out.ctypes.data, workspace.ctypes.data)
             return out
 

@@ -31,6 +31,7 @@ _RADIUS = 0.05  # the most that a step changes the outputs, as a root mean squar
 _WEIGHTS = (5e-5, 3e-4, 5e-3)  # of the barrier, as shares of the cost: the least, the first and the most
 _RARE = 0.01  # a share of failed episodes
 _WILD = 4.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
+_LARGE_GAIN = 0.02  # of the cost. Beyond it a gain or a loss counts by its logarithm, so no wild episode decides a step.
 _METRIC_POINTS = 2048
 _RIDGE = 0.03  # of the metric, on the parameters themselves: the network is linear in them only nearby
 
@@ -61,6 +62,7 @@ class Descent:
             runs = self.episodes.simulate(policies, torch.cat([batch.states[0], fresh]) if len(fresh) > 1 else fresh)
             merits = torch.stack([self._merits(*pair) for pair in zip(policies, runs)])
             gains = (merits[0] - merits).where(merits[0].isfinite(), 0.0)
+            gains = _LARGE_GAIN * (gains / _LARGE_GAIN).asinh()
             gains = gains[:, : len(batch.costs)].mean(1) + gains[:, -len(fresh) :].mean(1)
             failures = torch.stack([each.failed.double().mean() for each in runs])
             # A policy that is inside its constraints stays inside, however weak the barrier has become.
@@ -71,6 +73,7 @@ class Descent:
             run = runs[best]
             self.damping = max(_LEAST_DAMPING, self.damping * list(_LENGTHS.values())[best])
             self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if is_pressing else 0.7)), _WEIGHTS[2])
+            self.dbg = best, [round(float(g),4) for g in gains], [round(float(g),3) for g in failures], round(float(run.costs[~run.failed].mean()),4)  # DBG
             yield self.policy
 
     def _batch(self, run: Rollout) -> Rollout:

@@ -71,16 +71,18 @@ def ending(run: Rollout, spans: Tensor, last: Tensor) -> tuple[Tensor, Tensor, T
 def _ends(policy: FittedPolicy, run: Rollout, margins: Margins) -> Tensor:
     """When each episode ended, or came nearest to the target on its first pass. What follows a miss is chaotic."""
     problem = policy.problem
-    if problem.target is None or not problem.stop_at_target:
+    missed = (run.failed & (run.ends > run.times[-2])).nonzero()[:, 0]
+    if problem.target is None or not problem.stop_at_target or not len(missed):
         return run.ends
-    times = run.times[1:][run.times[:-1] < run.ends.max()]
-    x = run.states[1 : len(times) + 1].flatten(0, 1)
+    times = run.times[1:]
+    x = run.states[1:, missed].flatten(0, 1)
     distances = (problem.target(x) / margins.target).amax(1).view(len(times), -1)
-    position = policy.position(times.repeat_interleave(len(run.ends)), embedded(problem, x)).view_as(distances)
+    position = policy.position(times.repeat_interleave(len(missed)), embedded(problem, x)).view_as(distances)
     arriving = times[:, None].where(position > (1 - _ARRIVING) * (len(policy.center) - 1), torch.inf).amin(0)
     is_overdue = times[:, None] > (1 + 2 * _ARRIVING) * arriving
     has_passed = (is_overdue & (distances > distances.roll(1, 0))).cumsum(0) > 0
-    return run.ends.minimum(times[distances.where(~has_passed, torch.inf).argmin(0)])
+    nearest = times[distances.where(~has_passed, torch.inf).argmin(0)]
+    return run.ends.index_copy(0, missed, nearest.minimum(run.ends[missed]))
 
 
 def _delays(problem: Problem, t: Tensor, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
