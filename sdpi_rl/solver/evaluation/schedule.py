@@ -13,18 +13,11 @@ from sdpi_rl.problem import Box
 GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
 _LAST = 3e-5  # h, in the units below
-# Steps between rollouts, which cost as much as several steps. The less the policy changes, the longer they serve.
-CHECK_GROWING = 9
-CHECK_GROWN = 14
-CHECK_REFINING = 22
+_STEPS_PER_CHECK = 14  # between rollouts, which cost as much as several steps
 _MOST_CHECKS = 40
 _RESOLVED = 1e-11  # of a coordinate's size: float64 keeps five digits of a shift this small
 _FIRST_REACH = 0.7  # of the fastest mode's time
 _SHORTEST_REACH = 0.01  # of the horizon
-_WARM_ROOM = (0.5, 0.1)  # first and last
-_COLD_ROOM = (1.0, 0.7)  # likewise: a new model needs wide starts to learn any slope
-_ROOM_FROM = 0.3  # of a stage: the starts draw in once the policy is roughly right
-_ROOM_OVER = 0.5  # of a stage
 _WARM_UP = 8  # steps
 
 
@@ -60,12 +53,6 @@ def reach(progress: float, first: float, horizon: float) -> float:
     return min(horizon, first + horizon * (progress / GROWN) ** 2)
 
 
-def room(progress: float, is_warm: bool) -> float:
-    """How far from a narrow domain rollouts may start, as a share of the way to the reachable states."""
-    first, last = _WARM_ROOM if is_warm else _COLD_ROOM
-    return first * (last / first) ** min(1.0, max(0.0, (progress - _ROOM_FROM) / _ROOM_OVER))
-
-
 class Pace:
     """Progress through one stage, from 0 to 1: by steps, unless the deadline would be missed that way."""
 
@@ -88,6 +75,6 @@ class Pace:
             self.stride = max(1 / self.steps, needed if self.taken > _WARM_UP or now > self.deadline else 0.0)
         self.progress = 1.0 if self.progress + self.stride > 1 - 1e-9 else self.progress + self.stride
 
-    def next_check(self, steps: int) -> float:
-        """The progress at which to roll out and validate next, about `steps` steps from now."""
-        return self.progress + max(self.stride * steps, 1 / _MOST_CHECKS)
+    def next_check(self) -> float:
+        """The progress at which to roll out and validate next."""
+        return self.progress + max(self.stride * _STEPS_PER_CHECK, 1 / _MOST_CHECKS)

@@ -31,7 +31,9 @@ _RADIUS = 0.05  # the most that a step changes the outputs, as a root mean squar
 _WEIGHTS = (5e-5, 3e-4, 5e-3)  # of the barrier, as shares of the cost: the least, the first and the most
 _RARE = 0.01  # a share of failed episodes
 _WILD = 4.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
-_LARGE_GAIN = 0.02  # of the cost. Beyond it a gain or a loss counts by its logarithm, so no wild episode decides a step.
+_LARGE_GAIN = (
+    0.02  # of the cost. Beyond it a gain or a loss counts by its logarithm, so no wild episode decides a step.
+)
 _METRIC_POINTS = 2048
 _RIDGE = 0.03  # of the metric, on the parameters themselves: the network is linear in them only nearby
 
@@ -73,7 +75,12 @@ class Descent:
             run = runs[best]
             self.damping = max(_LEAST_DAMPING, self.damping * list(_LENGTHS.values())[best])
             self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if is_pressing else 0.7)), _WEIGHTS[2])
-            self.dbg = best, [round(float(g),4) for g in gains], [round(float(g),3) for g in failures], round(float(run.costs[~run.failed].mean()),4)  # DBG
+            self.dbg = (
+                best,
+                [round(float(g), 4) for g in gains],
+                [round(float(g), 3) for g in failures],
+                round(float(run.costs[~run.failed].mean()), 4),
+            )  # DBG
             yield self.policy
 
     def _batch(self, run: Rollout) -> Rollout:

@@ -18,11 +18,8 @@ from sdpi_rl.solver.policy_iteration.state import State
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.values.base import Query
 
-_USABLE_RESIDUAL = 0.6  # a worse model is in the wrong basin, and refining it wastes a stage
-_USABLE_SURVIVAL = 0.6  # likewise
+_USABLE = 0.6  # the most residual and the least survival: a worse model is in the wrong basin, and not worth refining
 _CLEAR_LEAD = 0.005  # of the cost: less is within the noise of the trial rollouts
-_FAR_WORSE = 2  # times the best checkpoint's residual
-_LONGER_LEAD = 10  # times the clear lead, which a fit that is far worse needs
 _HIGH_NORM = 4  # near the largest residual, on which a bound rests, but steadier from sample to sample
 _MOST_HELD_OUT = 8192  # points, so that a validation costs about as much as a step
 _MINIMISER_CHECKS = 256  # points
@@ -41,7 +38,7 @@ class Checkpoints:
     @property
     def is_usable(self) -> bool:
         """Whether the best checkpoint is worth refining. If not, the next stage starts afresh."""
-        return self.relative_residual < _USABLE_RESIDUAL and self.survival > _USABLE_SURVIVAL
+        return self.relative_residual < _USABLE and self.survival > _USABLE
 
     def begin_stage(self, state: State) -> None:
         """A stage has its own held-out points and trial starts. A warm one has just rolled out the best checkpoint."""
@@ -69,10 +66,9 @@ class Checkpoints:
         score = self._score(state, state.solution, policy)
         # A clear difference in the trial rollouts' cost decides. It shows faults that the residual cannot.
         cost, margin = (math.nan, 0.0) if visits is None else (visits.trial_cost, _CLEAR_LEAD * visits.scale)
-        lead = margin * (_LONGER_LEAD if score > _FAR_WORSE * self.relative_residual else 1)
         if (
             self.best is None
-            or cost < self.trial_cost - lead
+            or cost < self.trial_cost - margin
             or (score < self.relative_residual and not cost > self.trial_cost + margin)
         ):
             self.best = state.solution

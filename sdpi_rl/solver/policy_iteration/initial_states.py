@@ -15,9 +15,7 @@ from sdpi_rl.randomness import choose, normal, uniform
 
 _SMOOTHNESS = 0.5  # the mean logit of the correlation between neighbouring sites
 _VARIETY = 2.5  # and its spread
-_STAYING = 0.4  # half of this share of the starts stay in the domain, and more go the whole way to a reachable state
 _STRETCH = 1.1  # times the domain, since a uniform sample seldom comes near its corners
-_FIELD_STRETCH = 1.05  # on a chain
 _FEWEST_WHOLE = 8  # full-length starts, kept to cut pieces from
 _MOST_WHOLE = 256
 _MOST_NUMBERS = 2**18  # in all of them together
@@ -53,7 +51,7 @@ class Starts:
         x = self.initial(count, generator)
         if self.reachable is None:
             return x
-        way = self.room * (2 * uniform((count, 1), generator) - _STAYING).clamp(0, 1)
+        way = self.room * uniform((count, 1), generator) ** 2
         return x.lerp(self.reachable[choose(len(self.reachable), count, generator)], way)
 
     def initial(self, count: int, generator: torch.Generator) -> Tensor:
@@ -70,7 +68,7 @@ class Starts:
         width = problem.structure.states_per_site
         sites = count_sites(problem)
         pieces = -(-count // 3)
-        size = (2 * uniform((count, 1), generator)).clamp(max=_FIELD_STRETCH)
+        size = (2 * uniform((count, 1), generator)).clamp(max=_STRETCH)
         x = center + half_width * size * _random_fields(count, sites, width, generator)
         first = width * choose(count_sites(self.full) - sites + 1, pieces, generator)
         columns = first[:, None] + torch.arange(problem.dim, device=x.device)

@@ -29,7 +29,6 @@ Source = Callable[[int, torch.Generator], Points]
 
 _LATE = 0.3  # the share of paths that start with less than the whole time to go
 _LIFTED = 0.3  # the share of visited states that are moved to a longer time to go
-_TRUSTED = 0.9  # of the trained times to go: the fit is weakest at its own edge in time
 _ENOUGH_SOUND = 1 / 40  # of the visits; a region drawn around fewer would be too tight
 _OUTLIERS = 500  # one visited state in this many may lie outside the region
 _MARGIN = 0.05  # of the region, beyond the visited states, so that their stencils are fitted too
@@ -37,8 +36,6 @@ _JITTER = 0.2  # of the states' spread, around a visit: the policy needs V's slo
 _NEAREST = 0.001  # of the region, around a large residual: a kink is followed as h shrinks
 _FARTHEST = 0.1
 _TIME_JITTER = 1 / 32  # of the reach, about one step of a path, so that the times between its steps are fitted too
-_FRONT = 0.2  # of the trained times to go: points beyond them move into this last part, where the fit is newest
-_AT_THE_EDGE = 0.03  # the share of uniform points at the largest tau itself, where an episode starts
 _LEAST_SPREAD = 0.1  # of the least region, so that paths that have all converged are still thickened
 _SCOUTED = 0.01, 0.99  # the quantiles of the reachable states that the first region holds
 _SHARP_ABOVE = 0.2  # a larger hard share is for a sup norm, and goes more sharply to the largest residuals
@@ -84,14 +81,14 @@ class Sampler:
         spread = (region.half_width / 2).to(generator.device)
         return Sampler(starts, mixture, generator, least, region, spread, problem.horizon)
 
-    def explored(self, solution: Solution, reach: float, room: float, diffusion: Tensor | float) -> Sampler:
+    def explored(self, solution: Solution, reach: float, diffusion: Tensor | float) -> Sampler:
         """After rolling the present policy out from times to go of up to `reach`. The region follows."""
         count = self.mixture.paths
         generator = self.generator
-        starts = replace(self.starts, room=room)
+        starts = self.starts
         if not count:
-            return replace(self, starts=starts, reach=reach)
-        trained = reach if self.reach >= reach else _TRUSTED * self.reach
+            return replace(self, reach=reach)
+        trained = min(reach, self.reach)
         x = starts(count, generator)
         late = int(_LATE * count)
         # The same quiet starts every time, so that their costs can be compared.
@@ -99,7 +96,7 @@ class Sampler:
         tau = torch.cat([x.new_full((count - late,), reach), reach * (1 - uniform((late,), generator))])
         paths = roll(solution, tau, x, trained, self.spread, diffusion, generator)
         visits = read_paths(solution, paths, trained, generator)
-        sampler = replace(self, starts=starts, reach=reach, clock=solution.model.clock, visits=visits)
+        sampler = replace(self, reach=reach, clock=solution.model.clock, visits=visits)
         return sampler.around(visits.extent) if len(visits.extent) > _ENOUGH_SOUND * len(visits.x) else sampler
 
     def around(self, x: Tensor) -> Sampler:
@@ -129,11 +126,11 @@ class Sampler:
         parts += [self._near_paths(self.visits, rest)] if self.visits else []
         parts += [self._near_large_residuals(*self.hard, chased)] if chased and self.hard else []
         tau, x = (torch.cat(part) for part in zip(*parts))
-        tau = torch.where(tau > front, front * (1 - _FRONT * uniform((count,), generator)), tau)
+        tau = tau.clamp(max=front)
         return tau, self.region.project(self.starts.problem.wrap(x))
 
     def _uniform(self, in_domain: int, in_region: int) -> Points:
-        share = ((1 + _AT_THE_EDGE) * uniform((in_domain + in_region,), self.generator)).clamp(max=1)
+        share = uniform((in_domain + in_region,), self.generator)
         tau = self.reach * share
         if self.clock is not None:
             tau[::3] = self.clock.spread_over_scales(share[::3], self.reach)
@@ -163,5 +160,4 @@ class Sampler:
         if not self.mixture.hard:
             return self
         chances = (errors / errors.max().clamp(min=1e-300)) ** (2 if self.mixture.hard > _SHARP_ABOVE else 1) + 1e-30
-        chances[len(chances) - self._chased(len(chances)) :] /= 2  # so that fresh points can displace old ones
         return replace(self, hard=(*points, chances))

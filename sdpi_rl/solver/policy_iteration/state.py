@@ -27,8 +27,7 @@ from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.task import Task
 
 _FIRST_SHIFT = 0.02  # of each coordinate's unit, for a new model
-_WARM_SHIFT = 0.003
-_REFINING_SHIFT = 0.0003
+_WARM_SHIFT = 0.001
 _OUTLIER = 15.0  # times the median residual
 _REFINED_WEIGHTS = 0.25  # a power that flattens the weights, since refining is for the largest error anywhere
 
@@ -58,9 +57,9 @@ class State:
         if stage.is_local and not full.resizable:
             raise ValueError("A chain cannot be trained from its saved record. Pass the original environment.")
         problem = frozen(resized(full, shortest(full, stage.sites(full)))) if stage.is_local else full
-        sampler, asked = cover(task, problem, full, stage)
-        explores = sampler.mixture.paths > 0
         is_warm = start is not None and start.model.kind == stage.kind
+        sampler, asked = cover(task, problem, full, stage, is_warm)
+        explores = sampler.mixture.paths > 0
         if start is not None and is_warm:
             model = start.model.on(problem)
             if stage.shape.hidden != model.shape.hidden:
@@ -82,12 +81,6 @@ class State:
         """The largest time to go that is trained at this point of the stage."""
         return schedule.reach(progress, self.first_reach, self.solution.problem.horizon)
 
-    def steps_to_check(self, progress: float) -> int:
-        """How many steps the rollouts made at this point of the stage may serve."""
-        if self.reach(progress) < self.solution.problem.horizon:
-            return schedule.CHECK_GROWING
-        return schedule.CHECK_REFINING if self.stage.refines else schedule.CHECK_GROWN
-
     def with_theta(self, theta: Tensor) -> State:
         """With other parameters in the model."""
         return replace(self, solution=self.solution.with_theta(theta))
@@ -100,22 +93,17 @@ class State:
         equation = solution.equation
         progress = progress if self.settings.continuation else 1.0
         time_scale = solution.model.frame.time_scale
-        h = schedule.shifts(progress, solution.region, equation.N, time_scale, self.asked.h, self._first_shift)
+        first = _WARM_SHIFT if self.is_warm else _FIRST_SHIFT
+        h = schedule.shifts(progress, solution.region, equation.N, time_scale, self.asked.h, first)
         equation = equation.with_shifts(h, solution.region) if self.asked.h is None else replace(equation, h=h)
         return replace(self, solution=replace(solution, equation=equation), is_settled=progress >= schedule.SETTLED)
-
-    @property
-    def _first_shift(self) -> float:
-        if not self.is_warm:
-            return _FIRST_SHIFT
-        return _REFINING_SHIFT if self.stage.refines else _WARM_SHIFT
 
     def explored(self, until: float) -> State:
         """After following the policy to the points to train on `until` that progress, with N and the units refitted."""
         problem = self.solution.problem
         model = self.solution.model
         viscosity = self.solution.equation.N * (self.asked.h or 0.0)
-        sampler = self.sampler.explored(self.solution, self.reach(until), schedule.room(until, self.is_warm), viscosity)
+        sampler = self.sampler.explored(self.solution, self.reach(until), viscosity)
         if sampler.visits is None:
             return replace(self, sampler=sampler)
         equation, needed = self.asked.equation(problem, sampler.region, sampler.generator)

@@ -87,7 +87,7 @@ class _StageFitting(ValueFitting[Fit]):
         self.caution = caution
         self.policy = FrozenPolicy(state.settings)
         self._restart_optimiser()  # refuses a model too large for it, before any time is spent
-        self.next_check = pace.next_check(schedule.CHECK_GROWING)
+        self.next_check = pace.next_check()
         self.state = state.explored(self.next_check)
         self.guard = Guard(self.state, 0.0, self.next_check, caution)
         checkpoints.begin_stage(self.state)
@@ -113,7 +113,7 @@ class _StageFitting(ValueFitting[Fit]):
         """On held-out points, then by rollouts, which also give the next points to train on."""
         state = self.state.shrunk(pace.progress)
         metrics = measure(state, self.policy, before)
-        next_check = pace.next_check(state.steps_to_check(pace.progress))
+        next_check = pace.next_check()
         state = state.explored(next_check)
         if self.guard.objects_to(state):
             self.guard = self.guard.retreated()

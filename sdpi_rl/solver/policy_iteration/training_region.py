@@ -22,11 +22,10 @@ from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.task import Task
 
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`
-_IN_DOMAIN = 0.1  # of a batch
-_CHASED = 0.1  # chasing more residuals starves the smooth part, and doubles the error
-_IN_REGION = (3, 0.2), (5, 0.1)  # by the most states: in more, a box is nearly all corners, which no path visits
+_SHARE = 0.1  # of a batch, for each of the domain, the region and the largest residuals. The paths get the rest.
+_FEW_STATES = 5  # with more, a box is nearly all corners, which no path visits
 _CHASED_IN_A_BOX = 0.3  # without rollouts the largest residual is all there is to judge by
-_CHASED_IN_A_TUBE = 0.25
+_WARM_ROOM = 0.2  # a new model needs wide starts to learn any slope, and a trained one does not
 _TUBE_GUESS = 1.4  # times the region: about how far a certificate's tube reaches, for a first N
 
 
@@ -43,14 +42,11 @@ def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
 
     if settings.region is not None or stage.kind == "spectral":
         return Mixture(hard=_CHASED_IN_A_BOX * adapts, extra=extra, source=source)
-    region = next((share for most, share in _IN_REGION if problem.dim <= most), 0.0)
-    hard = _CHASED if region else 0.0
-    # The largest errors that refining is for are those at the initial states.
-    domain, region = (2 * _IN_DOMAIN, region / 2) if stage.refines else (_IN_DOMAIN, region)
-    return Mixture(stage.paths, domain, region, hard * adapts, extra, source)
+    region = _SHARE if problem.dim <= _FEW_STATES else 0.0
+    return Mixture(stage.paths, 2 * _SHARE, region, region * adapts, extra, source)
 
 
-def cover(task: Task, problem: Problem, full: Problem, stage: Stage) -> tuple[Sampler, Asked]:
+def cover(task: Task, problem: Problem, full: Problem, stage: Stage, is_warm: bool) -> tuple[Sampler, Asked]:
     """The sampler for `problem`, a copy of `full`, and h and N where they are fixed."""
     settings = task.settings
     generator = task.generator
@@ -70,9 +66,10 @@ def cover(task: Task, problem: Problem, full: Problem, stage: Stage) -> tuple[Sa
         asked = replace(asked, h=h, N=N)
         region = certifiable_region(problem, h, N)
         source = certifiable_sampler(problem, h, N)
-        mixture = Mixture(hard=_CHASED_IN_A_TUBE, extra=1 - _CHASED_IN_A_TUBE, source=source)
+        mixture = Mixture(hard=_CHASED_IN_A_BOX, extra=1 - _CHASED_IN_A_BOX, source=source)
     reachable = scout(problem, generator.device) if mixture.paths and problem.structure is None else None
-    return Sampler.first(Starts(problem, full, generator.device, reachable), region, mixture, generator), asked
+    starts = Starts(problem, full, generator.device, reachable, _WARM_ROOM if is_warm else 1.0)
+    return Sampler.first(starts, region, mixture, generator), asked
 
 
 def _for_certificate(problem: Problem, region: Box, asked: Asked, generator: torch.Generator) -> tuple[float, Tensor]:
