@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 import warnings
 
 import torch
@@ -14,10 +13,10 @@ from sdpi_rl.simulation.closed_loop import rollout
 
 
 def _trained(problem: Problem, seed: int, steps: int | None = None) -> tuple[sdpi_rl.SDPI, float]:
-    started = time.process_time()
+    started = harness.cpu_seconds()
     with warnings.catch_warnings(action="ignore", category=sdpi_rl.ConvergenceWarning):
         agent = sdpi_rl.SDPI(seed=seed).learn(sdpi_rl.ControlEnv(problem, steps and problem.horizon / steps))
-    return agent, time.process_time() - started
+    return agent, harness.cpu_seconds() - started
 
 
 def case(known: published.Case, seed: int, steps: int | None = None) -> dict[str, float]:
@@ -68,4 +67,4 @@ def parameters(seed: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     cases = {name: functools.partial(case, known) for name, known in published.CASES.items() if known.group != "A"}
-    harness.main(cases | {"parameters": parameters}, __doc__)
+    harness.main(cases | {"parameters": parameters}, __doc__, comparable=cases)

@@ -4,9 +4,6 @@ import argparse
 import math
 import runpy
 import statistics
-import subprocess
-import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -18,8 +15,7 @@ from sdpi_rl.simulation.closed_loop import rollout
 from sdpi_rl.solver.validation import distinct_starts
 from sdpi_rl.trajectories.search import optimise
 
-ROOT = Path(__file__).parents[1]
-EXAMPLES = {path.stem: runpy.run_path(str(path))["problem"] for path in sorted((ROOT / "envs").glob("*.py"))}
+EXAMPLES = {path.stem: runpy.run_path(str(path))["problem"] for path in sorted((harness.ROOT / "envs").glob("*.py"))}
 OWN_SCRIPT = ("noisy_well", "swarm")  # see plants.py and large.py
 PUBLISHED = {name: case for name, case in published.CASES.items() if case.group == "A"}
 USUAL = {
@@ -27,17 +23,6 @@ USUAL = {
 } | unseen.PROBLEMS
 USUAL |= {name: case.problem for name, case in PUBLISHED.items()}
 PROBLEMS = USUAL | held_out.PROBLEMS
-# Run with another version of the library first on the path. It prints the CPU seconds of one run.
-TIMING = """
-import sys, time, warnings; sys.path[:0] = sys.argv[1:3]
-import sdpi_rl; sys.path.pop(0)
-import runpy; from benchmarks import published, unseen
-name, path = sys.argv[3], f"{sys.argv[2]}/envs/{sys.argv[3]}.py"
-problem = published.CASES[name].problem if name in published.CASES else unseen.PROBLEMS.get(name)
-problem = problem or runpy.run_path(path)["problem"]
-warnings.simplefilter("ignore"); started = time.process_time()
-sdpi_rl.SDPI(seed=0).learn(sdpi_rl.ControlEnv(problem)); print(time.process_time() - started)
-"""
 
 
 def measure(name: str, seeds: list[int], settings: dict) -> list[dict]:
@@ -46,11 +31,11 @@ def measure(name: str, seeds: list[int], settings: dict) -> list[dict]:
     env = sdpi_rl.ControlEnv(problem)
     starts = distinct_starts(problem, 4 if problem.structure else 32, torch.Generator().manual_seed(0))
     for seed in seeds:
-        started = time.process_time()
+        started = harness.cpu_seconds()
         with warnings.catch_warnings(action="ignore", category=sdpi_rl.ConvergenceWarning):
             agent = sdpi_rl.SDPI(seed=seed, **settings).learn(env)
         own = math.nan if agent.gap is None else 100 * agent.gap
-        rows.append({"seconds": time.process_time() - started, "own_gap_percent": own, "converged": agent.converged})
+        rows.append({"seconds": harness.cpu_seconds() - started, "own_gap_percent": own, "converged": agent.converged})
         rows[-1] |= {"policy": agent.policy_kind, "peak_gib": harness.peak_gib()}
         runs.append(rollout(problem, agent.act, starts, env.dt))
         if case := PUBLISHED.get(name):
@@ -76,8 +61,7 @@ def main() -> None:
         seconds.append(rows[0]["seconds"])
         unwarned += sum(row["converged"] and row["gap_percent"] > 5 for row in rows)
         if arguments.against:
-            command = [sys.executable, "-P", "-c", TIMING, str(arguments.against), str(ROOT), name]
-            ratios.append(float(subprocess.check_output(command)) / seconds[-1])
+            ratios.append(harness.seconds_with(arguments.against, name) / seconds[-1])
             harness.show(name, {"times_sooner": ratios[-1]})
     summary = {
         "worst_gap_percent": max(gaps),

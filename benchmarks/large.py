@@ -2,7 +2,6 @@
 
 import functools
 import multiprocessing
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -34,11 +33,11 @@ def _lqr(case: Case, env: sdpi_rl.ControlEnv) -> Rollout:
 def _measure(name: str, seed: int) -> dict[str, float]:
     """Gaps are over the case's best cost, or else over plain L-BFGS from the cheaper of the two policies' controls."""
     case = CASES[name]()
-    started = time.process_time()
+    started = harness.cpu_seconds()
     env = sdpi_rl.ControlEnv(case.problem, case.dt)
     with warnings.catch_warnings(action="ignore", category=sdpi_rl.ConvergenceWarning):
         agent = sdpi_rl.SDPI(seed=seed).learn(env)
-    figures = {"seconds": time.process_time() - started, "peak_gib": harness.peak_gib()}
+    figures = {"seconds": harness.cpu_seconds() - started, "peak_gib": harness.peak_gib()}
     problem = case.problem.lasting(case.duration)
     ours = rollout(problem, agent.act, case.starts, case.dt)
     lqr = _lqr(case, env)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import runpy
-import time
 import warnings
 from pathlib import Path
 
@@ -28,10 +27,10 @@ def example(name: str) -> dict:
 
 
 def trained(problem: Problem, plant: Plant | None, seed: int, dt: float | None = None) -> tuple[sdpi_rl.SDPI, float]:
-    started = time.process_time()
+    started = harness.cpu_seconds()
     with warnings.catch_warnings(action="ignore", category=sdpi_rl.ConvergenceWarning):
         agent = sdpi_rl.SDPI(seed=seed).learn(sdpi_rl.ControlEnv(problem, dt, plant=plant))
-    return agent, time.process_time() - started
+    return agent, harness.cpu_seconds() - started
 
 
 @torch.no_grad()

@@ -102,9 +102,8 @@ def follow(
     """
     times = torch.as_tensor(times, dtype=x.dtype, device=x.device)
     what = "The size of the rollout, steps x episodes x states,"
-    limits.require_at_most(
-        what, len(times) * x.numel(), limits.MAX_ROLLOUT_VALUES, "Use fewer episodes or a larger dt."
-    )
+    remedy = "Use fewer episodes or a larger dt."
+    limits.require_at_most(what, len(times) * x.numel(), limits.MAX_ROLLOUT_VALUES, remedy)
     clocks = times.view(len(times), -1).expand(-1, len(x)).contiguous()
     act = _Running(law, x) if isinstance(law, Controller) else law
     pending = x.new_empty(0) if plant is None else plant.at_rest()

@@ -14,12 +14,11 @@ from sdpi_rl.simulation.closed_loop import Rollout, rollout
 from sdpi_rl.simulation.plant import Plant
 from sdpi_rl.solver.gap import MOST_GAP, measure_gap
 from sdpi_rl.solver.incumbent import MOST_FAILURES
-from sdpi_rl.solver.prediction import costs_to_go, value_error
+from sdpi_rl.solver.prediction import MOST_VALUE_ERROR, costs_to_go, value_error
 from sdpi_rl.solver.result import Result
 from sdpi_rl.solver.task import Task
 from sdpi_rl.solver.validation import distinct_starts
 
-_MOST_VALUE_ERROR = 0.1
 OUT_OF_TIME = "max_seconds left too little time to compare it with optimised trajectories"
 _STARTS = 128
 _CONSTRAINED_STARTS = 1000
@@ -68,7 +67,7 @@ def judged(task: Task, result: Result, faults: list[str]) -> Result:
 
 def value_faults(result: Result, run: Rollout) -> list[str]:
     """A fault if the value does not predict the costs of `run`."""
-    if run.diverged.any() or (error := value_error(result.solution, run)) <= _MOST_VALUE_ERROR:
+    if run.diverged.any() or (error := value_error(result.solution, run)) <= MOST_VALUE_ERROR:
         return []
     predicted = float(result.value(0 * run.costs, run.states[0]).mean())
     return [

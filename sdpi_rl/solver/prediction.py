@@ -12,6 +12,7 @@ from sdpi_rl.simulation.closed_loop import Rollout
 from sdpi_rl.simulation.integrator import final_cost
 from sdpi_rl.solver.solution import Solution
 
+MOST_VALUE_ERROR = 0.1  # of a run that has converged
 _ENDING = 0.1  # of an endless run. Its mean cost stands for the rest, since a policy that switches never comes to rest.
 _MOMENTS = 32  # along a path, at which the viscosity and the least running cost are looked at
 _NEGLIGIBLE_SHIFT = 1e-4  # of the narrowest half-width

@@ -15,7 +15,7 @@ from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 from sdpi_rl.solver.budget import Budget
 from sdpi_rl.trajectories.collocation.local import QUICK
 from sdpi_rl.trajectories.optimiser import Optimiser
-from sdpi_rl.trajectories.search import best_known
+from sdpi_rl.trajectories.search import best_known, better
 from sdpi_rl.trajectories.shooting import Steadying, descend
 
 _MOST_STATES = 4096  # beyond this even one optimised trajectory takes longer than training
@@ -102,10 +102,9 @@ class Reference:
         """From the policy's own paths, and from a linear law's, which may take better routes."""
         both = run.joined(rollout(self.problem, linear, run.states[0], self.dt))
         found = descend(self.problem, both, _DESCENT_STEPS, self.budget.overtime(), steadying)
-        own, other = found.costs.view(2, -1)
-        own_failed, other_failed = found.failed.view(2, -1)
-        is_other = ~other_failed & (own_failed | (other < own))
-        return BestCosts(other.where(is_other, own), ~(own_failed & other_failed), own_failed & other_failed)
+        own, other = map(found.rows, torch.arange(len(found.costs), device=run.costs.device).chunk(2))
+        best = better(own, other)
+        return BestCosts(best.costs, ~best.failed, best.failed)
 
     def _is_known(self, run: Rollout) -> bool:
         """Whether the last search was from the same starts, as with one initial state, and `run` does not beat it."""

@@ -22,7 +22,7 @@ from sdpi_rl.solver.evaluation.visits import visits_of
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.least_squares.optimisers import choose_optimiser
 from sdpi_rl.solver.method import Method, Step
-from sdpi_rl.solver.prediction import value_error
+from sdpi_rl.solver.prediction import MOST_VALUE_ERROR, value_error
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.task import Task
 
@@ -67,6 +67,7 @@ class Evaluation(Method):
         for _ in range(self.rounds):
             yield from fitting.steps(Pace(self.steps, self.deadline))
             error = value_error(fitting.solution, trial.run)
+            self.patience = math.inf if error > MOST_VALUE_ERROR / 2 else 1
             yield Candidate(replace(result, solution=fitting.solution), best.trial, error)
 
 

@@ -16,7 +16,6 @@ from sdpi_rl.solver.least_squares.optimisers import Fit, GaussNewton
 
 BATCH = 3072  # about three examples for each weight of the network
 _PER_ROW = 100  # examples, for the tables
-_PAST_LIMIT = 0.05  # the weight of an example that is right already, which only keeps a row from drifting
 _RIDGE = 0.01  # on the gains, so that a direction in which the guides do not vary gets none
 
 
@@ -41,7 +40,7 @@ def with_tables_fitted(policy: FittedPolicy, guides: Guides, generator: torch.Ge
     for _ in range(3):
         read = linear[before].lerp(linear[after], share[:, :, None])
         error = examples.error((z[:, :, None] * read).sum(1) + network)
-        weights = examples.huber_weights(error).square() * torch.where(error == 0, _PAST_LIMIT, 1.0)
+        weights = examples.huber_weights(error).square()
         for i, weight in enumerate(weights.split(1, 1)):
             normal_matrix = by_row(weight * products).unflatten(1, (z.shape[1], -1))
             ridge = (_RIDGE * normal_matrix[:, :1, 0]).where(is_gain, 0.0) + 1e-9

@@ -77,6 +77,7 @@ class TermIteration(Method):
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
         self.setting = Setting(self.task)
+        self.setting.serve_as_reference()
         yield Step(0, 0.0, draft=lambda: self.setting.result(self.setting.first_model))
         current = yield from self._first()
         if not current.costs.isfinite().any():
@@ -122,6 +123,7 @@ class TermIteration(Method):
         self.setting = at_rest.along_optimised(guess.candidate.trial.run)
         along = yield from self._stiffened()
         if along.gain_over(best) > 0:
+            self.setting.serve_as_reference()
             return along
         self.setting = at_rest
         return best

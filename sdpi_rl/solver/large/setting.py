@@ -82,6 +82,9 @@ class Setting:
         start = linear.quadratic.lifted(self.problem, self.problem.sample_starts(8, self.generator))
         size = linear.quadratic(start.new_full((8,), self.problem.duration), start).abs().mean()
         self.first_model = self._model(self.problem.duration / 8, float(size) or 1.0)
+
+    def serve_as_reference(self) -> None:
+        """Let the search for the best trajectories start from this linear law, where IPOPT cannot serve."""
         if is_large(self.problem):
             self.task.reference.linear_law = self.result(self.first_model).policy, self.steadying
 

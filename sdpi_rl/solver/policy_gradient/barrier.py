@@ -26,25 +26,23 @@ def _force(slacks: Tensor) -> Tensor:
     return scaled.sigmoid() / softplus(scaled) / _SOFT
 
 
-def minimise(gradient: Tensor, slacks: Tensor, slopes: Tensor, weight: float, radius: float) -> Tensor:
-    """About the least of gradient . y + |y|^2 / 2 + weight sum barrier(slacks + slopes y), with |y| <= radius.
+def minimise(gradient: Tensor, slacks: Tensor, slopes: Tensor, weight: float) -> Tensor:
+    """About the least of gradient . y + |y|^2 / 2 + weight sum barrier(slacks + slopes y).
 
     The shapes are (P,), (N,) and (N, P). Each Newton step is solved among the slacks, by Woodbury's identity.
     """
     y = torch.zeros_like(gradient)
     kernel = slopes @ slopes.T
     lengths = 2 * 0.5 ** torch.arange(12).to(y)
-    damping = 1.0
     for _ in range(_NEWTON_STEPS):
-        damping *= max(1.0, float(y.norm()) / radius) ** 2
         now = slacks + slopes @ y
         forces = weight * _force(now)
-        downhill = (forces @ slopes - gradient) / damping - y
+        downhill = forces @ slopes - gradient - y
         # Past its bound the barrier has no curvature. This one aims a step at the bound.
-        give = damping * (now.abs() + _SOFT) / forces
+        give = (now.abs() + _SOFT) / forces
         stiff = (kernel.diagonal() / give).argsort(descending=True)[:_STIFFEST]
         held = torch.linalg.solve(kernel[stiff[:, None], stiff] + give[stiff].diag(), slopes[stiff] @ downhill)
         trials = y + lengths[:, None] * (downhill - held @ slopes[stiff])
         walls = weight * barrier(slacks + trials @ slopes.T).sum(1)
-        y = trials[(trials @ gradient + damping * trials.square().sum(1) / 2 + walls).argmin()]
-    return y * (radius / y.norm()).clamp(max=1)
+        y = trials[(trials @ gradient + trials.square().sum(1) / 2 + walls).argmin()]
+    return y

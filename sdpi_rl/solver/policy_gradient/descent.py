@@ -22,18 +22,15 @@ from sdpi_rl.solver.policy_gradient.episodes import Episodes
 from sdpi_rl.solver.policy_gradient.outcomes import Margins, Outcomes
 from sdpi_rl.solver.policy_gradient.parameters import jacobian, moved
 
-BATCH = 48  # rollouts that are differentiated in a step
-_SCREENED = 4  # times as many are tried where there are constraints, to find the few that come near a violation
+BATCH = 96  # rollouts that are differentiated in a step. With constraints, half as many, chosen from twice as many.
 _LENGTHS = {0.0: 5.0, 0.3: 1.5, 1.0: 0.4}  # of the steps that are tried, and the factor on the damping if each wins
 _FIRST_DAMPING = 30.0
 _LEAST_DAMPING = 0.03
-_RADIUS = 0.05  # the most that a step changes the outputs, as a root mean square, until the damping is below 1
-_WEIGHTS = (5e-5, 3e-4, 5e-3)  # of the barrier, as shares of the cost: the least, the first and the most
+_LEAST_WEIGHT = 5e-5  # of the barrier, as a share of the cost
+_FIRST_WEIGHT = 3e-4
 _RARE = 0.01  # a share of failed episodes
-_WILD = 4.0  # times the typical sensitivity. Near a ridge between two routes it has no limit.
-_LARGE_GAIN = (
-    0.02  # of the cost. Beyond it a gain or a loss counts by its logarithm, so no wild episode decides a step.
-)
+_WILD = 8.0  # times the median sensitivity. Near a ridge between two routes it has no limit.
+_LARGE_GAIN = 0.02  # of the cost. A larger gain or loss counts by its logarithm, so no wild episode decides a step.
 _METRIC_POINTS = 2048
 _RIDGE = 0.03  # of the metric, on the parameters themselves: the network is linear in them only nearby
 
@@ -51,10 +48,10 @@ class Descent:
         self.unit = unit
         self.generator = generator
         self.damping = _FIRST_DAMPING
-        self.weight = _WEIGHTS[1]
+        self.weight = _FIRST_WEIGHT
 
     def __iter__(self) -> Iterator[FittedPolicy]:
-        count = BATCH * _SCREENED if self.problem.is_constrained else BATCH
+        count = 2 * BATCH if self.problem.is_constrained else BATCH
         (run,) = self.episodes.simulate([self.policy], self.episodes.starts(count))
         while not run.diverged.all():
             batch = self._batch(run.rows(~run.diverged))
@@ -74,23 +71,20 @@ class Descent:
             self.policy = policies[best]
             run = runs[best]
             self.damping = max(_LEAST_DAMPING, self.damping * list(_LENGTHS.values())[best])
-            self.weight = min(max(_WEIGHTS[0], self.weight * (1.3 if is_pressing else 0.7)), _WEIGHTS[2])
-            self.dbg = (
-                best,
-                [round(float(g), 4) for g in gains],
-                [round(float(g), 3) for g in failures],
-                round(float(run.costs[~run.failed].mean()), 4),
-            )  # DBG
+            self.weight = min(
+                max(_LEAST_WEIGHT, self.weight * (1.3 if is_pressing else 0.7)), self.episodes.most_weight
+            )
             yield self.policy
 
     def _batch(self, run: Rollout) -> Rollout:
         """The last of `run`, which are fresh. Under constraints, half are those that came unusually near to one."""
         order = torch.arange(len(run.costs)).to(run.costs)
-        if self.problem.is_constrained:
-            walls = barrier(Outcomes.of(self.policy, run, self.margins).slacks)
-            nearness = (walls - walls.median(0).values).clamp(min=0).sum(1)
-            order[nearness.argsort(descending=True)[: BATCH // 2]] = torch.inf
-        return run.rows(order.argsort(descending=True)[:BATCH])
+        if not self.problem.is_constrained:
+            return run.rows(order.long()[-BATCH:])
+        walls = barrier(Outcomes.of(self.policy, run, self.margins).slacks)
+        nearness = (walls - walls.median(0).values).clamp(min=0).sum(1)
+        order[nearness.argsort(descending=True)[: BATCH // 4]] = torch.inf
+        return run.rows(order.argsort(descending=True)[: BATCH // 2])
 
     def _merits(self, policy: FittedPolicy, run: Rollout) -> Tensor:
         outcomes = Outcomes.of(policy, run, self.margins)
@@ -108,7 +102,7 @@ class Descent:
         on_cost, on_last_state, on_slacks = rows.tensor_split([1, 1 + self.problem.moving], 1)
 
         norms = on_cost.norm(dim=2)
-        tamed = (_WILD * norms.quantile(0.75) / norms.clamp(min=1e-300)).clamp(max=1)
+        tamed = (_WILD * norms.median() / norms.clamp(min=1e-300)).clamp(max=1)
         gradient = (tamed * on_cost[:, 0]).mean(0) / self.unit
         bends = _final_curvature(self.problem, run) * tamed**2 / (count * self.unit)
         stiff = (on_last_state * bends.sqrt()[:, :, None])[bends > 0]
@@ -117,10 +111,12 @@ class Descent:
 
         # Divided by that factor, the curvature is the identity.
         is_wall = outcomes.slacks.isfinite()
+        if is_wall.any():  # a wild episode's linear model holds for no step of any use
+            steepest = on_slacks.norm(dim=2).where(is_wall, 0.0).amax(1, keepdim=True)
+            is_wall &= steepest <= _WILD * steepest.median()
         slopes = torch.cat([gradient[None], on_slacks[is_wall]])
         slopes = torch.linalg.solve_triangular(factor.T, slopes, upper=True, left=False)
-        radius = _RADIUS * max(1.0, self.damping) ** 0.5
-        y = minimise(slopes[0], outcomes.slacks[is_wall], slopes[1:], self.weight / count, radius)
+        y = minimise(slopes[0], outcomes.slacks[is_wall], slopes[1:], self.weight / count)
         return torch.linalg.solve_triangular(factor.T, y[:, None], upper=True)[:, 0]
 
     def _metric(self, features: Features, visited: Tensor) -> Tensor:

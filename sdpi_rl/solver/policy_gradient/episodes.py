@@ -17,6 +17,9 @@ from sdpi_rl.solver.validation import distinct_starts
 
 
 class Episodes(Protocol):
+    most_weight: float
+    """Of the barrier, as a share of the cost."""
+
     def starts(self, count: int) -> Tensor:
         """Fresh initial states, or just one if all episodes would be the same."""
 
@@ -40,6 +43,8 @@ def parts(run: Rollout, count: int) -> list[Rollout]:
 
 class ModelEpisodes:
     """On the model, with the control projected onto the constraints that it enters."""
+
+    most_weight = 1e-3  # failures that outlast this are not for want of a margin
 
     def __init__(self, problem: Problem, projection: Projection, generator: torch.Generator) -> None:
         self.problem = problem

@@ -19,6 +19,7 @@ from sdpi_rl.solver.task import Task
 
 _STEPS_PER_CANDIDATE = 3
 _MOST_STEPS = 48
+_WIDE_GAP = 0.005  # above which it tries for twice as long
 _PATH_SLACK = 0.002  # of a constraint's range
 
 
@@ -32,8 +33,6 @@ class PolicyGradient(Method):
     def __init__(self, task: Task, imitation: Imitation) -> None:
         super().__init__(task)
         self.imitation = imitation
-        if task.problem.is_constrained:  # one step too near a constraint is no reason to give up
-            self.patience = 2
 
     def is_needed(self, best: Incumbent) -> bool:
         if best.is_empty or best.trial.run.diverged.all() or isinstance(self.task.problem.controls, Finite):
@@ -51,12 +50,15 @@ class PolicyGradient(Method):
         start = best.result.law
         assert isinstance(start, FittedPolicy)
         descent = Descent(start, episodes, self._margins(start, enforced), validation.unit, task.generator)
+        patience = 2 if task.problem.is_constrained else 1  # one step too near a constraint is no reason to give up
         for number, policy in enumerate(itertools.islice(descent, _MOST_STEPS), 1):
             yield Step(BATCH * len(best.trial.run.controls), number / _MOST_STEPS)
             if number % _STEPS_PER_CANDIDATE == 0:
                 pinned = self.imitation.pinned(policy, best.trial.run.states.flatten(0, 1))
                 result = task.result(best.result.solution, pinned)
-                yield Candidate(result, validation.trial(result.policy))
+                trial = validation.trial(result.policy)
+                self.patience = patience * (2 if trial.gap > _WIDE_GAP else 1)
+                yield Candidate(result, trial)
 
     def _margins(self, policy: FittedPolicy, enforced: Sequence[int]) -> Margins:
         """The units of slack. For the target, that is how far inside it the guides end."""

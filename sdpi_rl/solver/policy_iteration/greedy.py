@@ -9,11 +9,11 @@ from dataclasses import replace
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.method import Method, Step
 from sdpi_rl.solver.policy_iteration.training import Trainer
+from sdpi_rl.solver.prediction import MOST_VALUE_ERROR
 from sdpi_rl.solver.solution import Solution
 from sdpi_rl.solver.task import Task
 
 QUICK_STAGES = 2  # states, up to which a stage takes a few seconds
-_MISLEADING = 0.1  # a value this far off is a worse start for the stages than none
 _FRAGILE = 3.0  # times the incumbent's gap. A greedy policy further behind will not catch up with more training.
 _MOST_RESIDUAL = 0.3  # of the rate at which cost accrues
 
@@ -68,7 +68,7 @@ class GreedyIteration(Method):
 
     def propose(self, best: Incumbent) -> Iterator[Candidate | Step]:
         solution = best.result.solution
-        start = solution if best.candidate.value_error < _MISLEADING else None
+        start = solution if best.candidate.value_error < MOST_VALUE_ERROR else None  # worse than none
         trainer = Trainer(self.task, solution.problem, self.settings, start, self.deadline)
         for stage in trainer.stages():
             yield from stage

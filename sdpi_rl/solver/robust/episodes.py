@@ -23,6 +23,8 @@ from sdpi_rl.solver.policy_gradient.episodes import parts, side_by_side
 class PlantEpisodes:
     """With each policy as the law of `controller`. The policies of one call meet the same plants."""
 
+    most_weight = 5e-3  # noise asks for wide margins
+
     def __init__(self, controller: Feedback, generator: torch.Generator) -> None:
         self.controller = controller.quickened()
         self.plant = controller.plant
