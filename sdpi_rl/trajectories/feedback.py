@@ -23,11 +23,12 @@ from sdpi_rl.trajectories.steady_state.equilibrium import convex
 
 # A spring's force doubles over this distance: in ranges of a constraint, or in units of a control.
 PATH_GIVE = 1e-2
-TARGET_GIVE = 1e-1
+TARGET_GIVE = 1e-3
 LIMIT_GIVE = 5e-2
 TARGET_FORCE = 3e-3 * GAIN  # the barrier on sides of the target that a plan does not touch, since a neighbour may
 LEAST_CURVATURE = 0.02 * GAIN  # in the control, over a whole plan: singular arcs have none, and so infinite gains
-CALMER = 10.0  # times that with a target, near which the gains would outgrow the control's limits
+CALM_GIVE = 0.1  # in place of TARGET_GIVE
+CALM_CURVATURE = 10 * LEAST_CURVATURE
 STIFFER = 10.0  # on the second try, where soft springs left the control's curvature negative
 STEPS = 100, 400  # a sweep has at least and at most about this many, so that gains suit a control that changes often
 REPEATS = 200  # of the last interval of an endless plan, to learn how the value there depends on the parameters
@@ -54,7 +55,7 @@ def _springs(jacobian: np.ndarray, force: np.ndarray, gap: np.ndarray, give: np.
     return jacobian.swapaxes(-1, -2) @ ((np.abs(force) / (gap.clip(0) + give))[..., None] * jacobian)
 
 
-def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
+def _stages(optimiser: Optimiser, plan: Plan, is_calm: bool) -> Stages:
     assert plan.duals is not None
     model = optimiser.model
     units = optimiser.solver.units
@@ -89,8 +90,12 @@ def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     limits = _springs(np.eye(len(kept) - y)[:m], duals.bounds[:, :m], room[:, :m], LIMIT_GIVE)
     limits += _springs(rim, rim_force, gaps[:, defects:others], LIMIT_GIVE)
     worth = np.exp(-model.problem.discount * (plan.times[:-1] - plan.times[0]))
-    floor = LEAST_CURVATURE * worth * np.diff(plan.times) / (plan.times[-1] - plan.times[0])
-    floor *= 1.0 if model.problem.target is None else CALMER
+    floor = (
+        (CALM_CURVATURE if is_calm else LEAST_CURVATURE)
+        * worth
+        * np.diff(plan.times)
+        / (plan.times[-1] - plan.times[0])
+    )
     motion = basis[:, np.append(points[-d:], shared)]
     cost = basis.swapaxes(1, 2) @ hessian @ basis
 
@@ -99,8 +104,9 @@ def _stages(optimiser: Optimiser, plan: Plan) -> Stages:
     )
     on_target = np.arange(len(values)) >= form.smooth.final_rows.shape[0]
     gap = (end_upper - values).clip(0)
-    force = np.maximum(duals.end_constraints, on_target * TARGET_FORCE / (gap + TARGET_GIVE))
-    held = _springs(jacobian, force, gap, np.where(on_target, TARGET_GIVE, PATH_GIVE))
+    give = CALM_GIVE if is_calm else TARGET_GIVE
+    force = np.maximum(duals.end_constraints, on_target * TARGET_FORCE / (gap + give))
+    held = _springs(jacobian, force, gap, np.where(on_target, give, PATH_GIVE))
     ends = np.r_[:d, d + form.end_width : last.size]
     slacks = d + np.arange(form.smooth.final_slacks.shape[0])
     coupling = held[np.ix_(slacks, ends)]
@@ -134,11 +140,11 @@ def _sweep(
     return tuple(np.stack(part[repeats:][::-1]) for part in zip(*found))
 
 
-def _gains(optimiser: Optimiser, plan: Plan) -> np.ndarray:
+def _gains(optimiser: Optimiser, plan: Plan, is_calm: bool) -> np.ndarray:
     model = optimiser.model
     problem = optimiser.problem
     units = optimiser.solver.units
-    stages = _stages(optimiser, plan)
+    stages = _stages(optimiser, plan, is_calm and problem.target is not None)
     repeats = REPEATS if model.settles and model.moving < problem.dim else 0
     decay = math.exp(-problem.discount * np.diff(plan.times)[-1])
     swept = (
@@ -163,13 +169,17 @@ def _subdivided(optimiser: Optimiser, plan: Plan) -> Plan:
     return plan.on(np.interp(np.arange(counts[-1] + 1), counts, plan.times), plan.degree)
 
 
-def local_feedback(optimiser: Optimiser, plans: Plans, times: Tensor | None = None) -> Feedback:
-    """The feedback along `plans`, which `optimiser` made, at the start of each interval or at `times` (n, B)."""
+def local_feedback(optimiser: Optimiser, plans: Plans, times: Tensor | None = None, is_calm: bool = False) -> Feedback:
+    """The feedback along `plans`, which `optimiser` made, at the start of each interval or at `times` (n, B).
+
+    Near a target the best gains outgrow the control's limits, and turn any small error of a fitted policy into
+    chatter. `is_calm` gives milder ones there.
+    """
     wanted = (plans.times[:-1] if times is None else times).cpu().numpy()
     gains = np.zeros((*wanted.shape, optimiser.problem.controls.dim, optimiser.problem.dim))
     for plan in {plan for plan in plans.rows if plan.duals is not None}:
         fine = _subdivided(optimiser, plan)
         rows = [other is plan for other in plans.rows]
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):  # an overflow leaves zeros
-            gains[:, rows] = _gains(optimiser, fine)[fine.interval(wanted[:, rows] + 1e-6 * optimiser.dt)]
+            gains[:, rows] = _gains(optimiser, fine, is_calm)[fine.interval(wanted[:, rows] + 1e-6 * optimiser.dt)]
     return Feedback(torch.from_numpy(gains).nan_to_num(0.0, 0.0, 0.0))

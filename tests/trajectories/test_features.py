@@ -96,6 +96,15 @@ def test_gains_predict_the_optimal_control_from_a_nearby_start(name):
     assert (predicted - change).norm() < 0.15 * change.norm()
 
 
+@pytest.mark.parametrize(("name", "least", "most"), [("bryson_denham", 0, 0.2), ("mine", 1, 1)])
+def test_calm_gains_are_far_smaller_near_a_target_and_the_same_without_one(name, least, most):
+    case = CASES[name]
+    optimiser = Optimiser(case.problem, case.problem.horizon / 200)
+    plans = optimiser.solve(rows(case.x0))
+    calm, best = (local_feedback(optimiser, plans, is_calm=is_calm).gains.abs().max() for is_calm in (True, False))
+    assert least <= calm / best <= most
+
+
 def test_an_endless_plan_stabilises_even_where_running_away_is_free():
     problem = scalar(lambda t, x, u: x + u, lambda t, x, u: u[:, 0] ** 2).lasting(5.0)
     assert float(Optimiser(problem, 0.01).solve(rows([1.0])).costs) == pytest.approx(2.0, rel=2e-3)

@@ -58,7 +58,7 @@ def _points(optimiser: Optimiser, plan: Plans, is_timeless: bool) -> tuple[np.nd
         t = t if len(t) else knots[:1]  # a plan that began within the last row of the tables
     weights = np.ones_like(t) if optimiser.equilibria is None else 1 + (_AT_REST - 1) * np.linspace(0, 1, len(t)) ** 2
     x = np.hstack([row.at(t), np.tile(row.parameters, (len(t), 1))])
-    gains = local_feedback(optimiser, plan, torch.tensor(t)[:, None]).gains[:, 0].numpy()
+    gains = local_feedback(optimiser, plan, torch.tensor(t)[:, None], is_calm=True).gains[:, 0].numpy()
     controls = plan.controls[:, 0].numpy().copy()
     for i in problem.periodic_controls:
         controls[:, i] = np.unwrap(controls[:, i], period=2 * float(problem.controls.bounds.half_width[i]))

@@ -36,6 +36,7 @@ _JITTER = 0.2  # of the states' spread, around a visit: the policy needs V's slo
 _NEAREST = 0.001  # of the region, around a large residual: a kink is followed as h shrinks
 _FARTHEST = 0.1
 _TIME_JITTER = 1 / 32  # of the reach, about one step of a path, so that the times between its steps are fitted too
+_AT_THE_EDGE = 0.03  # the share of uniform points at the largest tau itself, where an episode starts
 _LEAST_SPREAD = 0.1  # of the least region, so that paths that have all converged are still thickened
 _SCOUTED = 0.01, 0.99  # the quantiles of the reachable states that the first region holds
 _SHARP_ABOVE = 0.2  # a larger hard share is for a sup norm, and goes more sharply to the largest residuals
@@ -130,7 +131,7 @@ class Sampler:
         return tau, self.region.project(self.starts.problem.wrap(x))
 
     def _uniform(self, in_domain: int, in_region: int) -> Points:
-        share = uniform((in_domain + in_region,), self.generator)
+        share = ((1 + _AT_THE_EDGE) * uniform((in_domain + in_region,), self.generator)).clamp(max=1)
         tau = self.reach * share
         if self.clock is not None:
             tau[::3] = self.clock.spread_over_scales(share[::3], self.reach)
