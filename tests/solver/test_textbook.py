@@ -13,6 +13,7 @@ from sdpi_rl.solver.imitation.dagger import Imitation
 from sdpi_rl.solver.imitation.margins import Margins as GuideMargins
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.policy_gradient.adjoint import sensitivities
+from sdpi_rl.solver.policy_gradient.descent import mean_gains, walls_to_model
 from sdpi_rl.solver.policy_gradient.episodes import ModelEpisodes
 from sdpi_rl.solver.policy_gradient.method import PolicyGradient
 from sdpi_rl.solver.policy_gradient.outcomes import Margins, Outcomes
@@ -74,6 +75,21 @@ def test_policy_gradient_uses_up_a_margin_and_stays_inside(monkeypatch):
     agent = SDPI(seed=SEED, target_gap=0.005).learn(ControlEnv(problem, DT))
     assert agent.converged
     assert agent.gap < imitated / 2
+
+
+def test_one_wild_episode_does_not_decide_a_step_of_descent():
+    merits = torch.ones(3, 100, dtype=torch.float64)
+    merits[0, 0] = 50.0
+    merits[1] += 0.01  # mends the wild episode by chance, and harms all the others
+    merits[2] = merits[0] - 0.001
+    assert (merits[0] - merits).mean(1).argmax() == 1
+    assert mean_gains(merits).argmax() == 2
+
+
+def test_a_step_of_descent_heeds_no_constraint_of_a_wild_episode():
+    slacks = torch.tensor([[-1.0, math.inf]] * 4)
+    slopes = torch.tensor([1.0, 2.0, 3.0, 1e4]).view(4, 1, 1).expand(4, 2, 5)
+    assert walls_to_model(slacks, slopes).tolist() == [[True, False]] * 3 + [[False, False]]
 
 
 def test_a_policy_that_grazes_a_limit_gets_guides_with_room_for_its_overshoot():

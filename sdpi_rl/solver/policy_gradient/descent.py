@@ -60,9 +60,7 @@ class Descent:
             fresh = self.episodes.starts(count)
             runs = self.episodes.simulate(policies, torch.cat([batch.states[0], fresh]) if len(fresh) > 1 else fresh)
             merits = torch.stack([self._merits(*pair) for pair in zip(policies, runs)])
-            gains = (merits[0] - merits).where(merits[0].isfinite(), 0.0)
-            gains = _LARGE_GAIN * (gains / _LARGE_GAIN).asinh()
-            gains = gains[:, : len(batch.costs)].mean(1) + gains[:, -len(fresh) :].mean(1)
+            gains = mean_gains(merits[:, : len(batch.costs)]) + mean_gains(merits[:, -len(fresh) :])
             failures = torch.stack([each.failed.double().mean() for each in runs])
             # A policy that is inside its constraints stays inside, however weak the barrier has become.
             is_allowed = (failures <= failures[0] + _RARE) | (failures[0] > _RARE)
@@ -71,9 +69,8 @@ class Descent:
             self.policy = policies[best]
             run = runs[best]
             self.damping = max(_LEAST_DAMPING, self.damping * list(_LENGTHS.values())[best])
-            self.weight = min(
-                max(_LEAST_WEIGHT, self.weight * (1.3 if is_pressing else 0.7)), self.episodes.most_weight
-            )
+            weight = self.weight * (1.3 if is_pressing else 0.7)
+            self.weight = min(max(_LEAST_WEIGHT, weight), self.episodes.most_weight)
             yield self.policy
 
     def _batch(self, run: Rollout) -> Rollout:
@@ -110,10 +107,7 @@ class Descent:
         factor = torch.linalg.cholesky(torch.addmm(self.damping * metric, stiff.T, stiff))
 
         # Divided by that factor, the curvature is the identity.
-        is_wall = outcomes.slacks.isfinite()
-        if is_wall.any():  # a wild episode's linear model holds for no step of any use
-            steepest = on_slacks.norm(dim=2).where(is_wall, 0.0).amax(1, keepdim=True)
-            is_wall &= steepest <= _WILD * steepest.median()
+        is_wall = walls_to_model(outcomes.slacks, on_slacks)
         slopes = torch.cat([gradient[None], on_slacks[is_wall]])
         slopes = torch.linalg.solve_triangular(factor.T, slopes, upper=True, left=False)
         y = minimise(slopes[0], outcomes.slacks[is_wall], slopes[1:], self.weight / count)
@@ -128,6 +122,21 @@ class Descent:
         metric = gram(rows).T.double() / _METRIC_POINTS
         metric.diagonal().add_(_RIDGE * metric.diagonal().mean())
         return metric
+
+
+def mean_gains(merits: Tensor) -> Tensor:
+    """What each of K policies saves over the first, (K,), from the merits (K, B) of their episodes."""
+    gains = (merits[0] - merits).where(merits[0].isfinite(), 0.0)
+    return (_LARGE_GAIN * (gains / _LARGE_GAIN).asinh()).mean(1)
+
+
+def walls_to_model(slacks: Tensor, slopes: Tensor) -> Tensor:
+    """Which `slacks` (B, J) a step heeds, given their `slopes` (B, J, P). A wild episode's hold for no useful step."""
+    is_wall = slacks.isfinite()
+    if not is_wall.any():
+        return is_wall
+    steepest = slopes.norm(dim=2).where(is_wall, 0.0).amax(1, keepdim=True)
+    return is_wall & (steepest <= _WILD * steepest.median())
 
 
 def _final_curvature(problem: Problem, run: Rollout) -> Tensor:
