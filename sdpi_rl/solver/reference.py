@@ -15,8 +15,9 @@ from sdpi_rl.simulation.integrator import stable_substeps, time_grid
 from sdpi_rl.solver.budget import Budget
 from sdpi_rl.trajectories.collocation.local import QUICK
 from sdpi_rl.trajectories.optimiser import Optimiser
+from sdpi_rl.trajectories.regulator.steadying import Steadying
 from sdpi_rl.trajectories.search import best_known, better
-from sdpi_rl.trajectories.shooting import Steadying, descend
+from sdpi_rl.trajectories.shooting import descend
 
 _MOST_STATES = 4096  # beyond this even one optimised trajectory takes longer than training
 _SETTING_UP = 0.25  # of `max_seconds`, after which the optimiser makes do with the plans that it has

@@ -20,9 +20,10 @@ from sdpi_rl.simulation.closed_loop import Rollout, follow
 from sdpi_rl.simulation.integrator import stable_substeps
 from sdpi_rl.trajectories import sampling, shooting
 from sdpi_rl.trajectories.collocation.local import FINE, Accuracy
-from sdpi_rl.trajectories.collocation.model import MOST_VARIABLES
+from sdpi_rl.trajectories.collocation.model import MOST_STATES, MOST_VARIABLES
 from sdpi_rl.trajectories.optimiser import Optimiser
 from sdpi_rl.trajectories.plans import Plans
+from sdpi_rl.trajectories.regulator.steadying import Steadying
 from sdpi_rl.trajectories.scales import control_scale, cost_scale
 from sdpi_rl.trajectories.tracking import Tracker, replayed, steps_from
 
@@ -110,13 +111,27 @@ def _fairly_better(problem: Problem, best: Rollout, rival: Rollout, rows: Tensor
     return better(best, rival.rows(counts), rows[counts])
 
 
+def _steadied(problem: Problem, run: Rollout, deadline: float | None) -> Rollout:
+    """`run` after a descent under linear feedback, if it has many states. Without that, one that is unstable stalls."""
+    is_served = problem.structure is None and problem.moving > MOST_STATES and not isinstance(problem.controls, Finite)
+    if not is_served or run.diverged.any():
+        return run
+    try:
+        law = problem.derived(Steadying.at_rest, float(f"{run.times.diff().max():.6g}"), run.costs.device)
+    except torch.linalg.LinAlgError:
+        return run
+    return shooting.descend(problem, run, 2 * SHORT, deadline, law)
+
+
 def _shot(
     problem: Problem, x: Tensor, times: Tensor, warm: Rollout | None, search: bool, seed: int, deadline: float | None
 ) -> BestKnown:
     """By L-BFGS: from `warm`, or else from rest, and on a small problem from random pushes too."""
     rest = problem.controls.bounds.project(x.new_zeros(len(times) - 1, len(x), problem.controls.dim))
     start = warm or shooting.play(problem, x, times, rest)
-    best = _descended(problem, start, LONG if search else SHORT, deadline)
+    best = _steadied(problem, start, deadline)
+    if (best.failed | (best.costs == start.costs)).any():
+        best = _descended(problem, best, LONG if search else SHORT, deadline)
     if search and problem.dim + problem.controls.dim <= MOST_VARIABLES:
         size, phase = normal((2, PUSHES, *rest.shape[1:]), torch.Generator().manual_seed(seed)).to(x)
         if warm is not None:

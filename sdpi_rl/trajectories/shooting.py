@@ -15,6 +15,7 @@ from sdpi_rl.problem import Finite, Problem
 from sdpi_rl.simulation.closed_loop import Rollout, follow
 from sdpi_rl.simulation.integrator import final_cost, stable_substeps, step
 from sdpi_rl.trajectories.quasi_newton import minimise
+from sdpi_rl.trajectories.regulator.steadying import Steadying
 from sdpi_rl.trajectories.scales import control_scale, cost_scale, ranges
 
 PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5)  # in typical costs; a high one at the start would stall the descent
@@ -26,14 +27,6 @@ def play(problem: Problem, x: Tensor, times: Tensor, controls: Tensor, refine: i
     """The rollout from x (B, d) of `controls` (n, B, m), projected onto the control set."""
     substeps = refine * stable_substeps(problem, float(times.diff().max()))
     return follow(problem, lambda k, t, x: problem.controls.project(controls[k].to(x)), x, times, substeps)
-
-
-@dataclass(frozen=True)
-class Steadying:
-    """A law u = -gain x near the best linear one. Around it, a change v of the controls costs about prices . v^2."""
-
-    gain: Tensor  # (m, d)
-    prices: Tensor  # (m,), for a unit of time
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,9 @@ import torch
 
 from sdpi_rl import Box, Problem
 from sdpi_rl.simulation.closed_loop import rollout
-from sdpi_rl.trajectories.shooting import Steadying, descend
+from sdpi_rl.trajectories.regulator.steadying import Steadying
+from sdpi_rl.trajectories.search import best_known
+from sdpi_rl.trajectories.shooting import descend
 
 STARTS = torch.tensor([[1.0], [-0.5]], dtype=torch.float64)
 
@@ -46,3 +48,20 @@ def test_a_constraint_and_a_target_are_met_at_the_known_cost():
     found = descend(problem, rollout(problem, lambda t, x: 0 * x[:, :1], start, 0.04), 25)
     assert not found.failed.any()
     assert float(found.costs) == pytest.approx(4.0, rel=0.02)
+
+
+def test_the_best_known_paths_of_a_large_unstable_system_beat_a_poor_law():
+    rates = torch.linspace(3, 4, 24, dtype=torch.float64)
+    problem = Problem(
+        lambda t, x, u: rates * x + u,
+        lambda t, x, u: (x * x + u * u).sum(1),
+        controls=Box([-50] * 24, [50] * 24),
+        domain=Box([-1] * 24, [1] * 24),
+        horizon=8.0,
+    )
+    x = problem.sample_starts(2, torch.Generator().manual_seed(0))
+    poor = rollout(problem, lambda t, x: -1.4 * rates * x, x, 0.05)
+    found = best_known(problem, x, 0.05, [poor])
+    by_riccati = ((rates + (rates**2 + 1).sqrt()) * x * x).sum(1)
+    assert not found.unsolved.any() and (poor.costs > 1.1 * by_riccati).all()
+    assert (found.run.costs < 1.02 * by_riccati).all()

@@ -29,6 +29,7 @@ def draw_paired_costs(trials: dict[str, Trial], evidence: Evidence) -> Iterator[
         title = name if finite.all() else f"{name}\n({(~finite).sum()} diverged or violate)"
         axes.set(title=title, xlabel=f"cost of {audited}")
         axes.ticklabel_format(scilimits=(-3, 5))
+        axes.yaxis.set_major_formatter("{x:.3g}")  # a common factor would be written over the title
     all_axes[0].set_ylabel(f"excess over {audited}")
     yield picture("Paired costs", f"One point for each initial state. Above the line, {audited} costs less.", figure)
 

@@ -13,6 +13,7 @@ from sdpi_rl.problem import Problem
 from sdpi_rl.randomness import uniform
 from sdpi_rl.solver.large.couplings import Couplings
 from sdpi_rl.solver.large.first_value import Linearised
+from sdpi_rl.trajectories.regulator.steadying import closed_loop
 from sdpi_rl.trajectories.scales import state_scale
 from sdpi_rl.values.terms import Family
 
@@ -74,7 +75,7 @@ def candidate_families(
     driven = couplings.driven()[sites]
     strengths = _nonlinearity(problem, origin, units, generator)[driven]
 
-    flows = [torch.linalg.matrix_exp(_SOONEST * time_scale * linear.closed_loop)]
+    flows = [torch.linalg.matrix_exp(_SOONEST * time_scale * closed_loop(linear.model, linear.gain))]
     for factor in _LATER:
         flows.append(torch.linalg.matrix_power(flows[-1], factor))
     states = torch.cat([flow[sites] for flow in flows], 1).permute(2, 0, 1)

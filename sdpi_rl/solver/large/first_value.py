@@ -112,14 +112,3 @@ class Linearised:
         values = _with_cost_of_noise(problem, noise, origin, times, values)
         quadratic = Quadratic.through(origin, times, values, _units(problem, origin), 1e-4)
         return Linearised(model, quadratic, model.gain(values[-1]))
-
-    @property
-    def closed_loop(self) -> Tensor:
-        """C in dy/dt = C y, (d + 1, d + 1)."""
-        C = self.model.A - self.model.B @ self.gain
-        return C - C[-1, -1] * torch.eye(len(C), dtype=C.dtype, device=C.device)  # the discount is no motion
-
-    def half_step(self, dt: float) -> Tensor:
-        """(2 / dt - C)^-1, (d, d)."""
-        C = self.closed_loop[:-1, :-1]
-        return torch.linalg.inv(2 / dt * torch.eye(len(C), dtype=C.dtype, device=C.device) - C)

@@ -23,8 +23,9 @@ from sdpi_rl.solver.task import Task
 from sdpi_rl.solver.validation import Validation
 from sdpi_rl.trajectories.collocation.model import MOST_STATES, MOST_VARIABLES
 from sdpi_rl.trajectories.penalties import penalised
+from sdpi_rl.trajectories.regulator.steadying import Steadying, half_step
 from sdpi_rl.trajectories.scales import control_scale, cost_scale, state_scale
-from sdpi_rl.trajectories.shooting import Steadying, descend
+from sdpi_rl.trajectories.shooting import descend
 from sdpi_rl.values.base import Frame, Shape
 from sdpi_rl.values.terms import Family, TermValue
 
@@ -75,10 +76,10 @@ class Setting:
     def linearise(self, linear: Linearised) -> None:
         """Start from the value of this linear model."""
         self.linear = linear
-        self.half_step = linear.half_step(self.task.dt)
+        self.half_step = half_step(linear.model, linear.gain, self.task.dt)
         self.prices = linear.model.R.diagonal()
         self.steering = (linear.model.B[:-1] * control_scale(self.problem).to(self.units)).T
-        self.steadying = Steadying(linear.gain[:, :-1] @ (2 / self.task.dt * self.half_step), self.prices)
+        self.steadying = Steadying.of(linear.model, linear.gain, self.task.dt)
         start = linear.quadratic.lifted(self.problem, self.problem.sample_starts(8, self.generator))
         size = linear.quadratic(start.new_full((8,), self.problem.duration), start).abs().mean()
         self.first_model = self._model(self.problem.duration / 8, float(size) or 1.0)

@@ -75,7 +75,7 @@ class ClosedLoop:
         opening = "On the learned model, with" if self.on_model else "With"
         text = (
             f"{opening} {percent(self.confidence)} confidence, this policy {cost} (mean cost {self.mean_cost:.3g}), "
-            "and breaks a constraint, misses its target or diverges from at most "
+            "and fails (breaks a constraint, misses its target or diverges) from at most "
             f"{rounded_up(100 * self.violation_rate)}% of {drawn}."
         )
         if self.differs_from_training:
