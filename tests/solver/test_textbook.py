@@ -13,7 +13,7 @@ from sdpi_rl.solver.imitation.dagger import Imitation
 from sdpi_rl.solver.imitation.margins import Margins as GuideMargins
 from sdpi_rl.solver.incumbent import Candidate, Incumbent
 from sdpi_rl.solver.policy_gradient.adjoint import sensitivities
-from sdpi_rl.solver.policy_gradient.descent import mean_gains, walls_to_model
+from sdpi_rl.solver.policy_gradient.descent import is_astray, mean_gains, walls_to_model
 from sdpi_rl.solver.policy_gradient.episodes import ModelEpisodes
 from sdpi_rl.solver.policy_gradient.method import PolicyGradient
 from sdpi_rl.solver.policy_gradient.outcomes import Margins, Outcomes
@@ -90,6 +90,11 @@ def test_a_step_of_descent_heeds_no_constraint_of_a_wild_episode():
     slacks = torch.tensor([[-1.0, math.inf]] * 4)
     slopes = torch.tensor([1.0, 2.0, 3.0, 1e4]).view(4, 1, 1).expand(4, 2, 5)
     assert walls_to_model(slacks, slopes).tolist() == [[True, False]] * 3 + [[False, False]]
+
+
+def test_only_an_episode_that_misses_by_far_more_than_most_is_astray():
+    assert is_astray(torch.tensor([[0.5], [0.6], [-3.0], [-70.0]])).tolist() == [False, False, False, True]
+    assert not is_astray(torch.tensor([[-50.0], [-60.0], [-70.0]])).any()
 
 
 def test_a_policy_that_grazes_a_limit_gets_guides_with_room_for_its_overshoot():

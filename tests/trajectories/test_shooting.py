@@ -61,7 +61,7 @@ def test_the_best_known_paths_of_a_large_unstable_system_beat_a_poor_law():
     )
     x = problem.sample_starts(2, torch.Generator().manual_seed(0))
     poor = rollout(problem, lambda t, x: -1.4 * rates * x, x, 0.05)
-    found = best_known(problem, x, 0.05, [poor])
+    found = best_known(problem, x, 0.05, [poor], search=False)
     by_riccati = ((rates + (rates**2 + 1).sqrt()) * x * x).sum(1)
     assert not found.unsolved.any() and (poor.costs > 1.1 * by_riccati).all()
     assert (found.run.costs < 1.02 * by_riccati).all()

@@ -31,6 +31,7 @@ _FIRST_WEIGHT = 3e-4
 _RARE = 0.01  # a share of failed episodes
 _WILD = 8.0  # times the median sensitivity. Near a ridge between two routes it has no limit.
 _LARGE_GAIN = 0.02  # of the cost. A larger gain or loss counts by its logarithm, so no wild episode decides a step.
+_NEAR_MISS = 10.0  # margins from the target
 _METRIC_POINTS = 2048
 _RIDGE = 0.03  # of the metric, on the parameters themselves: the network is linear in them only nearby
 
@@ -108,6 +109,9 @@ class Descent:
 
         # Divided by that factor, the curvature is the identity.
         is_wall = walls_to_model(outcomes.slacks, on_slacks)
+        if self.problem.stop_at_target:
+            conditions = len(self.margins.target)
+            is_wall[:, :conditions] &= ~is_astray(outcomes.slacks[:, :conditions])[:, None]
         slopes = torch.cat([gradient[None], on_slacks[is_wall]])
         slopes = torch.linalg.solve_triangular(factor.T, slopes, upper=True, left=False)
         y = minimise(slopes[0], outcomes.slacks[is_wall], slopes[1:], self.weight / count)
@@ -137,6 +141,15 @@ def walls_to_model(slacks: Tensor, slopes: Tensor) -> Tensor:
         return is_wall
     steepest = slopes.norm(dim=2).where(is_wall, 0.0).amax(1, keepdim=True)
     return is_wall & (steepest <= _WILD * steepest.median())
+
+
+def is_astray(slacks: Tensor) -> Tensor:
+    """Which episodes never came near the target, unlike most, from their `slacks` (B, l) where they came nearest.
+
+    That place is then anywhere on the way, and a pull towards the target there does harm.
+    """
+    misses = -slacks.amin(1)
+    return misses > (_WILD * misses.median()).clamp(min=_NEAR_MISS)
 
 
 def _final_curvature(problem: Problem, run: Rollout) -> Tensor:

@@ -79,8 +79,7 @@ def _ends(policy: FittedPolicy, run: Rollout, margins: Margins) -> Tensor:
     distances = (problem.target(x) / margins.target).amax(1).view(len(times), -1)
     position = policy.position(times.repeat_interleave(len(missed)), embedded(problem, x)).view_as(distances)
     arriving = times[:, None].where(position > (1 - _ARRIVING) * (len(policy.center) - 1), torch.inf).amin(0)
-    is_overdue = times[:, None] > (1 + 2 * _ARRIVING) * arriving
-    has_passed = (is_overdue & (distances > distances.roll(1, 0))).cumsum(0) > 0
+    has_passed = ((times[:, None] > arriving) & (distances > distances.roll(1, 0))).cumsum(0) > 0
     nearest = times[distances.where(~has_passed, torch.inf).argmin(0)]
     return run.ends.index_copy(0, missed, nearest.minimum(run.ends[missed]))
 
