@@ -14,7 +14,8 @@ def beside(constant: Tensor, like: Tensor) -> Tensor:
     dtype = like.dtype if constant.is_floating_point() and like.is_floating_point() else constant.dtype
     if like.is_cpu or not constant.is_cpu:
         return constant.to(like.device, dtype)
-    copies, key = _copies.setdefault(constant, {}), (like.device, dtype)
+    copies = _copies.setdefault(constant, {})
+    key = (like.device, dtype)
     if key not in copies or not torch.equal(copies[key][0], constant):  # it may have been edited in place
         with torch.inference_mode(False):
             copies[key] = constant.detach().clone(), constant.detach().to(*key)

@@ -43,7 +43,8 @@ def declared_encoding(raw: bytes) -> str | None:
         if raw.startswith(mark):
             return name
     # Without a mark, UTF-16 shows in the zero high bytes of digits, punctuation and line ends.
-    even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
+    even = raw[:4096:2].count(0)
+    odd = raw[1:4096:2].count(0)
     if max(even, odd) > len(raw[:4096]) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     try:

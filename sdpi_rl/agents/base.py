@@ -80,7 +80,8 @@ class Agent(ABC):
             return self._predict_on(plant, observed, state, episode_start)
         moving = problem.moving
         t = _time_of(problem, observed, {"x": moving, "p": problem.dim - moving})
-        x, p = observed[..., :moving], observed[..., moving : problem.dim] if moving < problem.dim else None
+        x = observed[..., :moving]
+        p = observed[..., moving : problem.dim] if moving < problem.dim else None
         return self._as_action(self._query(lambda t, x: problem.controls.to_action(self.act(t, x)), t, x, p)), None
 
     @torch.inference_mode(False)
@@ -125,7 +126,8 @@ class Agent(ABC):
     def _query(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any, p: Any = None) -> Any:
         """Check a user's (t, x, p), call `function` on them as batches, and answer in the user's own type."""
         problem = self._trained_problem()
-        times, states = _times(problem, t), _states(problem, x, p, self.plant.unknown if self.plant else ())
+        times = _times(problem, t)
+        states = _states(problem, x, p, self.plant.unknown if self.plant else ())
         if times.ndim > 1 or (times.size != 1 and states.ndim == 2 and len(times) != len(states)):
             raise ValueError(f"t must be a number or one time per state, got shape {times.shape}.")
         rows = np.empty((len(states) if states.ndim == 2 else times.size, problem.dim + 1))
@@ -167,7 +169,8 @@ def _memory_of(controller: Controller, state: Any, episode_start: Any, count: in
 
 
 def _times(problem: Problem, t: Any) -> np.ndarray:
-    times, horizon = as_array(t), problem.horizon
+    times = as_array(t)
+    horizon = problem.horizon
     slack = 1e-6 * problem.duration  # lets a float32 copy of T pass
     if not ((times >= -slack) & (times <= horizon + slack)).all():
         raise ValueError(f"t must lie in [0, T] = [0, {horizon:g}], got {times}.")

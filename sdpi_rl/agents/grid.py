@@ -52,16 +52,19 @@ class GridSolver(Agent):
         slices: int = 20,
         allow_non_monotone: bool = False,
     ) -> None:
-        self.h, self.courant = positive_number("h", h), positive_number("courant", courant)
+        self.h = positive_number("h", h)
+        self.courant = positive_number("courant", courant)
         if self.courant > 1:
             raise ValueError(f"courant must be at most 1 for the steps to be monotone, got {courant!r}.")
-        self.slices, self.allow_non_monotone = whole_number("slices", slices), allow_non_monotone
+        self.slices = whole_number("slices", slices)
+        self.allow_non_monotone = allow_non_monotone
         self._asked = N, region
         self.values: Tensor | None = None
 
     def learn(self, env: Any, policy: Policy | None = None) -> Self:
         """Solve the Bellman equation, or with `policy(t, x)` the equation of that frozen policy."""
-        started, scheme = time.perf_counter(), self._prepare(env, every_step=False)
+        started = time.perf_counter()
+        scheme = self._prepare(env, every_step=False)
         fixed = None if policy is None else lambda k, t: policy(t, scheme.nodes)
         self.values = scheme.solve(fixed, keep_every=scheme.steps // self.slices)
         self.training_seconds = time.perf_counter() - started
@@ -82,14 +85,16 @@ class GridSolver(Agent):
             raise TypeError(f"GridSolver needs a Problem, or an environment built from one; got {env!r}.")
         require_plain_spaces(env, learned=False)
         given = frozen(found[0])
-        problem, (asked, region) = given.narrowed().strict(), self._asked
+        problem = given.narrowed().strict()
+        (asked, region) = self._asked
         if refused := [name for name in problem.features() if name != "a discount"]:
             raise ValueError(f"GridSolver cannot serve a problem with {' or '.join(refused)}. Use SDPI.")
         if problem.dim > 3:
             raise ValueError(f"A grid serves up to 3 states, and this problem has {problem.dim}. Use SDPI.")
         self.dt = found[1]
         self.plant = find_plant(env)
-        self.problem, self.region = given, _grid_box(problem, region)
+        self.problem = given
+        self.region = _grid_box(problem, region)
         if asked is None:
             N = largest_speeds(problem, self.region, torch.Generator().manual_seed(0)) / 2
         else:
@@ -126,12 +131,15 @@ class GridSolver(Agent):
         return self.values
 
     def cost_to_go(self, t: Tensor, x: Tensor) -> Tensor:
-        values, scheme = self._require_solved(), self.scheme
+        values = self._require_solved()
+        scheme = self.scheme
         tau = (1 - t / self.problem.horizon) * (len(values) - 1)
         place = torch.cat([tau[:, None], (self.problem.wrap(x) - scheme.nodes[0]) / scheme.h], dim=1)
-        sizes, wraps = torch.tensor(values.shape), torch.cat([torch.tensor([False]), self.problem.is_periodic])
+        sizes = torch.tensor(values.shape)
+        wraps = torch.cat([torch.tensor([False]), self.problem.is_periodic])
         place = torch.where(wraps, place, place.clamp(torch.zeros(()), sizes - 1))
-        below, total = place.floor(), torch.zeros_like(t)
+        below = place.floor()
+        total = torch.zeros_like(t)
         for corner in itertools.product((0, 1), repeat=len(sizes)):
             node = below + torch.tensor(corner)
             index = torch.where(wraps, node % sizes, node.minimum(sizes - 1)).long()

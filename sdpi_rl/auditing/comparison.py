@@ -36,7 +36,8 @@ def compare(audited: np.ndarray, baseline: np.ndarray, seed: int, kept: tuple[An
     win_rate = float(np.where(both, np.where(tied, 0.5, audited < baseline), kept[0]).mean())
     if not both.any():
         return Comparison(win_rate, None, None, None, None)
-    audited, baseline = audited[both], baseline[both]
+    audited = audited[both]
+    baseline = baseline[both]
     ours, theirs = float(audited.mean()), float(baseline.mean())
     if math.isinf(ours) and math.isinf(theirs):
         return Comparison(win_rate, None, None, None, None)
@@ -48,7 +49,8 @@ def compare(audited: np.ndarray, baseline: np.ndarray, seed: int, kept: tuple[An
     from scipy.stats import bootstrap  # slow to import
 
     def statistic(a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
-        a, b = a.mean(axis), b.mean(axis)
+        a = a.mean(axis)
+        b = b.mean(axis)
         return np.stack([a - b, a / b])
 
     # A resample whose baseline costs nothing has no ratio, and SciPy warns of that.
@@ -75,7 +77,8 @@ def gaps(costs: np.ndarray, best: np.ndarray, resting: np.ndarray) -> dict[str, 
     size = abs(float(best.mean())) if len(best) else 0.0
     if not 0 < size < math.inf:
         return dict.fromkeys(("gap", "worst_gap", "lost_saving"))
-    excess, saving = costs - best, float((resting - best).mean())
+    excess = costs - best
+    saving = float((resting - best).mean())
     # A constant in the cost shrinks the gap, but leaves the saving as it is.
     lost = float(excess.mean()) / saving if _NO_SAVING * size < saving < math.inf else None
     return {"gap": float(excess.mean()) / size, "worst_gap": float(excess.max()) / size, "lost_saving": lost}

@@ -139,11 +139,13 @@ class Contest:
 
     def optimum(self, seed: int) -> Trial:
         """The best open-loop controls found on the model. There they are never worse than a policy that had a trial."""
-        problem, dt = self._problem, self._plant.dt
+        problem = self._problem
+        dt = self._plant.dt
         rest = self._resting or rollout(problem, Zero(problem, dt).act, self._x, dt)
         warm = self._best or (rest if self._law is None else better(rest, rollout(problem, self._law, self._x, dt)))
         clock = time.perf_counter()
-        run, unsolved = warm, 0
+        run = warm
+        unsolved = 0
         for rows in torch.arange(len(self._x)).split(max(1, _OPTIMISED_VALUES // warm.controls[:, 0].numel())):
             found = best_known(problem, self._x[rows], dt, [warm.rows(rows)], seed=seed)
             run = better(run, found.run, rows)

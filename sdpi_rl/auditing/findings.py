@@ -17,7 +17,8 @@ _DEFEAT = 5e-3  # below this, two policies are equally good in practice
 
 def headline(record: dict[str, Any]) -> list[str]:
     """What was audited, and how it did."""
-    row, reference = record["policies"][record["audited"]], record["reference"]
+    row = record["policies"][record["audited"]]
+    reference = record["reference"]
     how = "played through env.step; cost is minus the return" if record["dt"] is None else f"dt = {record['dt']:g}"
     episodes = counted(record["episodes"], "episode")
     lines = [f"Audit of {record['audited']} on {record['environment']}: {episodes}, {how}."]
@@ -61,7 +62,9 @@ def headline(record: dict[str, Any]) -> list[str]:
 
 
 def _violations(record: dict[str, Any]) -> list[str]:
-    findings, audited, reference = [], record["audited"], record["reference"]
+    findings = []
+    audited = record["audited"]
+    reference = record["reference"]
     if (row := record["policies"][audited])["violated"]:
         findings.append(
             f"{audited} breaks a constraint or misses the target in {row['violated']} of {record['episodes']} "
@@ -85,8 +88,10 @@ def _distance_from_optimum(audited: str, row: dict[str, Any]) -> list[str]:
 
 def list_findings(record: dict[str, Any]) -> list[str]:
     """Everything that should stop an engineer from using the policy without a closer look."""
-    audited, episodes = record["audited"], record["episodes"]
-    own, findings = record["policies"][audited], _violations(record)
+    audited = record["audited"]
+    episodes = record["episodes"]
+    own = record["policies"][audited]
+    findings = _violations(record)
     if record["converged"] is False:
         findings.append(f"Training did not converge: {record['diagnosis'] or 'no reason was recorded'}.")
     if not record["plant"]:  # on one, the optimum is not known

@@ -50,7 +50,8 @@ def named_baselines(baselines: Any, audited: str) -> dict[str, Any]:
             check_name(entry)
         else:
             require_predict(entry, "A baseline that is not a name")
-        key, number = name, 1
+        key = name
+        number = 1
         while key == audited or key in named:
             key = f"{name}-{(number := number + 1)}"
         named[key] = entry
@@ -61,7 +62,9 @@ class _ThroughPredict:
     """A policy that knows only observations and actions, seen through the wrappers it was given."""
 
     def __init__(self, policy: Any, wrappers: Wrappers, problem: Problem) -> None:
-        self._policy, self._wrappers, self._problem = policy, wrappers, problem
+        self._policy = policy
+        self._wrappers = wrappers
+        self._problem = problem
         self._dtype = spaces.observation_space(problem).dtype
         self._states: list[Any] = []
         self._batched = True
@@ -87,7 +90,8 @@ class _ThroughPredict:
                     return np.asarray(actions)
             except (IndexError, TypeError, ValueError):
                 pass  # asked row by row below, where a real fault raises again
-            self._batched, self._states = False, [None] * count
+            self._batched = False
+            self._states = [None] * count
         rows = [
             predicted(self._policy, row, state, np.array([first])) for row, state in zip(observations, self._states)
         ]

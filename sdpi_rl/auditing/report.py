@@ -37,14 +37,20 @@ class Report:
     def __init__(
         self, agent: Any, title: str, seed: int, trials: dict[str, Trial], skipped: dict[str, str], evidence: Evidence
     ) -> None:
-        self.audited, self.seed, self.skipped = next(iter(trials)), seed, skipped
-        self.starts, self.predicted = evidence.starts, evidence.predicted
+        self.audited = next(iter(trials))
+        self.seed = seed
+        self.skipped = skipped
+        self.starts = evidence.starts
+        self.predicted = evidence.predicted
         converged = getattr(agent, "converged", None)
         self.converged = None if converged is None else bool(converged)
         self.diagnosis = str(getattr(agent, "diagnosis", ""))
         own = agent if isinstance(agent, Agent) else None
         self._claims = {"policy_kind": getattr(own, "policy_kind", None), "training_gap": getattr(own, "gap", None)}
-        self._agent, self._title, self._trials, self._evidence = agent, title, trials, evidence
+        self._agent = agent
+        self._title = title
+        self._trials = trials
+        self._evidence = evidence
         self._reference = next(
             (name for name, trial in reversed(trials.items()) if trial.resting_costs is not None), None
         )
@@ -91,7 +97,8 @@ class Report:
         return describe("x", torch.tensor(self.starts[trial.breaches.argmax()]), problem.state_names)
 
     def _row(self, name: str, trial: Trial) -> dict[str, Any]:
-        costs, finite = trial.costs, np.isfinite(trial.costs)
+        costs = trial.costs
+        finite = np.isfinite(trial.costs)
         halving = None
         if trial.halved_costs is not None and finite.any():
             change = np.abs(trial.halved_costs[finite] - costs[finite]).mean()

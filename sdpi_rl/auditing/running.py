@@ -30,7 +30,8 @@ from sdpi_rl.theory.certificates.plants import differences
 
 def _attempt(run: Callable[[Any], Trial], rivals: dict[str, Any]) -> tuple[dict[str, Trial], dict[str, str]]:
     """The baselines' trials, and for the others the reason why there is none."""
-    trials, skipped = {}, {}
+    trials = {}
+    skipped = {}
     for name, entry in rivals.items():
         try:
             trials[name] = run(entry)
@@ -99,8 +100,11 @@ def audit(
         parameters: (k,) or (B, k), to use instead of drawn ones.
     """
     require_predict(agent, "The audited agent")
-    episodes, seed, name = whole_number("episodes", episodes), whole_number("seed", seed, 0), name_of(agent)
-    rivals, found = named_baselines(baselines, name), find_problem(env)
+    episodes = whole_number("episodes", episodes)
+    seed = whole_number("seed", seed, 0)
+    name = name_of(agent)
+    rivals = named_baselines(baselines, name)
+    found = find_problem(env)
     title = _title(env, found[0].posed if found else None)
     contest: Contest | PlayedContest
     if found is not None:

@@ -61,7 +61,8 @@ def _label(name: str, record: dict[str, Any]) -> str:
 
 def tables(record: dict[str, Any]) -> dict[str, Table]:
     """Title -> rows of cells, headings first. A column with nothing in it is left out."""
-    rows, audited = record["policies"], record["audited"]
+    rows = record["policies"]
+    audited = record["audited"]
     has_ratio = all(
         row["paired"]["ratio"] is not None
         for row in rows.values()

@@ -78,7 +78,8 @@ def from_rollout(policy: Any, problem: Problem, run: Rollout, shown: int, halved
     acting = run.times[:-1, None] < run.ends  # (n, B)
     acting[0] = True
     saturated = sum(int(problem.controls.saturated(u[rows]).sum()) for u, rows in zip(run.controls, acting))
-    saturation, steps = saturated / int(acting.sum()) / problem.controls.dim, int(acting[:, shown].sum())
+    saturation = saturated / int(acting.sum()) / problem.controls.dim
+    steps = int(acting[:, shown].sum())
     left = None
     if isinstance(region := getattr(policy, "region", None), Box):
         outside = (run.states.amin(0) < region.low.cpu()) | (run.states.amax(0) > region.high.cpu())

@@ -64,7 +64,8 @@ def _default_folder(target: str) -> Path:
 def run(arguments: argparse.Namespace) -> int:
     """Returns 0, or 3 when the run did not converge. On Ctrl-C or an error, the best checkpoint is still saved."""
     spec = _spec(arguments)
-    env, folder = spec.make_env(), arguments.out or _default_folder(arguments.target)
+    env = spec.make_env()
+    folder = arguments.out or _default_folder(arguments.target)
     logs = folder / "tensorboard"
     agent: Any = SDPI(seed=spec.seed, tensorboard_log=logs, **spec.settings) if spec.algo == "sdpi" else None
     claim_folder(folder)

@@ -50,9 +50,12 @@ def watch(
 
 def error_gains(function: Callable[..., Tensor], point: Point, calls: list[Call], k: int) -> tuple[np.ndarray, float]:
     """The largest change of each output (d,), and of their norm, that the errors of call k make at these points."""
-    report, plain = calls[k].report, watch(function, point)[0]
+    report = calls[k].report
+    plain = watch(function, point)[0]
     errors = np.resize(report.componentwise_error, calls[k].arguments[0].shape[1])  # a chain may be of any length
-    changes, row_sums, column_sum = np.zeros_like(plain), np.zeros_like(plain), 0.0
+    changes = np.zeros_like(plain)
+    row_sums = np.zeros_like(plain)
+    column_sum = 0.0
     for i in np.flatnonzero(errors):
         shift = errors * (np.arange(len(errors)) == i)
         change = np.nan_to_num(np.abs(watch(function, point, {k: shift})[0] - plain))
@@ -78,9 +81,11 @@ def ranges_seen(values: np.ndarray, calls: list[Call]) -> Coverage:
             if len(calls) == 1 and np.array_equal(given, values):
                 return seen
             moved = given - given.mean(0)
-            products, squares = centred.T @ moved, np.square(centred).sum(0)
+            products = centred.T @ moved
+            squares = np.square(centred).sum(0)
             for i, j in np.argwhere(np.square(products) > (1 - 1e-9) * np.outer(squares, np.square(moved).sum(0))):
-                slope, own = products[i, j] / squares[i], j % len(seen.centre)
+                slope = products[i, j] / squares[i]
+                own = j % len(seen.centre)
                 if not seen.periods[own]:
                     centre = values[:, i].mean() + (seen.centre[own] - given[:, j].mean()) / slope
                     half = seen.half_width[own] / abs(slope)

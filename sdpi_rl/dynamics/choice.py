@@ -19,7 +19,9 @@ GOOD_ENOUGH = 1e-3  # a held-out error, relative to the rates, that no other mod
 _LONGEST_WINDOW = 25  # steps: an average over more would hide the model's own errors too
 # What each complication must gain, in log error. A network cannot be read, a nonlinear control needs a search at
 # every action, and a dependence on time can mimic almost anything.
-_FOR_NETWORK, _FOR_NONLINEAR, _FOR_TIME = 0.05, 0.15, 0.4
+_FOR_NETWORK = 0.05
+_FOR_NONLINEAR = 0.15
+_FOR_TIME = 0.4
 _FOR_BEND_IN_STEP_TEST = math.log(2)  # for each term: on a single pass, any lag looks like a bend
 _WORTH_A_NETWORK = 0.03  # a held-out error above which even networks of a form that nothing hints at are tried
 
@@ -53,7 +55,8 @@ class Candidate:
 
 def noise_window(samples: Samples, regressor: SparseSum | Ensemble) -> int:
     """How many steps to average an error over, so that it shows the model and not the measurement noise."""
-    errors, window = samples.errors(regressor), 1.0
+    errors = samples.errors(regressor)
+    window = 1.0
     relative = errors.std(1) / (samples.mean_of(regressor).std(1) + 1e-100)
     for outputs, weighting in samples.weightings(regressor):
         window = max(window, min(100 * relative[outputs].max(), 1 + 3 * math.sqrt(weighting.ratio)))
@@ -65,7 +68,8 @@ def _leaves_a_pattern(source: Source, regressor: SparseSum | Ensemble) -> bool:
     from scipy.spatial import KDTree
 
     samples = source.limited(4_000).samples(regressor)
-    errors, z = samples.errors(regressor), samples.middle.numpy()
+    errors = samples.errors(regressor)
+    z = samples.middle.numpy()
     chance = np.full(len(errors), max(0.1, 4.5 / math.sqrt(errors.shape[1])))
     for outputs, weighting in samples.weightings(regressor):
         errors[outputs] = weighting(errors[outputs])
@@ -134,7 +138,8 @@ def compare_models(
     controls = training.data.controls[:5_000]
     # On no more than m + 1 values, as with discrete actions, every function of u is affine.
     few = len(np.unique(controls, axis=0)) <= controls.shape[1] + 1 and plain.control_degree == 1
-    general, timed = plain if few else replace(plain, control_degree=None), False
+    general = plain if few else replace(plain, control_degree=None)
+    timed = False
     if general != plain and candidates[0].errors.max() > GOOD_ENOUGH:
         enter(fit_sparse(training, general, candidates[0].regressor), general)
     untimed = candidates[0]

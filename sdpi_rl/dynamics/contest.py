@@ -32,7 +32,8 @@ NOTICEABLE = 0.1  # an error in a rate, relative to its size, that is more than 
 USELESS = 0.95  # a free-run error, relative to the mean's, that is no better than it
 # What each complication must gain, in the log of the free-run error.
 _FOR_STATE_SPACE = 0.05  # it is harder to read than a few terms, and fitted to this very error
-_FOR_BEND, _MOST_BENDS = 0.15, 3
+_FOR_BEND = 0.15
+_MOST_BENDS = 3
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,16 @@ class Contest:
     """`data` have their `places` set. `timing` has those that were kept, and a first model of the `plain` form."""
 
     def __init__(self, data: Transitions, layout: Layout, timing: Timing, plain: Form) -> None:
-        self.data, self.layout, self.timing, self.plain = data, layout, timing, plain
+        self.data = data
+        self.layout = layout
+        self.timing = timing
+        self.plain = plain
         self.training, self.held_out = split(timing.data, layout)
 
     @functools.cached_property
     def _judge(self) -> HeldOut:
-        kept, held = self.timing.data.places, self.held_out.data.places
+        kept = self.timing.data.places
+        held = self.held_out.data.places
         assert kept is not None and held is not None
         return HeldOut(self.data, kept, held, self.layout)
 

@@ -103,7 +103,9 @@ def _cells(path: str, names: list[str], numeric: int, encoding: str | None) -> t
     stream = io.StringIO(text)
     for _ in range(index + 1):
         stream.readline()
-    reader, width, titles = _split(stream, separator), len(header), [_key(header[k]) for k in places]
+    reader = _split(stream, separator)
+    width = len(header)
+    titles = [_key(header[k]) for k in places]
     lines: list[int] = []
     flat: list[str] = []
     try:

@@ -26,7 +26,9 @@ class _History:
     """The inputs as held over time, with each run's first value standing in for what came before it."""
 
     def __init__(self, data: Transitions) -> None:
-        starts, self.dt, self.inputs = data.starts, data.dt, data.inputs
+        starts = data.starts
+        self.dt = data.dt
+        self.inputs = data.inputs
         spans = np.where(starts[1:] | (not data.logged), data.dt[:-1], np.diff(data.times))
         self.clock = np.append(0, np.cumsum(spans))  # it runs on from run to run
         self.first = np.flatnonzero(starts)[np.cumsum(starts) - 1]
@@ -48,7 +50,8 @@ class _History:
 
     def arriving(self, column: int, delays: np.ndarray | float, rows: np.ndarray | slice) -> np.ndarray:
         """The mean of an input over each step, as it was sent `delays` (..., 1) earlier: (..., rows)."""
-        first, ends = self.first[rows], []
+        first = self.first[rows]
+        ends = []
         for t in (self.clock[rows] - delays, self.clock[rows] + self.dt[rows] - delays):
             inside = np.maximum(t, self.clock[first])
             before = (t - inside) * (self.inputs[first, column] - self.mean[column])
@@ -58,9 +61,11 @@ class _History:
 
 def arrived(data: Transitions, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inputs (n, m + k) that act in each step after these `delays`, and for which steps they are known."""
-    history, inputs = _History(data), data.inputs
+    history = _History(data)
+    inputs = data.inputs
     for column in np.flatnonzero(delays).tolist():
-        values, sent = history.arriving(column, delays[column], slice(None)), np.unique(inputs[:, column])
+        values = history.arriving(column, delays[column], slice(None))
+        sent = np.unique(inputs[:, column])
         # Rounding must not turn a switch's two values into many.
         nearest = sent[np.searchsorted((sent[1:] + sent[:-1]) / 2, values)]
         inputs[:, column] = np.where(np.abs(values - nearest) < 1e-7 * np.ptp(sent), nearest, values)
@@ -73,7 +78,8 @@ class _Fit:
     def __init__(
         self, data: Transitions, layout: Layout, model: SparseSum, history: _History, rows: np.ndarray
     ) -> None:
-        self.history, self.rows = history, rows
+        self.history = history
+        self.rows = rows
         self.samples = Source(data.take(rows), layout).samples(model)
         self.weightings = self.samples.weightings(model)
         linear = Library(layout.variables, self.samples.middle.numpy(), Form(linear=True)).tiers[0]
@@ -86,9 +92,11 @@ class _Fit:
         for column in np.flatnonzero(delays).tolist():
             for node in nodes:
                 node[self.places[column]] = torch.from_numpy(self.history.arriving(column, delays[column], self.rows))
-        columns, total = replace(self.samples, nodes=nodes).mean_of(Terms(terms)), np.zeros(1)
+        columns = replace(self.samples, nodes=nodes).mean_of(Terms(terms))
+        total = np.zeros(1)
         for outputs, weighting in self.weightings:
-            whitened, targets = weighting(columns), weighting(self.samples.targets[outputs])
+            whitened = weighting(columns)
+            targets = weighting(self.samples.targets[outputs])
             lengths = np.linalg.norm(whitened, axis=1, keepdims=True) + 1e-150
             _, sizes, basis = np.linalg.svd(whitened / lengths, full_matrices=False)
             basis = basis[sizes > 1e-9]
@@ -128,7 +136,9 @@ def likeliest_delays(
     data: Transitions, layout: Layout, model: SparseSum, guess: np.ndarray, at_rest: bool
 ) -> np.ndarray:
     """The dead time of each input, improved from `guess` one at a time. `at_rest`: the runs' first inputs had held."""
-    history, delays, step = _History(data), guess.copy(), float(np.median(data.dt))
+    history = _History(data)
+    delays = guess.copy()
+    step = float(np.median(data.dt))
     longest = int(_LONGEST * np.median(np.bincount(history.first)[history.first]))
     if longest < 2 or len(delays) > _MOST_INPUTS:
         return delays

@@ -35,9 +35,11 @@ class Ensemble:
                 inputs += [(Factor(k, shape, 2 * math.pi / variable.period),) for shape in ("sin", "cos")]
             elif variable.kind != "time" or form.timed:
                 inputs.append((Factor(k),))
-        self.features, self.split = Terms(inputs + gains), len(inputs)
+        self.features = Terms(inputs + gains)
+        self.split = len(inputs)
         seen = self.features(samples.middle)
-        self.centre, spread = seen.mean(1, keepdim=True), seen.std(1, keepdim=True)
+        self.centre = seen.mean(1, keepdim=True)
+        spread = seen.std(1, keepdim=True)
         self.centre[self.split] = 0
         self.spread = torch.where(spread > 1e-12 * self.centre.abs(), spread, 1.0)
         self.offset = torch.tensor(samples.targets.mean(1, keepdims=True))
@@ -56,7 +58,8 @@ class Ensemble:
     def members(self, features: Tensor) -> Tensor:
         """Each member's standardised outputs, (members, outputs, n)."""
         w1, b1, w2, b2, w3, b3 = (weight.to(features) for weight in self.weights)
-        inputs, gains = features[: self.split].expand(_MEMBERS, -1, -1), features[self.split :]
+        inputs = features[: self.split].expand(_MEMBERS, -1, -1)
+        gains = features[self.split :]
         hidden = torch.baddbmm(b2, w2, torch.baddbmm(b1, w1, inputs).tanh()).tanh()
         heads = torch.baddbmm(b3, w3, torch.cat([hidden, inputs], dim=1))
         return (heads.reshape(_MEMBERS, self.outputs, gains.shape[0], -1) * gains).sum(2)
@@ -73,7 +76,8 @@ def _train(model: Ensemble, samples: Samples, guide: Regressor) -> None:
     """L-BFGS on the weighted errors at the middles, where `guide` corrects each step's mean to a point value."""
     labels = samples.errors(guide) + guide(samples.middle).numpy()
     labels = (labels - model.offset.numpy()) / model.scale.numpy()
-    features, groups = model.standardised(samples.middle).float(), samples.weightings(guide)
+    features = model.standardised(samples.middle).float()
+    groups = samples.weightings(guide)
     sizes = [np.square(weighting(labels[rows])).sum(1, keepdims=True) + 1e-30 for rows, weighting in groups]
     # The decay follows the misfit, so it smooths noisy data and leaves clean data alone.
     misfit = samples.errors(guide) / model.scale.numpy()
@@ -92,7 +96,8 @@ def _train(model: Ensemble, samples: Samples, guide: Regressor) -> None:
         optimiser.zero_grad()
         predicted = model.members(features)
         errors = predicted.detach().numpy() - labels
-        loss, slope = 0.0, np.empty_like(errors)
+        loss = 0.0
+        slope = np.empty_like(errors)
         for (rows, weighting), size in zip(groups, sizes):
             for member in range(_MEMBERS):
                 whitened = weighting(errors[member, rows])

@@ -32,7 +32,8 @@ class Finding(NamedTuple):
 
 def idle_controls(best: Candidate, layout: Layout, samples: Samples) -> list[Finding]:
     """The controls that move no rate of the model by more than its own error could."""
-    z, idle = samples.middle, []
+    z = samples.middle
+    idle = []
     rates = best.regressor(z).numpy()
     # A sparse model has a term only where the data demand it, while any other always responds a little.
     is_sparse = isinstance(best.regressor, SparseSum) and best.form.extra_states is None
@@ -40,7 +41,8 @@ def idle_controls(best: Candidate, layout: Layout, samples: Samples) -> list[Fin
     places = [k for k, variable in enumerate(layout.variables) if variable.kind == "control"]
     others = torch.from_numpy(np.random.default_rng(0).permutation(z.shape[1]))
     for k, name in enumerate(layout.names["control"]):
-        own, moved = places[k :: layout.control_width], z.clone()
+        own = places[k :: layout.control_width]
+        moved = z.clone()
         moved[own] = z[own][:, others]
         if (np.abs(best.regressor(moved).numpy() - rates).max(1) <= least).all():
             caution = (
@@ -68,7 +70,8 @@ def missing_state(best: Entry, larger: Entry | None) -> list[Finding]:
     """Whether a model with extra states, `larger`, predicts far better."""
     if larger is None or best.free_run is None or larger.free_run is None:
         return []
-    with_less, with_more = best.free_run.relative, larger.free_run.relative
+    with_less = best.free_run.relative
+    with_more = larger.free_run.relative
     if with_more.mean() > _MUCH_BETTER * min(with_less.mean(), 1):
         return []
     caution = (
@@ -92,7 +95,8 @@ def poor_steps(best: Entry, layout: Layout) -> list[Finding]:
 
 def not_excited(layout: Layout, samples: Samples) -> list[Finding]:
     """A sentence on each thing that the data did not show."""
-    z, variables = samples.middle.numpy(), layout.variables
+    z = samples.middle.numpy()
+    variables = layout.variables
     said: list[str] = []
     if layout.structure is not None:
         return []

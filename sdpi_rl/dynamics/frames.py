@@ -37,7 +37,8 @@ def _numbers(series: Any, name: Any, decimal: str | None) -> np.ndarray:
         return series.to_numpy(float, na_value=np.nan)
     # A spreadsheet's column may mix numbers with text, and only the text is spelled with its decimal mark.
     is_number = np.array([isinstance(cell, int | float) for cell in series])
-    text, values = _as_text(series[~is_number], name), np.empty(len(series))
+    text = _as_text(series[~is_number], name)
+    values = np.empty(len(series))
     values[is_number] = series[is_number].to_numpy(float)
     values[~is_number] = read_numbers(text, decimal or decimal_mark([text], ","))
     return values

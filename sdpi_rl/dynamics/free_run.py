@@ -37,12 +37,14 @@ def longest_substep(field: Field, few: Transitions) -> float:
     t, x, u, p = map(torch.tensor, (few.times, few.states, few.controls, few.parameters))
     step = float(np.median(few.dt))
     dt = torch.full_like(t, step)
-    substeps, coarse = 1, advance(field, t, x, u, p, dt, 1)
+    substeps = 1
+    coarse = advance(field, t, x, u, p, dt, 1)
     while substeps < _MOST_SUBSTEPS:
         fine = advance(field, t, x, u, p, dt, 2 * substeps)
         if ((fine - coarse).norm(dim=0) <= _ACCURACY * (fine - x).norm(dim=0) + 1e-12 * x.norm(dim=0)).all():
             break
-        substeps, coarse = 2 * substeps, fine
+        substeps = 2 * substeps
+        coarse = fine
     return step / substeps
 
 
@@ -62,7 +64,8 @@ class Integrator:
         going = np.arange(len(firsts))
         for age in range(lengths.max(initial=0)):
             if (ended := lengths[going] == age).any():
-                going, states = going[~ended], states[~ended]
+                going = going[~ended]
+                states = states[~ended]
             rows = torch.from_numpy(firsts[going] + age)
             t, u, p, dt, gap = (column[rows] for column in columns)
             states = self._advance(t, states, u, p, dt)

@@ -47,7 +47,8 @@ class HeldOut:
     """Runs models along the `kept` steps of `data`, and scores them on the `held` ones. Both are increasing indices."""
 
     def __init__(self, data: Transitions, kept: np.ndarray, held: np.ndarray, layout: Layout) -> None:
-        self.data, self.width = data, layout.width
+        self.data = data
+        self.width = layout.width
         self.periods = np.resize(layout.periods, data.states.shape[1])
         self.is_held = np.isin(np.arange(len(data)), held)
         # A step that was not kept may be an unmarked reset, so a run ends there.

@@ -41,8 +41,10 @@ def make_layout(
     data: Transitions, periodic: Sequence[int] | Mapping[int, float] | None, structure: Chain | None
 ) -> Layout:
     """The variables of a model of `data`, after checking `periodic` and `structure` against them."""
-    dim, control_dim = data.states.shape[1], data.controls.shape[1]
-    periods, parameters = [0.0] * dim, _names(data.parameter_names, "p", data.parameters.shape[1])
+    dim = data.states.shape[1]
+    control_dim = data.controls.shape[1]
+    periods = [0.0] * dim
+    parameters = _names(data.parameter_names, "p", data.parameters.shape[1])
     for index in () if periodic is None else periodic:
         if whole_number("A periodic coordinate", index, 0) >= dim:
             raise ValueError(f"periodic names coordinate {index}, but the last is {dim - 1}.")
@@ -50,7 +52,8 @@ def make_layout(
     if structure is None:
         remedy = "For a chain of identical sites, give structure=Chain(...)."
         limits.require_at_most("The number of states and controls", dim + control_dim, _MOST_VARIABLES, remedy)
-        states, controls = _names(data.state_names, "x", dim), _names(data.control_names, "u", control_dim)
+        states = _names(data.state_names, "x", dim)
+        controls = _names(data.control_names, "u", control_dim)
         return Layout(states, controls, periods, None, parameters)
     if not isinstance(structure, Chain):
         raise TypeError(f"structure must be an sdpi_rl.Chain or Ring, got {structure!r}.")
@@ -61,7 +64,8 @@ def make_layout(
             f"{structure} needs the same states, periodic coordinates and controls at each site and actuator, "
             f"but the data have {dim} states and {control_dim} controls."
         )
-    states, controls = _names((), "x", width), _names((), "u", control_dim // actuators)
+    states = _names((), "x", width)
+    controls = _names((), "u", control_dim // actuators)
     return Layout(states, controls, periods[:width], structure, parameters)
 
 
@@ -79,7 +83,8 @@ def _checked_extra_states(extra_states: object, kind: str, data: Transitions, la
 
 def _largest_errors(fit: Fit) -> tuple[np.ndarray, float, int, int]:
     """On held-out steps: of each coordinate and of the vector, how many were tested, and how many averaged over."""
-    regressor, width = fit.candidate.regressor, fit.layout.width
+    regressor = fit.candidate.regressor
+    width = fit.layout.width
     training, held_out = split(fit.data, fit.layout)
     window = noise_window(training.limited(20_000).samples(regressor), regressor)
     count, dim = held_out.data.states.shape
@@ -111,7 +116,9 @@ def _comparison(entries: list[Entry], layout: Layout) -> list[str]:
 
 def _report(entries: list[Entry], fit: Fit, logged: Layout, count: int, notes: list[str]) -> ModelReport:
     """On the first of `entries`, which became `fit` on `count` transitions."""
-    layout, data, free_run = fit.layout, fit.data, entries[0].free_run
+    layout = fit.layout
+    data = fit.data
+    free_run = entries[0].free_run
     componentwise, euclidean, tested, window = _largest_errors(entries[0].fit)
     lines = [
         fit.candidate.regressor.describe(layout.variables, [f"{name}'" for name in layout.outputs]),

@@ -35,8 +35,10 @@ class Layout:
         structure: Chain | None,
         parameters: Sequence[str] = (),
     ) -> None:
-        self.structure, self.periods = structure, list(periods)
-        self.width, self.control_width = len(states), len(controls)
+        self.structure = structure
+        self.periods = list(periods)
+        self.width = len(states)
+        self.control_width = len(controls)
         self.reach = 0 if structure is None else structure.interaction_range
         self.offsets = range(-self.reach, self.reach + 1)
         places = [""] if structure is None else [f"[i{k:+d}]" if k else "[i]" for k in self.offsets]
@@ -64,11 +66,13 @@ class Layout:
 
     def __call__(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
         """t (B,), x (B, d), u (B, m), p (B, k) -> (variables, sites * B), site after site."""
-        sites, structure = self.sites(x, u), self.structure
+        sites = self.sites(x, u)
+        structure = self.structure
         shared = [p.T] if self.names["parameter"] else []
         if structure is None:
             return torch.cat([x.T, u.T, t[None], *shared])
-        period, count = structure.actuator_period, x.shape[0]
+        period = structure.actuator_period
+        count = x.shape[0]
         states = x.reshape(count, sites, self.width).permute(2, 1, 0)
         controls = u.reshape(count, -1, self.control_width).permute(2, 1, 0)[:, :, None]
         controls = torch.nn.functional.pad(controls, (0, 0, 0, period - 1)).flatten(1, 2)[:, :sites]

@@ -45,7 +45,8 @@ class Library:
         bends: list[Term] = []
         self.flags: list[Term] = [()]
         for k, (variable, low, high) in enumerate(zip(variables, z.min(1), z.max(1))):
-            centre, half = (low + high) / 2, (high - low) / 2
+            centre = (low + high) / 2
+            half = (high - low) / 2
             if half == 0 or (variable.kind == "time" and not form.timed):
                 continue
             if variable.kind == "flag":

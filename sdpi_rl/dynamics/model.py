@@ -62,7 +62,8 @@ def _box_around(data: Transitions, layout: Layout) -> Box:
 
 def _is_a_curve_fit(fit: Fit, seen: Tensor) -> bool:
     """Whether the model has nonlinear terms that only mimic the dynamics at the variables `seen`."""
-    regressor, form = fit.candidate.regressor, fit.candidate.form
+    regressor = fit.candidate.regressor
+    form = fit.candidate.form
     if form.extra_states is not None:
         return not form.linear
     return isinstance(regressor, SparseSum) and not regressor.is_a_formula(seen)
@@ -87,9 +88,13 @@ class Model:
     plant: Plant
 
     def __init__(self, fitted: Fit) -> None:
-        fit, layout, data = fitted.candidate, fitted.layout, fitted.data
-        self._regressor, self._layout = fit.regressor, layout
-        self._timing, self._start = fitted.timing, fitted.start
+        fit = fitted.candidate
+        layout = fitted.layout
+        data = fitted.data
+        self._regressor = fit.regressor
+        self._layout = layout
+        self._timing = fitted.timing
+        self._start = fitted.start
         self._extra_states = fit.form.extra_states or 0
         self._few = data.take(np.linspace(0, len(data) - 1, 16).astype(int))
         self.dim = data.states.shape[1]

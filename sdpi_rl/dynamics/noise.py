@@ -21,7 +21,8 @@ class Weighting:
     def __init__(self, dt: np.ndarray, linked: np.ndarray, ratio: float) -> None:
         from scipy.linalg import cholesky_banded
 
-        self.dt, self.ratio = dt, ratio
+        self.dt = dt
+        self.ratio = ratio
         # The floor keeps a very short step, whose quotient is mostly rounding, from weighing as much as the rest.
         bands = np.stack([np.maximum(dt, 0.5) ** 2 + 2 * ratio, -ratio * np.append(linked[1:], False)])
         self.factor = cholesky_banded(bands, lower=True)

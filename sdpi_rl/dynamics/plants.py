@@ -27,7 +27,8 @@ class LoggedStates:
 
 def _noises(fit: Fit, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """For each state of a site: the deviation of a reading, and sigma of the process noise, from the steps' errors."""
-    regressor, step = fit.candidate.regressor, float(np.median(fit.data.dt))
+    regressor = fit.candidate.regressor
+    step = float(np.median(fit.data.dt))
     errors = samples.errors(regressor)
     of_readings, of_process = np.zeros((2, len(errors)))
     for outputs, weighting in samples.weightings(regressor):
@@ -41,7 +42,9 @@ def _biases(fit: Fit, samples: Samples, readings: int) -> np.ndarray:
     """A bias on each control stands in for any steady disturbance. Only as many as there are readings can be told."""
     from scipy.linalg import qr
 
-    layout, regressor, z = fit.layout, fit.candidate.regressor, samples.middle
+    layout = fit.layout
+    regressor = fit.candidate.regressor
+    z = samples.middle
     biases = _BIAS * np.ptp(fit.data.controls, axis=0)
     if layout.structure is not None:
         return 0 * biases
@@ -54,7 +57,8 @@ def _biases(fit: Fit, samples: Samples, readings: int) -> np.ndarray:
 
 def plant_of(fit: Fit, samples: Samples) -> Plant:
     """The plant that the log came from. `samples` are some of the fit's data."""
-    dim, control_dim = fit.data.states.shape[1], fit.data.controls.shape[1]
+    dim = fit.data.states.shape[1]
+    control_dim = fit.data.controls.shape[1]
     logged = dim - (fit.candidate.form.extra_states or 0)
     of_readings, of_process = (np.resize(each, dim) for each in _noises(fit, samples))
     of_process[logged:] = 0  # the log says nothing of it

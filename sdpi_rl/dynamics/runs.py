@@ -5,15 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 # A gap, in long steps of its run. On a steady clock one lost row shows; an unsteady one makes long steps itself.
-_STEADY_GAP, _UNSTEADY_GAP = 1.7, 8.0
+_STEADY_GAP = 1.7
+_UNSTEADY_GAP = 8.0
 
 
 def _split_at_restarts(t: np.ndarray, run: np.ndarray) -> np.ndarray:
     """New run numbers, for rows grouped by run. A clock that goes back and stays back begins another run."""
-    same, step = run[1:] == run[:-1], np.diff(t)
+    same = run[1:] == run[:-1]
+    step = np.diff(t)
     back, forward = (int((same & moves).sum()) for moves in (step < 0, step > 0))
     if back > 3 * forward:  # newest first
-        t, step = -t, -step
+        t = -t
+        step = -step
     elif 3 * back > 2 * forward and back > 4:  # in no order: only sorting can help
         return run
     # One misplaced row also steps back, but without it the clock would run on.
@@ -51,13 +54,17 @@ def consecutive_rows(
     source = np.minimum(source + (labels[source] != run[order]), len(labels) - 1)
     piece = _split_at_restarts(t[order][known], labels)[source]
     sorting = np.lexsort((t[order][known][source], piece))
-    order, piece = order[sorting], piece[sorting]
+    order = order[sorting]
+    piece = piece[sorting]
 
     same = (piece[1:] == piece[:-1]) & (run[order[1:]] == run[order[:-1]])
-    start, end, piece = order[:-1][same], order[1:][same], piece[1:][same]
+    start = order[:-1][same]
+    end = order[1:][same]
+    piece = piece[1:][same]
     step = t[end] - t[start]
     instant = step == 0
-    first, second = values[start[instant]], values[end[instant]]
+    first = values[start[instant]]
+    second = values[end[instant]]
     clashes = int((~((first == second) | np.isnan(first) | np.isnan(second))).any(1).sum())
     if clashes > max(2, 0.2 * len(step)):
         raise ValueError(

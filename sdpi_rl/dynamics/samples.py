@@ -79,7 +79,8 @@ def stretches(count: int, most: int) -> np.ndarray:
 
 def _simpson_error(rate: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
     """By how much the mean of `rate` along its own flow exceeds Simpson's estimate, (n, d)."""
-    end, part = x, dt / _SUBSTEPS
+    end = x
+    part = dt / _SUBSTEPS
     for k in range(_SUBSTEPS):
         slopes = [rate(t + k * part, end)]
         for share in (0.5, 0.5, 1.0):
@@ -100,7 +101,8 @@ class Source:
 
     def limited(self, most: int) -> Source:
         """A part that gives about `most` samples. Of a chain it keeps both ends and runs of sites between."""
-        structure, count = self.layout.structure, self.data.states.shape[1] // self.layout.width
+        structure = self.layout.structure
+        count = self.data.states.shape[1] // self.layout.width
         sites = np.arange(count)
         if structure is not None:
             run = structure.actuator_period + structure.interaction_range
@@ -111,11 +113,14 @@ class Source:
 
     def samples(self, regressor: Regressor | None) -> Samples:
         """The samples, site after site, with the middle of each step placed by `regressor`."""
-        data, layout = self.data, self.layout
-        count, all_sites = len(data), data.states.shape[1] // layout.width
+        data = self.data
+        layout = self.layout
+        count = len(data)
+        all_sites = data.states.shape[1] // layout.width
         sites = np.arange(all_sites) if self.sites is None else self.sites
         t, x, u, p, dt = (torch.tensor(z) for z in (data.times, data.states, data.controls, data.parameters, data.dt))
-        linked, steps = np.zeros(count, dtype=bool), np.ones(count)
+        linked = np.zeros(count, dtype=bool)
+        steps = np.ones(count)
 
         def at_sites(table: Tensor) -> Tensor:
             return table if len(sites) == all_sites else table.view(-1, all_sites, count)[:, sites].flatten(1)
@@ -125,10 +130,12 @@ class Source:
             return layout.gather(torch.cat([regressor(z) for z in layout(t, x, u, p).split(_CHUNK, dim=1)], dim=1), x)
 
         if data.rates is not None:
-            nodes, rates = [at_sites(layout(t, x, u, p))], data.rates
+            nodes = [at_sites(layout(t, x, u, p))]
+            rates = data.rates
         else:
             change = torch.from_numpy(wrapped(data.next_states - data.states, np.tile(layout.periods, all_sites)))
-            middle, quotient = x + change / 2, change / dt[:, None]
+            middle = x + change / 2
+            quotient = change / dt[:, None]
             if regressor is not None:
                 bend = rate(t, x) - rate(t + dt, x + change)
                 middle += dt[:, None] / 8 * bend
@@ -138,7 +145,8 @@ class Source:
                     quotient -= _simpson_error(rate, t, x, dt).nan_to_num(0.0).clamp(-most, most)
             points = (t, x), (t + dt / 2, middle), (t + dt, x + change)
             nodes = [at_sites(layout(*point, u, p)) for point in points]
-            rates, steps = quotient.numpy(), data.dt / np.median(data.dt)
+            rates = quotient.numpy()
+            steps = data.dt / np.median(data.dt)
             linked = data.linked
         targets = rates.reshape(count, all_sites, -1)[:, sites].transpose(2, 1, 0).reshape(-1, len(sites) * count)
         return Samples(nodes, targets, np.tile(steps, len(sites)), np.tile(linked, len(sites)))

@@ -31,7 +31,8 @@ def check_identifiable(data: Transitions, layout: Layout) -> None:
     least = least_transitions(layout.width, layout.control_width)
     if len(data) < least:
         raise UnidentifiableError(f"Identification needs at least {least} transitions, got {len(data)}.")
-    names, controls = layout.names["control"], data.controls.reshape(-1, layout.control_width)
+    names = layout.names["control"]
+    controls = data.controls.reshape(-1, layout.control_width)
     for name, values in zip(names, controls.T):
         if np.ptp(values) <= 1e-12 * np.abs(values).max():
             raise UnidentifiableError(
@@ -56,7 +57,8 @@ def check_identifiable(data: Transitions, layout: Layout) -> None:
 
 def _find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
     """Which transitions (n,) move far more than the others, in a way that `regressor` does not explain."""
-    data, layout = source.data, source.layout
+    data = source.data
+    layout = source.layout
     size = max(1, 200_000 * layout.width // data.states.shape[1])
     errors: list[np.ndarray] = []
     rates: list[np.ndarray] = []
@@ -65,7 +67,8 @@ def _find_jumps(source: Source, regressor: Regressor) -> np.ndarray:
         samples = Source(part, layout).samples(None)
         for store, values in ((errors, samples.errors(regressor)), (rates, samples.targets)):
             store.append(np.abs(values).reshape(len(values), -1, len(part)).max(1))
-    error, rate = np.hstack(errors), np.hstack(rates)
+    error = np.hstack(errors)
+    rate = np.hstack(rates)
     usual_error, usual_rate = (np.quantile(values, 0.9, axis=1, keepdims=True) for values in (error, rate))
     unusual = (error > _JUMP_ERROR * usual_error) & (rate > _JUMP_RATE * usual_rate)
     jumps = (unusual & (error > rate / 2) & (usual_rate > 0)).any(0)

@@ -16,7 +16,11 @@ class Search:
     """Columns and target have unit length. The score is `rows * log(residual) + the columns' prices`."""
 
     def __init__(self, gram: np.ndarray, moments: np.ndarray, rows: int, prices: np.ndarray, most: int) -> None:
-        self.gram, self.moments, self.rows, self.prices, self.most = gram, moments, rows, prices, most
+        self.gram = gram
+        self.moments = moments
+        self.rows = rows
+        self.prices = prices
+        self.most = most
 
     def _score(self, residual: np.ndarray | float, count: int, price: np.ndarray | float) -> np.ndarray:
         return self.rows * np.log(np.maximum(residual, 0) + (count + 1) * _NEGLIGIBLE) + price
@@ -44,19 +48,22 @@ class Search:
 
     def pruned(self, chosen: list[int]) -> list[int]:
         """The best set met while removing the least useful column, again and again."""
-        best, least = chosen, self.score(chosen)
+        best = chosen
+        least = self.score(chosen)
         while chosen and len(best) - len(chosen) < _PATIENCE:
             inverse, explained, residual = self._factor(chosen)
             loss = np.square(explained @ inverse) / np.square(inverse).sum(0)
             scores = self._score(residual + loss, len(chosen) - 1, self.prices[chosen].sum() - self.prices[chosen])
             chosen = np.delete(chosen, scores.argmin()).tolist()
             if scores.min() < least:
-                best, least = chosen, scores.min()
+                best = chosen
+                least = scores.min()
         return best
 
     def improved(self, chosen: list[int], size: int) -> list[int]:
         """Add, prune, then swap single columns for as long as that helps."""
-        least, failures = self.score(chosen), 0
+        least = self.score(chosen)
+        failures = 0
         while len(chosen) < self.most and failures < _PATIENCE:
             larger, score = self.grown(chosen, size)
             if score == np.inf:
@@ -83,7 +90,8 @@ def prices_of(tier_sizes: list[int], rows: int) -> np.ndarray:
 
 def searches(columns: np.ndarray, targets: np.ndarray, prices: np.ndarray, most: int) -> Iterator[Search]:
     """A search among `columns` (K, n) for each of `targets` (k, n), keeping at most `most` of them."""
-    rows, gram = columns.shape[1], columns @ columns.T
+    rows = columns.shape[1]
+    gram = columns @ columns.T
     lengths = np.maximum(np.sqrt(gram.diagonal()), 1e-150)
     gram = gram / np.outer(lengths, lengths) + _RIDGE * np.eye(len(gram))
     for target in targets:

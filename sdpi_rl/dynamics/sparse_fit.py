@@ -18,7 +18,8 @@ _FIT_VALUES = 20_000_000  # samples times chosen terms
 def _solve(samples: Samples, chosen: list[list[Term]], guide: Regressor | None) -> SparseSum:
     """Least squares for each output on its own terms, weighted for the noise that `guide` leaves."""
     terms = sorted({term for own in chosen for term in own} or {()}, key=lambda term: (len(term), term))
-    columns, coefficients = samples.mean_of(Terms(terms)), np.zeros((len(chosen), len(terms)))
+    columns = samples.mean_of(Terms(terms))
+    coefficients = np.zeros((len(chosen), len(terms)))
     place = {term: k for k, term in enumerate(terms)}
     for outputs, weighting in samples.weightings(guide):
         whitened = weighting(columns)
@@ -49,7 +50,8 @@ def fit_sparse(source: Source, form: Form, guide: Regressor | None = None) -> Sp
     The noise and the middles of the steps depend on the model, so the choice is repeated.
     """
     library = Library(source.layout.variables, source.limited(20_000).samples(None).middle.numpy(), form)
-    listed, previous = {term for tier in library.tiers for term in tier}, None
+    listed = {term for tier in library.tiers for term in tier}
+    previous = None
     part = source.limited(min(40_000, max(4_000, _SELECTION_VALUES // len(listed))))
     most = max(_MOST_TERMS, len(library.tiers[0]) + 10)
     for _ in range(4 if guide is None else 2):
@@ -57,8 +59,10 @@ def fit_sparse(source: Source, form: Form, guide: Regressor | None = None) -> Sp
         earlier = _chosen(guide) if isinstance(guide, SparseSum) else [[] for _ in samples.targets]
         unlisted = sorted({term for own in earlier for term in own if library.allows(term)} - listed)
         terms = [term for tier in [*library.tiers, unlisted] for term in tier]
-        sizes, place = [len(tier) for tier in [*library.tiers, unlisted] if tier], {t: k for k, t in enumerate(terms)}
-        prices, columns = prices_of(sizes, len(samples.dt)), samples.mean_of(Terms(terms))
+        sizes = [len(tier) for tier in [*library.tiers, unlisted] if tier]
+        place = {t: k for k, t in enumerate(terms)}
+        prices = prices_of(sizes, len(samples.dt))
+        columns = samples.mean_of(Terms(terms))
         price = {term: prices[place[term]] for term in listed}
         chosen: list[list[Term]] = [[] for _ in earlier]
         for outputs, weighting in samples.weightings(guide):

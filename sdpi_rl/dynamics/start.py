@@ -64,7 +64,8 @@ class Start:
         head = run.take(slice(int(is_read.sum())))
         times = np.append(0, ends[: len(head)])
         readings = np.vstack([run.states[:1], head.next_states]).T  # (k, rows)
-        width, dim = len(readings), len(self.mean)
+        width = len(readings)
+        dim = len(self.mean)
         errors = self.disturbance.covariance(times, times) + self.disturbance.noise[:, None, None] * np.eye(len(times))
         prior = _WIDER**2 * self.covariance
         nudges = np.diag(_NUDGE * np.sqrt(prior.diagonal()))

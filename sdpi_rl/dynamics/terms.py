@@ -47,9 +47,11 @@ class Terms:
         inputs = z.index_select(0, self.variables.to(z.device))
         inputs = inputs if self.shift is None else inputs - self.shift.to(z)
         inputs = inputs if self.frequency is None else inputs * self.frequency.to(z)
-        rows, start = [torch.ones_like(z[:1])], 0
+        rows = [torch.ones_like(z[:1])]
+        start = 0
         for shape, count in self.counts.items():
-            function, part = _FUNCTIONS[shape], inputs[start : start + count]
+            function = _FUNCTIONS[shape]
+            part = inputs[start : start + count]
             rows.append(part if function is None else function(part))
             start += count
         factors = torch.cat(rows)
@@ -67,7 +69,8 @@ class SparseSum:
     """Outputs that are each a sum of a few terms. `coefficients` is (outputs, terms)."""
 
     def __init__(self, terms: Sequence[Term], coefficients: np.ndarray) -> None:
-        self.terms, self.coefficients = list(terms), torch.tensor(coefficients)
+        self.terms = list(terms)
+        self.coefficients = torch.tensor(coefficients)
         self._evaluate = Terms(terms)
 
     def __call__(self, z: Tensor) -> Tensor:
@@ -101,7 +104,8 @@ class SparseSum:
 def _spell(term: Term, variables: Sequence[Variable]) -> str:
     words = []
     for factor, repeats in itertools.groupby(term):
-        word, power = variables[factor.variable].name, len(list(repeats))
+        word = variables[factor.variable].name
+        power = len(list(repeats))
         if factor.shape != "plain":
             word = f"{factor.shape}({'' if factor.frequency == 1 else f'{factor.frequency:.4g} '}{word})"
         elif factor.shift:

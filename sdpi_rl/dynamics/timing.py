@@ -18,7 +18,8 @@ from sdpi_rl.dynamics.transitions import Transitions
 _LEADS = (0.5, 1.0)  # for inputs that change smoothly between rows, and for those that act before their row
 _EXACT = 2e-4  # a relative error that leaves nothing for another timing to explain
 # A dead time must lower the log of the errors by this much, and the log-likelihood by more than chance would.
-_LEAST_GAIN, _LEAST_EVIDENCE = 0.03, 15.0
+_LEAST_GAIN = 0.03
+_LEAST_EVIDENCE = 15.0
 _PASSES = 2  # the second knows the noise, which a model with the wrong timing cannot tell from its own errors
 
 
@@ -66,7 +67,8 @@ def _misfit(data: Transitions, layout: Layout, model: SparseSum) -> float:
 def _surprise(data: Transitions, layout: Layout, model: SparseSum) -> tuple[float, int]:
     """Minus the log-likelihood of a step, with a price for the model's terms, and the number of steps looked at."""
     samples = Source(data, layout).limited(20_000).samples(model)
-    errors, count = samples.errors(model), len(samples.dt)
+    errors = samples.errors(model)
+    count = len(samples.dt)
     total = int(model.coefficients.count_nonzero()) * np.log(count) / (2 * count)
     for outputs, weighting in samples.weightings(model):
         spread = weighting(errors[outputs]).std(1) + _EXACT * weighting(samples.targets[outputs]).std(1) + 1e-100
@@ -76,19 +78,22 @@ def _surprise(data: Transitions, layout: Layout, model: SparseSum) -> tuple[floa
 
 def _between_rows(timing: Timing, layout: Layout, form: Form, kind: str) -> Timing:
     """The reading of a log's controls or parameters that fits best. Another must halve the error of holding them."""
-    data, best = timing.data, timing
+    data = timing.data
+    best = timing
     followed = np.flatnonzero(data.linked[1:])
     columns = (np.arange(data.inputs.shape[1]) < data.controls.shape[1]) == (kind == "control")
     if not data.logged or not columns.any() or len(followed) < max(20, len(data) / 2):
         return best
     to_beat = _misfit(data, layout, timing.model) / 2
     for share in _LEADS if 2 * to_beat > _EXACT else ():
-        now, then = data.inputs[followed], data.inputs[followed + 1]
+        now = data.inputs[followed]
+        then = data.inputs[followed + 1]
         retimed = data.take(followed).with_inputs(now + share * columns * (then - now))
         model = fit_sparse(split(retimed, layout)[0], form, timing.model)
         if (error := _misfit(retimed, layout, model)) < to_beat and np.ptp(retimed.controls, axis=0).all():
             inputs = replace(timing.inputs, leads=timing.inputs.leads + share * columns)
-            best, to_beat = Timing(retimed, model, inputs), error
+            best = Timing(retimed, model, inputs)
+            to_beat = error
     return best
 
 
@@ -102,7 +107,8 @@ def _delayed(data: Transitions, delays: np.ndarray, form: Form) -> tuple[Transit
 
 def _after_dead_time(timing: Timing, layout: Layout, form: Form) -> Timing:
     """The same, or the data with their inputs delayed if that makes them much likelier."""
-    data, best = timing.data, timing
+    data = timing.data
+    best = timing
     if data.rates is not None or layout.structure is not None or _misfit(data, layout, timing.model) < _EXACT:
         return best
     for _ in range(_PASSES):
@@ -113,10 +119,8 @@ def _after_dead_time(timing: Timing, layout: Layout, form: Form) -> Timing:
         if len(retimed) < least_transitions(layout.width, layout.control_width):
             break
         model = fit_sparse(split(retimed, layout)[0], form)
-        (before, _), (after, count) = (
-            _surprise(data.take(known), layout, timing.model),
-            _surprise(retimed, layout, model),
-        )
+        (before, _) = _surprise(data.take(known), layout, timing.model)
+        (after, count) = _surprise(retimed, layout, model)
         if before - after < max(_LEAST_GAIN, _LEAST_EVIDENCE / count):
             break
         best = Timing(retimed, model, replace(timing.inputs, delays=delays))

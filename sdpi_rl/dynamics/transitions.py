@@ -64,8 +64,10 @@ class Transitions:
     ) -> Transitions:
         """One row per step: states (n, d), controls (n, m), next_states (n, d), and dt a number or (n,)."""
         x = as_table("states", states)
-        u, moved = as_table("controls", controls, [len(x)]), shaped_like(x, "next_states", next_states)
-        t, steps = as_column(read_times, "times", times, len(x)), as_column(read_steps, "dt", dt, len(x))
+        u = as_table("controls", controls, [len(x)])
+        moved = shaped_like(x, "next_states", next_states)
+        t = as_column(read_times, "times", times, len(x))
+        steps = as_column(read_steps, "dt", dt, len(x))
         if (steps <= 0).any():
             raise ValueError(f"dt must be above 0, got {steps[steps <= 0][0]:g}.")
         return _complete(cls(t, x, u, moved, steps, parameters=as_parameters(parameters, len(x))))
@@ -76,7 +78,8 @@ class Transitions:
     ) -> Transitions:
         """Values of the vector field: `rates` (n, d) is dx/dt at `states` (n, d) under `controls` (n, m)."""
         x = as_table("states", states)
-        u, labels = as_table("controls", controls, [len(x)]), shaped_like(x, "rates", rates)
+        u = as_table("controls", controls, [len(x)])
+        labels = shaped_like(x, "rates", rates)
         t = as_column(read_times, "times", times, len(x))
         return _complete(cls(t, x, u, x, np.zeros(len(x)), labels, parameters=as_parameters(parameters, len(x))))
 
@@ -88,7 +91,10 @@ class Transitions:
         each control, or one row for the whole run.
         """
         if len(times) and np.ndim(next(iter(times))) == 0:
-            times, states, controls, parameters = [times], [states], [controls], [parameters]
+            times = [times]
+            states = [states]
+            controls = [controls]
+            parameters = [parameters]
         parameters = [None] * len(times) if parameters is None else parameters
         if not len(times) == len(states) == len(controls) == len(parameters) > 0:
             raise ValueError(
@@ -114,7 +120,10 @@ class Transitions:
         Observations are taken as states and actions as controls. A step marked in `terminations` or
         `truncations` ends its run, so the one after it, a reset, is left out.
         """
-        dt, times, states, controls = read_step(dt), [], [], []
+        dt = read_step(dt)
+        times = []
+        states = []
+        controls = []
         for k, episode in enumerate(episodes):
             x, u, *flags = (
                 episode.get(name) if isinstance(episode, Mapping) else getattr(episode, name, None)

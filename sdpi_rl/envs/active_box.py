@@ -7,7 +7,10 @@ from torch import Tensor
 
 from sdpi_rl.problem import Box, Chain, Problem
 
-_H, _N, _HORIZON, _LIMIT = 0.01, 0.75, 0.75, 0.5
+_H = 0.01
+_N = 0.75
+_HORIZON = 0.75
+_LIMIT = 0.5
 
 
 def neighbour_sum(z: Tensor) -> Tensor:
@@ -28,7 +31,8 @@ def _energy(x: Tensor) -> Tensor:
 def _running_cost(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
     growth = 1 + 0.3 * (_HORIZON - t)
     gap = x[:, :-1] - x[:, 1:]
-    on_site, on_pair = x.cos().sum(1), gap.cos().sum(1)
+    on_site = x.cos().sum(1)
+    on_pair = gap.cos().sum(1)
     pull = torch.nn.functional.pad(0.25 * gap.sin(), (1, 1))
     # Shifted differences of a cosine are its derivatives times these factors.
     gradient = math.sin(_H) / _H * growth[:, None] * (x.sin() + pull[:, 1:] - pull[:, :-1])

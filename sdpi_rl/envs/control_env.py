@@ -91,7 +91,8 @@ class ControlEnv(_Simulator, gym.Env):
         plant: Plant | None = None,
     ) -> None:
         episodes = self._set_up(problem, 1, dt, render_mode, episode_time, plant)
-        self.observation_space, self.action_space = episodes.observation_space, episodes.action_space
+        self.observation_space = episodes.observation_space
+        self.action_space = episodes.action_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -125,7 +126,8 @@ class ControlVectorEnv(_Simulator, VectorEnv):
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
         episodes = self._set_up(problem, self.num_envs, dt, render_mode, episode_time, plant)
-        self.single_observation_space, self.single_action_space = episodes.observation_space, episodes.action_space
+        self.single_observation_space = episodes.observation_space
+        self.single_action_space = episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 

@@ -45,14 +45,16 @@ class Episodes:
 
     @torch.inference_mode(False)
     def __init__(self, problem: Problem, dt: float, count: int, keeps_paths: bool, plant: Plant | None = None) -> None:
-        self.problem, self._times = problem, np.array(time_grid(problem.duration, dt))
+        self.problem = problem
+        self._times = np.array(time_grid(problem.duration, dt))
         self._substeps = stable_substeps(problem, min(dt, problem.duration))
         self.plant = None if plant is None else SampledPlant(problem, plant, dt)
         self._draws = None if self.plant is None else self.plant.draw(count, torch.Generator())
         self._pending = torch.empty(0) if self._draws is None else self._draws.at_rest()
         self.observation_space = spaces.observation_space(problem, self.plant)
         self.action_space = spaces.action_space(problem)
-        self.t, self.x = np.zeros(count), np.zeros((count, problem.dim))
+        self.t = np.zeros(count)
+        self.x = np.zeros((count, problem.dim))
         self.clocks = np.zeros(count, dtype=int)  # steps since the reset
         self.breaches = np.zeros(count)  # the worst excess since the reset, in tolerances
         self.actions = np.zeros((count, 0))  # the last ones given, by which wrappers are found out
@@ -72,7 +74,8 @@ class Episodes:
 
     @torch.inference_mode(False)
     def reset(self, rows: np.ndarray, random: np.random.Generator, options: dict[str, Any] | None) -> None:
-        problem, options = self.problem, options or {}
+        problem = self.problem
+        options = options or {}
         generator = torch.Generator().manual_seed(int(random.integers(2**62)))
         x = problem.sample_starts(len(rows), generator)
         for name, put in (("state", with_state), ("parameters", with_parameters)):
@@ -92,18 +95,21 @@ class Episodes:
         """Take one step. Returns every episode's reward and violation, which are 0 outside `rows`."""
         if not self.begun.all() or self.over[rows].any():
             raise gym.error.ResetNeeded("There is no episode under way: call reset() before step().")
-        problem, (rewards, violations) = self.problem, np.zeros((2, len(rows)))
+        problem = self.problem
+        (rewards, violations) = np.zeros((2, len(rows)))
         if not rows.any():
             return rewards, violations
         given = np.array(actions, dtype=np.float64)
         if given.size % len(rows) or np.isnan(given := given.reshape(len(rows), -1))[rows].any():
             raise ValueError(f"An action must be in {self.action_space}, one for each episode; got {actions!r}.")
-        clocks, now = self.clocks[rows] + 1, self.t[rows]
+        clocks = self.clocks[rows] + 1
+        now = self.t[rows]
         then = self._times[clocks]
         t, x, dt = map(torch.from_numpy, (now, self.x[rows], then - now))
         u = spaces.controls_of(problem, given[rows])
         moved, cost, violation, breach, elapsed, reached = self._step(rows, t, x, u, dt)
-        is_last, arrived = clocks == len(self._times) - 1, reached.numpy()
+        is_last = clocks == len(self._times) - 1
+        arrived = reached.numpy()
         if (ended := torch.from_numpy(is_last | arrived)).any():
             cost = cost.index_put((ended,), final_cost(problem, (t + elapsed)[ended], moved[ended]), accumulate=True)
             miss = missed(problem, moved)

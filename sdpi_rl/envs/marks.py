@@ -60,14 +60,16 @@ def draw_marks(axes: Any, problem: Problem, times: np.ndarray, x: np.ndarray, u:
     """
     part, i = (1, index) if index < problem.moving else (2, index - problem.moving)
     rows = np.linspace(0, len(times) - 1, _TIMES).round().astype(int)
-    point, shown = [torch.from_numpy(z[rows]) for z in (times, x, u)], axes.get_ylim()
+    point = [torch.from_numpy(z[rows]) for z in (times, x, u)]
+    shown = axes.get_ylim()
     low, high = shown
     if part == 1:
         low, high = min(low, float(problem.domain.low[i])), max(high, float(problem.domain.high[i]))
     low, high = low - _REACH * (high - low), high + _REACH * (high - low)
     if part == 1 and problem.is_periodic[i]:
         low, high = float(problem.domain.low[i]), float(problem.domain.high[i])
-    levels, marked = torch.linspace(low, high, _LEVELS, dtype=torch.float64), []
+    levels = torch.linspace(low, high, _LEVELS, dtype=torch.float64)
+    marked = []
     excess = None if problem.constraints is None else _excess(_scan(problem.constraints, point, part, i, levels))
     if excess is not None and (edges := np.diff(excess > 0)).any():
         grid = times[rows], levels.numpy(), excess.T.clip(-1e300, 1e300)

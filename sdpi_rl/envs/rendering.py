@@ -39,7 +39,9 @@ def draw(problem: Problem, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(4.8, 3.6), dpi=100)
         figure.subplots_adjust(left=0.16, right=0.97, bottom=0.14, wspace=0.6)
-        low, high, count = problem.domain.low.numpy(), problem.domain.high.numpy(), problem.moving
+        low = problem.domain.low.numpy()
+        high = problem.domain.high.numpy()
+        count = problem.moving
         if problem.dim == count == 2 and not problem.is_constrained:
             axes = figure.add_subplot(xlabel=problem.state_names[0], ylabel=problem.state_names[1])
             axes.fill_between([low[0], high[0]], low[1], high[1], color=_DOMAIN)

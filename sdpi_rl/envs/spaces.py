@@ -38,7 +38,8 @@ def action_dtype(problem: Problem) -> type[np.number]:
         return np.int64
     if problem.typical_controls is problem.controls:
         return np.float32
-    limits, typical = problem.controls.bounds, problem.typical_controls.bounds
+    limits = problem.controls.bounds
+    typical = problem.typical_controls.bounds
     is_far = (limits.center - typical.center).abs() > _FAR * typical.half_width
     return np.float64 if (is_far & limits.half_width.isfinite()).any() else np.float32
 
@@ -47,7 +48,8 @@ def action_space(problem: Problem) -> gym.Space:
     """[-1, 1] for a control with two limits. Stable-Baselines3 needs finite ends, so others get their typical range."""
     if isinstance(problem.controls, Finite):
         return gym.spaces.Discrete(len(problem.controls.points))
-    has_limits, typical = problem.controls.bounds.half_width.isfinite(), problem.typical_controls.bounds
+    has_limits = problem.controls.bounds.half_width.isfinite()
+    typical = problem.typical_controls.bounds
     low, high = typical.low.where(~has_limits, -1.0), typical.high.where(~has_limits, 1.0)
     dtype: Any = action_dtype(problem)
     return gym.spaces.Box(low.numpy().astype(dtype), high.numpy().astype(dtype), dtype=dtype)
@@ -55,7 +57,8 @@ def action_space(problem: Problem) -> gym.Space:
 
 def controls_of(problem: Problem, actions: np.ndarray) -> Tensor:
     """Actions (B, ...) as controls (B, m). NaN passes through."""
-    controls, rows = problem.controls, torch.tensor(actions, dtype=torch.float64).reshape(len(actions), -1)
+    controls = problem.controls
+    rows = torch.tensor(actions, dtype=torch.float64).reshape(len(actions), -1)
     if isinstance(controls, Finite):
         if rows.shape[1] != 1 or not np.isin(actions, np.arange(len(controls.points))).all():
             raise ValueError(f"An action must be an index below {len(controls.points)}, got {actions.tolist()}.")

@@ -29,7 +29,8 @@ def as_rows(what: str, given: Any, widths: tuple[int, ...], count: int | None = 
 
 def with_state(problem: Problem, drawn: Tensor, what: str, state: Any) -> Tensor:
     """`drawn` (B, d) with the user's state in place, and the parameters too if they follow it."""
-    x, rows = drawn.clone(), as_rows(what, state, (problem.moving, problem.dim), len(drawn))
+    x = drawn.clone()
+    rows = as_rows(what, state, (problem.moving, problem.dim), len(drawn))
     x[:, : problem.moving] = rows[:, : problem.moving]
     if problem.state_limits is not None and not problem.state_limits.contains(problem.wrap(x)).all():
         raise ValueError(f"{what} must lie inside the state limits, {problem.posed.state_limits}.")

@@ -46,7 +46,8 @@ def require_plain_spaces(env: Any, learned: bool) -> None:
     """
     if not isinstance(base := find_base_env(env), ControlEnv | ControlVectorEnv):
         return
-    wrappers, observed = Wrappers(env), getattr(env, "single_observation_space", env.observation_space)
+    wrappers = Wrappers(env)
+    observed = getattr(env, "single_observation_space", env.observation_space)
     is_plain = observed.shape == base.control_episodes.observation_space.shape and wrappers.maps_change_nothing(learned)
     if not (is_plain and ((learned and not wrappers.workers_have_maps()) or wrappers.maps_tell_all())):
         raise ValueError(

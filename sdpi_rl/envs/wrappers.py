@@ -34,7 +34,8 @@ def only_watches(layer: Any) -> bool:
 def _same(first: Any, second: Any) -> bool:
     """Equal but for float32's rounding."""
     try:
-        first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
+        first = np.asarray(first, np.float64)
+        second = np.asarray(second, np.float64)
     except (TypeError, ValueError):  # such as a dictionary of observations
         return False
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=1e-7)
@@ -51,7 +52,8 @@ class Wrappers:
 
     def __init__(self, env: Any) -> None:
         *outer, base = layers(env)
-        self._env, self._workers = env, base if has_workers(base) else None
+        self._env = env
+        self._workers = base if has_workers(base) else None
         self.suspects = [layer for layer in outer if not only_watches(layer)]
         self._normalisers = [layer for layer in self.suspects if "obs_rms" in vars(layer)]
 
@@ -94,13 +96,15 @@ class Wrappers:
         if not self.suspects:
             return True
         episodes = find_base_env(self._env).control_episodes
-        problem, actions = episodes.problem, np.array(_samples(episodes.action_space, _SAMPLES))
+        problem = episodes.problem
+        actions = np.array(_samples(episodes.action_space, _SAMPLES))
         t, x, _ = problem.probe(_SAMPLES, problem.around(problem.domain, _WIDER), torch.Generator().manual_seed(0))
         if (plant := episodes.plant) is not None:
             x = torch.cat([plant.measure(x), x[:, plant.known]], 1).detach()
         plain = spaces.observations(problem, t.numpy(), x.numpy(), episodes.observation_space.dtype)
         try:
-            seen, sent = self.observations(plain), self.actions(actions)
+            seen = self.observations(plain)
+            sent = self.actions(actions)
         except (IndexError, KeyError, TypeError, ValueError):  # it expects actions of another kind
             return False
         is_noise = noise_allowed and seen.shape == plain.shape and not _same(seen, self.observations(plain))
@@ -113,7 +117,8 @@ class Wrappers:
         """
         if not self.suspects and self._workers is None:
             return True
-        env, is_vector = self._env, not isinstance(self._env, gym.Env)
+        env = self._env
+        is_vector = not isinstance(self._env, gym.Env)
         with self._statistics_held():
             seen = env.reset() if is_vector and not isinstance(env, gym.vector.VectorEnv) else env.reset()[0]
             if not self._shows(seen, 0, None):
@@ -132,7 +137,8 @@ class Wrappers:
         if steps not in (None, episodes.clocks[0]) or isinstance(seen, dict | tuple):
             return False
         if action is not None:
-            given, sent = episodes.actions[:1], self.actions(np.array([action])).reshape(1, -1)
+            given = episodes.actions[:1]
+            sent = self.actions(np.array([action])).reshape(1, -1)
             low, high = (getattr(episodes.action_space, end, None) for end in ("low", "high"))
             if given.shape != sent.shape or not _same(
                 *(z if low is None else z.clip(low, high) for z in (given, sent))

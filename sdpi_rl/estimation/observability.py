@@ -35,7 +35,8 @@ def unobservable(plant: SampledPlant) -> list[str]:
 
 def _gramian(kalman: KalmanFilter) -> Tensor:
     """The mean of S' S over an episode, (B, n, n), where S holds the readings' slopes in the first state."""
-    problem, dt = kalman.problem, kalman.plant.dt
+    problem = kalman.problem
+    dt = kalman.plant.dt
     generator = torch.Generator().manual_seed(0)
     x = problem.domain.sample(_EPISODES, generator)
     no_fault = x.new_zeros(_EPISODES, 2 * problem.controls.dim)

@@ -80,7 +80,8 @@ class _Writer:
         node = self.node
         x = self.clamp(x, 1e30)
         rough = self.cast(node("Atan", self.cast(x, _FLOAT)), _DOUBLE)
-        sin, cos = node("Sin", rough), node("Cos", rough)
+        sin = node("Sin", rough)
+        cos = node("Cos", rough)
         miss = node("Div", node("Sub", node("Mul", x, cos), sin), node("Add", cos, node("Mul", x, sin)))
         return node("Add", rough, miss)
 

@@ -18,7 +18,8 @@ from sdpi_rl.problem.frozen import require_unchanged
 from sdpi_rl.simulation.closed_loop import Policy
 
 # Above these the arithmetic dominates, and torch's is about as fast.
-_MOST_STATES, _MOST_WORK = 64, 2_000_000
+_MOST_STATES = 64
+_MOST_WORK = 2_000_000
 _CPU = torch.device("cpu")
 
 
@@ -26,7 +27,9 @@ class _Buffered:
     """A CasADi function of (t, x) that reads and writes fixed arrays, which spares it every conversion."""
 
     def __init__(self, function: casadi.Function) -> None:
-        self.t, self.x, self.result = np.zeros(1), np.zeros(function.nnz_in(1)), np.zeros(function.nnz_out(0))
+        self.t = np.zeros(1)
+        self.x = np.zeros(function.nnz_in(1))
+        self.result = np.zeros(function.nnz_out(0))
         self.buffer: Any  # CasADi's own annotations ask for a size, which its methods do not take
         self.buffer, self.evaluate = function.buffer()
         self.buffer.set_arg(0, self.t.data)
@@ -48,7 +51,9 @@ class CompiledPolicy:
     """
 
     def __init__(self, problem: Problem, policy: Policy, device: torch.device = _CPU) -> None:
-        self.problem, self.policy, self.device = problem, policy, device
+        self.problem = problem
+        self.policy = policy
+        self.device = device
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         if x.shape[0] == 1 and x.is_cpu and not torch.is_grad_enabled() and self._compiled is not None:

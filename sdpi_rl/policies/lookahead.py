@@ -54,28 +54,33 @@ class LookaheadPolicy:
 
     def best(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The control (B, m), and the cost to go that it promises (B,)."""
-        controls, x = self.problem.controls, self.greedy.within_reach(x)
+        controls = self.problem.controls
+        x = self.greedy.within_reach(x)
         if isinstance(controls, Finite):
             options = beside(controls.points, x)
             costs, index = self._costs(t, x, options[:, None].expand(-1, len(x), -1)).min(0)
             return options[index], costs
-        action, levels = x.new_zeros(len(x), controls.dim), torch.linspace(-1, 1, _LEVELS, device=x.device).to(x)
+        action = x.new_zeros(len(x), controls.dim)
+        levels = torch.linspace(-1, 1, _LEVELS, device=x.device).to(x)
         # One control at a time. Each but the last is chosen again, once the others are known.
         for j in [*range(controls.dim), *range(controls.dim - 1)]:
             options = action.repeat(_LEVELS, 1, 1)
             options[:, :, j] = levels[:, None]
             costs = self._costs(t, x, controls.from_action(options))
-            action[:, j], (least, best) = _vertex(levels, costs), costs.min(0)
+            action[:, j] = _vertex(levels, costs)
+            (least, best) = costs.min(0)
             # Next to a cliff of the value a parabola promises far too much, so its vertex is tried too.
             costs = self._costs(t, x, controls.from_action(action)[None])[0]
-            action[:, j], costs = action[:, j].where(costs < least, levels[best]), costs.minimum(least)
+            action[:, j] = action[:, j].where(costs < least, levels[best])
+            costs = costs.minimum(least)
         return controls.from_action(action), costs
 
     def moved(self, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Where holding u leads (B, d), its cost in present terms, whether that ends well, and whether it fails."""
         problem = self.problem
         x, cost = step(problem, t, x, u, self.dt, explicit_substeps(problem, self.dt), runge_kutta)
-        x, is_over = self.greedy.within_reach(x), t > problem.horizon - 1.5 * self.dt
+        x = self.greedy.within_reach(x)
+        is_over = t > problem.horizon - 1.5 * self.dt
         is_met = torch.ones_like(is_over) if problem.target is None else problem.target(x).amax(1) <= 0
         fails = is_over & ~is_met
         if problem.constraints is not None:
@@ -84,7 +89,8 @@ class LookaheadPolicy:
 
     def _costs(self, t: Tensor, x: Tensor, options: Tensor) -> Tensor:
         """Of holding each of K controls (K, B, m), and going on from there: (K, B)."""
-        problem, count = self.problem, len(options)
+        problem = self.problem
+        count = len(options)
         t = (t * (not problem.is_endless)).clamp(max=problem.horizon - self.dt).repeat(count)
         x, cost, is_done, fails = self.moved(t, x.repeat(count, 1), options.flatten(0, 1))
         later = self.greedy.model.values(problem.duration - t - self.dt, x)

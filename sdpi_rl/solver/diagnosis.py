@@ -54,7 +54,8 @@ def judged(task: Task, result: Result, faults: list[str]) -> Result:
     try:
         gap, note = _gap(task, result, run)
     except TimeoutError:
-        gap, note = None, OUT_OF_TIME
+        gap = None
+        note = OUT_OF_TIME
         faults.append(OUT_OF_TIME)
     if gap is not None and not gap <= MOST_GAP:
         faults.append(f"its cost is {gap:.1%} above that of the best trajectories found")

@@ -71,7 +71,8 @@ def load(
     if kind != "sdpi":
         raise ValueError(f"{path} holds a {kind!r} agent, not an SDPI one.")
     with explaining(path):
-        saved, report = record["problem"], record["model_report"]
+        saved = record["problem"]
+        report = record["model_report"]
         if given is not None and (report is None or "untraced" in saved):
             if cause := difference(saved, tensors, given):
                 raise ValueError(f"it was trained on another problem than env's: {cause}")

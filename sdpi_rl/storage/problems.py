@@ -53,7 +53,9 @@ def _fingerprint(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> dict[str,
 @torch.no_grad()
 def problem_record(problem: Problem, region: Box) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """JSON and tensors for a joined problem. When a function cannot be recorded, the record's "untraced" says why."""
-    generator, controls, structure = torch.Generator().manual_seed(0), problem.controls, problem.structure
+    generator = torch.Generator().manual_seed(0)
+    controls = problem.controls
+    structure = problem.structure
     record: dict[str, Any] = {
         "horizon": None if problem.is_endless else problem.horizon,
         "dim": problem.dim,
@@ -90,7 +92,9 @@ def problem_from_record(record: dict[str, Any], tensors: dict[str, Tensor]) -> P
     """The inverse of `problem_record`."""
     if "id" in record:
         return built_in_problem(record["id"], **record["arguments"])
-    rows, structure, pool = tensors["controls"], record["structure"], tensors.get("starts")
+    rows = tensors["controls"]
+    structure = record["structure"]
+    pool = tensors.get("starts")
     controls: Any = {
         "Box": lambda: box_from_tensor(rows),
         "Ball": lambda: Ball(float(rows[1, 0]), rows.shape[1]),
@@ -130,7 +134,8 @@ def difference(record: dict[str, Any], tensors: dict[str, Tensor], problem: Prob
     if "id" in record:
         saved = problem_from_record(record, tensors)
         probe = saved.probe(4, saved.domain, torch.Generator().manual_seed(0))
-        expected, bounds = _fingerprint(saved, *probe), box_tensor(saved.controls.bounds)
+        expected = _fingerprint(saved, *probe)
+        bounds = box_tensor(saved.controls.bounds)
     else:
         probe = tensors["probe.t"], tensors["probe.x"], tensors["probe.u"]
         expected = {name: tensors[f"probe.{name}"] for name in FUNCTIONS if f"probe.{name}" in tensors}

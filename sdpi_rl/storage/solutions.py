@@ -61,7 +61,8 @@ def solution_from_record(
         is_ball = isinstance(problem.controls, Ball)
         problem = problem.narrowed(Ball(float(ends[1, 0]), problem.controls.dim) if is_ball else box_from_tensor(ends))
     description = record["model"]
-    shape, frame = Shape(**_with_tuples(description["shape"])), Frame(**_with_tuples(description["frame"]))
+    shape = Shape(**_with_tuples(description["shape"]))
+    frame = Frame(**_with_tuples(description["frame"]))
     _require_plausible(description["kind"], shape, problem, tensors["theta"].numel())
     model = MODELS[description["kind"]](problem, shape, frame, device)
     model.restore(description, tensors)

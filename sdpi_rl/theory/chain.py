@@ -54,9 +54,11 @@ def simulate_chain(
     if not isinstance(x, Tensor) or x.ndim != 2 or not x.numel() or not x.isfinite().all():
         raise ValueError(f"x must be a finite tensor of shape (paths, d), got {x!r}.")
     non_negative(tau=tau)
-    x, h = x.double(), positive_number("h", h)
+    x = x.double()
+    h = positive_number("h", h)
     N = per_coordinate("N", N, x.shape[1]).to(x)
-    rate, count = total_rate(h, N), len(x)
+    rate = total_rate(h, N)
+    count = len(x)
     limits.require_at_most("The number of jumps, 2 sum(N) tau / h,", rate * tau, limits.MAX_STEPS, "Use a larger h.")
     generator = torch.Generator(x.device).manual_seed(seed)
     edges = N.cumsum(0)[:-1] / N.sum()
@@ -64,7 +66,8 @@ def simulate_chain(
     cost, furthest, jumps = x.new_zeros(3, count)
     while left.any():
         wait, which, sign = uniform((3, count), generator)
-        stay, state = torch.minimum(-torch.log1p(-wait) / rate, left), x + h * offset
+        stay = torch.minimum(-torch.log1p(-wait) / rate, left)
+        state = x + h * offset
         if running_cost is not None:
             cost += stay * running_cost(left - stay * uniform((count,), generator), state)
         left = left - stay
@@ -100,7 +103,8 @@ def policy_value(
     """
     probabilities(confidence=confidence, strict=True)
     start = torch.as_tensor(x, dtype=torch.float64)
-    equation, horizon = equation_of(problem, h, N, start.device), problem.horizon
+    equation = equation_of(problem, h, N, start.device)
+    horizon = problem.horizon
     if start.shape != (problem.dim,):
         raise ValueError(f"x must be one state of shape ({problem.dim},), got {tuple(start.shape)}.")
     if tau is not None and not 0 <= tau <= horizon:
@@ -110,10 +114,12 @@ def policy_value(
         return lambda left, y: function(horizon - left, y, policy(horizon - left, problem.admit(y)))
 
     drift = under_policy(equation.drift)
-    starts, span = start.expand(whole_number("paths", paths, 2), -1), horizon if tau is None else tau
+    starts = start.expand(whole_number("paths", paths, 2), -1)
+    span = horizon if tau is None else tau
     run = simulate_chain(drift, starts, span, h, N, running_cost=under_policy(problem.running_cost), seed=seed)
     payoff = run.cost + problem.terminal_cost(run.end)
     if not payoff.isfinite().all():
         raise ValueError("A cost was NaN or infinite at a state that the chain visited. Give the problem state_limits.")
-    mean, margin = float(payoff.mean()), NormalDist().inv_cdf((1 + confidence) / 2) * float(payoff.std())
+    mean = float(payoff.mean())
+    margin = NormalDist().inv_cdf((1 + confidence) / 2) * float(payoff.std())
     return Estimate(mean, mean - margin / math.sqrt(paths), mean + margin / math.sqrt(paths))

@@ -46,14 +46,16 @@ def random_cover_radius(samples: int, widths: Any, failure: float) -> float:
     Give it to `cover_bound`. With too few samples it is the box's diameter.
     """
     probabilities(failure=failure, strict=True)
-    sides, samples = per_coordinate("widths", widths).cpu().numpy(), whole_number("samples", samples)
+    sides = per_coordinate("widths", widths).cpu().numpy()
+    samples = whole_number("samples", samples)
 
     def suffices(radius: float) -> bool:
         # The cover is a grid of cells of diameter `radius`, each inside a ball of half that radius.
         log_cells = float(np.log(np.ceil(sides * math.sqrt(len(sides)) / radius)).sum())
         return log_cells - samples * math.exp(-log_cells) <= math.log(failure)
 
-    short, enough = 0.0, float(np.linalg.norm(sides))
+    short = 0.0
+    enough = float(np.linalg.norm(sides))
     for _ in range(60):
         middle = (short + enough) / 2
         short, enough = (short, middle) if suffices(middle) else (middle, enough)

@@ -43,7 +43,8 @@ def recursion_step(taus: Any, errors: Any, kappa: float, defect: float) -> np.nd
 
     `taus` rises from 0 and `errors` is e there. Between two times e is taken at the larger end.
     """
-    taus, errors = np.asarray(taus, dtype=float), np.asarray(errors, dtype=float)
+    taus = np.asarray(taus, dtype=float)
+    errors = np.asarray(errors, dtype=float)
     if taus.ndim != 1 or taus.shape != errors.shape or not len(taus) or taus[0] or not (np.diff(taus) > 0).all():
         raise ValueError(f"taus must rise from 0 and have one error each, got {taus} and {errors}.")
     non_negative(errors=errors.min(), kappa=kappa, defect=defect)
@@ -65,7 +66,8 @@ def history_bound(initial: float, defects: Sequence[float], kappa: float, horizo
 
     It is (kappa T)^n / n! initial + sum_j kappa^(n-1-j) T^(n-j) / (n-j)! defects[j].
     """
-    count, horizon = len(defects), positive_number("horizon", horizon)
+    count = len(defects)
+    horizon = positive_number("horizon", horizon)
     non_negative(initial=initial, kappa=kappa, defects=np.min(defects, initial=0.0))
     history = sum(_term(defect, kappa, horizon, count - 1 - j, count - j) for j, defect in enumerate(defects))
     return _term(initial, kappa, horizon, count, count) + history

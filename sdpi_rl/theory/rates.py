@@ -17,7 +17,8 @@ def jump_rates(drift: Any, h: float, N: Any) -> tuple[Tensor, Tensor]:
     A negative rate is returned as it is: it means that the scheme is not monotone there.
     """
     drift = torch.atleast_1d(torch.as_tensor(drift, dtype=torch.float64))
-    N, h = per_coordinate("N", N, drift.shape[-1]).to(drift), positive_number("h", h)
+    N = per_coordinate("N", N, drift.shape[-1]).to(drift)
+    h = positive_number("h", h)
     return (N + drift / 2) / h, (N - drift / 2) / h
 
 

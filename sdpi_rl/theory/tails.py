@@ -28,7 +28,8 @@ def _poisson_at_least(count: int, mean: float) -> float:
 def _counts(margin: float, horizon: float, h: float, N: Any, dim: int | None) -> tuple[int, list[tuple[float, int]]]:
     """The jumps needed to cross the margin, and each coordinate's mean number of jumps with how many share it."""
     non_negative(margin=margin)
-    horizon, h = positive_number("horizon", horizon), positive_number("h", h)
+    horizon = positive_number("horizon", horizon)
+    h = positive_number("h", h)
     dim = None if dim is None else whole_number("dim", dim)
     means, repeats = (2 * per_coordinate("N", N, dim) * horizon / h).unique(return_counts=True)
     # 0.07 / 0.01 is a little above 7 in floating point, and must not count as 8 jumps.
@@ -58,9 +59,11 @@ def chernoff_tail(margin: float, horizon: float, h: float, N: Any, dim: int | No
 def tail_margin(tail: float, horizon: float, h: float, N: Any, dim: int | None = None) -> float:
     """The least multiple of h at which `poisson_tail` is at most `tail`."""
     probabilities(tail=tail, strict=True)
-    short, enough = 0, 1
+    short = 0
+    enough = 1
     while poisson_tail(enough * h, horizon, h, N, dim) > tail:
-        short, enough = enough, 2 * enough
+        short = enough
+        enough = 2 * enough
     while enough - short > 1:
         middle = (short + enough) // 2
         short, enough = (middle, enough) if poisson_tail(middle * h, horizon, h, N, dim) > tail else (short, middle)

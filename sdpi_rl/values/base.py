@@ -50,7 +50,9 @@ class ValueModel(ABC):
     theta: Tensor
 
     def __init__(self, problem: Problem, shape: Shape, frame: Frame, device: torch.device) -> None:
-        self.shape, self.frame, self.device = shape, frame, device
+        self.shape = shape
+        self.frame = frame
+        self.device = device
         self.dtype: torch.dtype = getattr(torch, shape.dtype)
         slow = (frame.time_scale * problem.duration) ** 0.5 / 2
         self.clock = (StillClock if problem.is_endless else Clock)(
@@ -61,7 +63,8 @@ class ValueModel(ABC):
 
     def bind(self, problem: Problem) -> None:
         """Set up everything that depends on the problem's length or on the frame."""
-        self.problem, self.terminal = problem, TerminalDifferences(problem)
+        self.problem = problem
+        self.terminal = TerminalDifferences(problem)
         self.sites = problem.dim // len(self.frame.center)
         self.center, self.half_width = (
             torch.tensor(values, dtype=torch.float64, device=self.device).repeat(self.sites)
@@ -105,7 +108,8 @@ class ValueModel(ABC):
 
     def _rebound(self, problem: Problem, shape: Shape | None = None, frame: Frame | None = None) -> Self:
         other = copy.copy(self)
-        other.shape, other.frame = shape or self.shape, frame or self.frame
+        other.shape = shape or self.shape
+        other.frame = frame or self.frame
         other.bind(problem)
         return other
 
@@ -153,7 +157,9 @@ class ValueModel(ABC):
         """V less its offset, for S states at each of B times: (B,), (S, B, d) -> (S, B)."""
         gate, features, basis = self.clock.read(tau)
         g = self.problem.terminal_cost(x.flatten(0, 1)).view(x.shape[:2])
-        learned, gain, floor = self._correction(tau, x, g, features, basis), self.frame.gain, self.frame.floor
+        learned = self._correction(tau, x, g, features, basis)
+        gain = self.frame.gain
+        floor = self.frame.floor
         learned = gain * (learned if floor is None else raised(learned, floor / gain))
         if self.multiples:
             centred = g - self.frame.terminal_center * self.sites
@@ -190,8 +196,11 @@ class Query:
     """A model on one batch of stencils. It can be evaluated again after the parameters change."""
 
     def __init__(self, model: ValueModel, tau: Tensor, x: Tensor, h: Tensor) -> None:
-        self.model, self.tau, self.h = model, tau, h
-        self.times, self.g = model.clock(tau), model.terminal(x, h)
+        self.model = model
+        self.tau = tau
+        self.h = h
+        self.times = model.clock(tau)
+        self.g = model.terminal(x, h)
         self.centred = self.g.value - model.frame.terminal_center * model.sites
         self.correction = model.on_stencils(tau, x, h, self.times, self.g)
         if model.frame.floor is not None:
@@ -199,13 +208,18 @@ class Query:
 
     def stencil(self, theta: Tensor | None = None) -> Stencil:
         """V on the stencils, at the model's parameters or at `theta`."""
-        model, times, g = self.model, self.times, self.g
+        model = self.model
+        times = self.times
+        g = self.g
         self.theta = theta = model.theta if theta is None else theta
-        count, gain, offset = model.multiples, model.frame.gain, model.frame.offset * model.sites
+        count = model.multiples
+        gain = model.frame.gain
+        offset = model.frame.offset * model.sites
         f = self.correction.differences(theta[count:])
         b, b_rate = (basis[:, :count] @ theta[:count] for basis in (times.basis, times.basis_rate))
         learned = gain * f.value + b * self.centred
-        on_g, on_f = (1 + times.gate * b)[:, None], (gain * times.gate)[:, None]
+        on_g = (1 + times.gate * b)[:, None]
+        on_f = (gain * times.gate)[:, None]
         return Stencil(
             g.value + offset * self.tau + times.gate * learned,
             offset + times.gate_rate * learned + times.gate * (gain * f.rate + b_rate * self.centred),
@@ -216,8 +230,10 @@ class Query:
 
     def _pulled_back(self, seeds: Differences) -> tuple[Tensor, Differences]:
         """Seeds on V turned into b's columns of the Jacobian, and seeds on F."""
-        times, gain = self.times, self.model.frame.gain
-        on_value, on_rate = seeds.value * times.gate + seeds.rate * times.gate_rate, seeds.rate * times.gate
+        times = self.times
+        gain = self.model.frame.gain
+        on_value = seeds.value * times.gate + seeds.rate * times.gate_rate
+        on_rate = seeds.rate * times.gate
         up, down = seeds.up * times.gate[:, None], seeds.down * times.gate[:, None]
         on_b = on_value * self.centred + (up * self.g.up + down * self.g.down).sum(1)
         by_b = on_b[:, None] * times.basis + (on_rate * self.centred)[:, None] * times.basis_rate

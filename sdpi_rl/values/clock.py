@@ -32,8 +32,11 @@ class Clock:
     """
 
     def __init__(self, horizon: float, layer: float, scale: float, size: int, device: torch.device) -> None:
-        self.horizon, self.layer, self.scale = horizon, layer, scale
-        self.opening, self.span = 1 + layer / horizon, math.log1p(horizon / scale)
+        self.horizon = horizon
+        self.layer = layer
+        self.scale = scale
+        self.opening = 1 + layer / horizon
+        self.span = math.log1p(horizon / scale)
         # Rows: the gate, then the powers of the slow time.
         coefficients = np.zeros((size, size))
         coefficients[0, -1] = 1

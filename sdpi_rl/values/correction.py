@@ -30,7 +30,8 @@ class Raised:
     """`raised` of a learned part, on one batch of stencils."""
 
     def __init__(self, inner: Correction, floor: float) -> None:
-        self.inner, self.floor = inner, floor
+        self.inner = inner
+        self.floor = floor
 
     def differences(self, theta: Tensor) -> Differences:
         value, rate, up, down = self.inner.differences(theta)
@@ -40,7 +41,9 @@ class Raised:
         return self.last
 
     def jacobian(self, theta: Tensor, seeds: Differences) -> list[Tensor]:
-        slope, (_, rate, up, down) = self.slope, self.last
+        slope = self.slope
+        (_, rate, up, down) = self.last
         on_value = seeds.value * slope + seeds.rate * rate + (seeds.up * up + seeds.down * down).sum(1)
-        on_up, on_down = seeds.up * (slope[:, None] + up), seeds.down * (slope[:, None] + down)
+        on_up = seeds.up * (slope[:, None] + up)
+        on_down = seeds.down * (slope[:, None] + down)
         return self.inner.jacobian(theta, Differences(on_value, seeds.rate * slope, on_up, on_down))

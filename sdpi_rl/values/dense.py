@@ -52,7 +52,8 @@ class DenseValue(ValueModel):
         return self.network(self._unpacked[1], self._features(x, g, time_features), basis)
 
     def on_stencils(self, tau: Tensor, x: Tensor, h: Tensor, times: Times, g: Differences) -> Correction:
-        features, size = self._features(x[None], g.value[None], times.features), self.encoding.size
+        features = self._features(x[None], g.value[None], times.features)
+        size = self.encoding.size
         moves = self.encoding.differences(features[..., 1 : 1 + size], h)
         shifts = self.encoding.channels(moves, self.width, self.dtype)
         if self.shape.terminal_feature:
@@ -76,7 +77,9 @@ class DenseValue(ValueModel):
 
 class _OnStencils:
     def __init__(self, network: Network, inputs: Inputs, horizon: float) -> None:
-        self.network, self.inputs, self.horizon = network, inputs, horizon
+        self.network = network
+        self.inputs = inputs
+        self.horizon = horizon
 
     def differences(self, theta: Tensor) -> Differences:
         self.run = run = self.network.stencil(theta, self.inputs)

@@ -14,7 +14,8 @@ class Encoding:
     """Features of the coordinates `members` (k,): the plain ones, then the cosines, then the sines."""
 
     def __init__(self, problem: Problem, members: Tensor, center: Tensor, half_width: Tensor) -> None:
-        device, periodic = center.device, problem.is_periodic[members]
+        device = center.device
+        periodic = problem.is_periodic[members]
         self.members = members.to(device)
         self.plain, self.angular = (mask.nonzero()[:, 0].to(device) for mask in (~periodic, periodic))
         self.owner = torch.cat([self.plain, self.angular, self.angular])  # the coordinate behind each feature
@@ -35,8 +36,10 @@ class Encoding:
         """How each feature changes when its own coordinate moves by +h and by -h: (..., size) -> (2, ..., size)."""
         step = h * self.stretch
         plain, cos, sin = features.split_with_sizes([len(self.plain), len(self.angular), len(self.angular)], -1)
-        moved, turn = step[self.plain].expand_as(plain), step[self.angular]
-        shrink, swing = -2 * (turn / 2).sin() ** 2, turn.sin()
+        moved = step[self.plain].expand_as(plain)
+        turn = step[self.angular]
+        shrink = -2 * (turn / 2).sin() ** 2
+        swing = turn.sin()
         return torch.stack(
             [
                 torch.cat([sign * moved, shrink * cos - sign * swing * sin, shrink * sin + sign * swing * cos], -1)

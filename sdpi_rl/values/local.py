@@ -24,7 +24,9 @@ class _Term:
     """
 
     def __init__(self, model: LocalValue, offsets: list[int], stride: int) -> None:
-        problem, structure, sites = model.problem, model.structure, model.sites
+        problem = model.problem
+        structure = model.structure
+        sites = model.sites
         width = structure.states_per_site
         reach = 0 if structure.closed else stride * (max(map(abs, offsets)) // stride + 1)
         site = torch.arange(-reach, sites + reach, stride)[:, None] + torch.tensor(offsets)
@@ -77,7 +79,9 @@ class LocalValue(ValueModel):
         return torch.cat([term.network.widened(old.network, theta, generator) for term, (old, theta) in pairs])
 
     def _correction(self, tau: Tensor, x: Tensor, g: Tensor, time_features: Tensor, basis: Tensor) -> Tensor:
-        x, time_features, basis = x.flatten(0, 1), time_features.repeat(len(g), 1), basis.repeat(len(g), 1)
+        x = x.flatten(0, 1)
+        time_features = time_features.repeat(len(g), 1)
+        basis = basis.repeat(len(g), 1)
         parts = [
             term.network(term.network.unpack(theta), term.features(x, time_features), basis).sum(0)
             for term, theta in self.parts(self.theta[self.multiples :])
@@ -96,18 +100,26 @@ class LocalValue(ValueModel):
 
 class _OnStencils:
     def __init__(self, model: LocalValue, x: Tensor, h: Tensor, times: Times) -> None:
-        self.model, self.x, self.horizon, self.inputs = model, x, times.horizon, []
+        self.model = model
+        self.x = x
+        self.horizon = times.horizon
+        self.inputs = []
         for term in model.terms:
-            encoding, features = term.encoding, term.features(x, times.features)
+            encoding = term.encoding
+            features = term.features(x, times.features)
             moves = encoding.differences(features[..., 1 : 1 + encoding.size], h[encoding.members]) * term.mask
             self.inputs.append(Inputs.of(features, encoding.channels(moves, term.width, model.dtype), times))
 
     def differences(self, theta: Tensor) -> Differences:
-        parts, (batch, dim) = self.model.parts(theta), self.x.shape
+        parts = self.model.parts(theta)
+        (batch, dim) = self.x.shape
         self.runs = [term.network.stencil(part, inputs) for (term, part), inputs in zip(parts, self.inputs)]
-        value, rate, moves = self.x.new_zeros(batch), self.x.new_zeros(batch), self.x.new_zeros(2, dim, batch)
+        value = self.x.new_zeros(batch)
+        rate = self.x.new_zeros(batch)
+        moves = self.x.new_zeros(2, dim, batch)
         for term, run in zip(self.model.terms, self.runs):
-            value, rate = value + run.value.double().sum(0), rate + run.rate.double().sum(0)
+            value = value + run.value.double().sum(0)
+            rate = rate + run.rate.double().sum(0)
             moves = moves.index_add(1, term.members.T.flatten(), run.differences.reshape(2, -1, batch).double())
         return Differences(value, rate / self.horizon, moves[0].T, moves[1].T)
 
@@ -139,7 +151,8 @@ class WindowValue(LocalValue):
     kind = "windows"
 
     def _layout(self) -> list[tuple[list[int], int]]:
-        period, radius = self.structure.actuator_period, self.shape.radius
+        period = self.structure.actuator_period
+        radius = self.shape.radius
         count = -(-period // max(1, radius))
         centres = [place * period // count for place in range(count)]
         return [(list(range(centre - radius, centre + radius + 1)), period) for centre in centres]

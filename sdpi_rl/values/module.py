@@ -63,7 +63,8 @@ class ModuleValue(ValueModel):
             weights = {name: part.view(value.shape) for (name, value), part in zip(named.items(), parts)}
             return torch.func.functional_call(module, weights, features).reshape(features.shape[0])
 
-        model.function, model.start = function, torch.cat([value.flatten() for value in named.values()])
+        model.function = function
+        model.start = torch.cat([value.flatten() for value in named.values()])
         try:
             function(model.start, model.start.new_zeros(3, model.encoding.size + 1))
         except (RuntimeError, TypeError, AttributeError) as error:
@@ -101,7 +102,8 @@ class ModuleValue(ValueModel):
         return description | {"slot": slot}, tensors | constants
 
     def restore(self, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        graph, slot = Graph.from_record(description["module"], tensors), description["slot"]
+        graph = Graph.from_record(description["module"], tensors)
+        slot = description["slot"]
 
         def function(theta: Tensor, features: Tensor) -> Tensor:
             constants = [*graph.constants[:slot], theta, *graph.constants[slot + 1 :]]
@@ -113,7 +115,10 @@ class ModuleValue(ValueModel):
 
 class _OnStencils:
     def __init__(self, model: ModuleValue, tau: Tensor, x: Tensor, h: Tensor) -> None:
-        self.model, self.x, self.h, self.share = model, x, h, tau / model.problem.horizon
+        self.model = model
+        self.x = x
+        self.h = h
+        self.share = tau / model.problem.horizon
         self.instant = torch.finfo(model.dtype).eps ** (1 / 3)  # the best step for a centred difference in time
         self.kept: tuple[Tensor, list[Tensor]] | None = None
 
@@ -150,7 +155,8 @@ class _OnStencils:
     def pullback(self, theta: Tensor, seeds: Differences) -> Tensor:
         leaf = theta.to(self.model.dtype).detach().requires_grad_()
         leaf, outputs = self.kept or (leaf, self._outputs(leaf))
-        total, self.kept = torch.zeros_like(theta), None
+        total = torch.zeros_like(theta)
+        self.kept = None
         for output, weights in zip(outputs, self._weights(seeds)):
             total += torch.autograd.grad(output, leaf, weights, retain_graph=True)[0]
         return total

@@ -60,7 +60,8 @@ class Network:
     """
 
     def __init__(self, features: int, quadratic: int, hidden: tuple[int, ...], basis: int) -> None:
-        self.quadratic, self.basis = quadratic, basis
+        self.quadratic = quadratic
+        self.basis = basis
         self.shapes = list(itertools.pairwise((features, *hidden, 1)))
         # The constant feature is the first layer's bias, and the quadratic form holds the last one's.
         self.sizes = [rows * columns for rows, columns in self.shapes]
@@ -137,7 +138,8 @@ class Network:
         output = layers[-1] @ weights[-1][:, 0]
 
         z, dz = self._quadratic_inputs(inputs)
-        windows, size = z.shape[1], self.quadratic
+        windows = z.shape[1]
+        size = self.quadratic
         form, form_rate = ((b @ forms.flatten(1)).view(-1, size, size) for b in (inputs.basis, inputs.basis_rate))
         pulled = z @ form
         change = (dz @ form).unflatten(1, (-1, windows)).add_(pulled[:, None], alpha=2).flatten(1, 2)
@@ -150,7 +152,8 @@ class Network:
 
     def _quadratic_inputs(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """z (B, W, q) and its differences (B, Q W, q)."""
-        z, dz = inputs.channels[0, ..., : self.quadratic], inputs.channels[2:, ..., : self.quadratic]
+        z = inputs.channels[0, ..., : self.quadratic]
+        dz = inputs.channels[2:, ..., : self.quadratic]
         return z.transpose(0, 1).contiguous(), dz.flatten(0, 1).transpose(0, 1).contiguous()
 
     def jacobian(
@@ -163,10 +166,12 @@ class Network:
         weights, _, _ = self.unpack(theta.to(inputs.channels))
         first = torch.stack([on_value, on_rate / _INSTANT])[:, None].expand(-1, on_shifts.shape[1], -1)
         seeds = torch.cat([first, on_shifts])[..., None]
-        by_weight, by_bias = [(seeds * run.layers[-1]).sum((0, 1))], []
+        by_weight = [(seeds * run.layers[-1]).sum((0, 1))]
+        by_bias = []
         seeds = seeds * weights[-1][:, 0]
         for depth in reversed(range(len(weights) - 1)):
-            middle, moved = run.layers[depth + 1][0], run.layers[depth + 1][1:]
+            middle = run.layers[depth + 1][0]
+            moved = run.layers[depth + 1][1:]
             flattening = torch.add(moved, middle, alpha=2).mul_(moved).mul_(seeds[1:])
             seeds.mul_(1 - middle * middle)
             seeds[0] -= flattening.sum(0)
@@ -179,7 +184,8 @@ class Network:
 
         z, dz = self._quadratic_inputs(inputs)
         seeded = dz * on_shifts.flatten(0, 1).T[:, :, None]
-        square, cross = z.mT @ z, seeded.unflatten(1, (-1, z.shape[1])).sum(1).mT @ z
+        square = z.mT @ z
+        cross = seeded.unflatten(1, (-1, z.shape[1])).sum(1).mT @ z
         upper = beside(self.upper, z)
         moments = (on_value[:, None, None] * square + cross + cross.mT + seeded.mT @ dz).flatten(1)[:, upper]
         by_form = torch.stack([inputs.basis, on_rate[:, None] * inputs.basis_rate], dim=2) @ torch.stack(

@@ -49,29 +49,38 @@ class SpectralValue(ValueModel):
 
 class _OnStencils:
     def __init__(self, model: SpectralValue, x: Tensor, h: Tensor, times: Times) -> None:
-        self.model, self.times, self.z = model, times, model.scaled(x)
+        self.model = model
+        self.times = times
+        self.z = model.scaled(x)
         self.step, self.moments = (h / model.half_width).view(model.sites, -1), model.moments(self.z)
 
     def differences(self, theta: Tensor) -> Differences:
-        z, width, theta = self.z, self.z.shape[2], theta.view(self.model.shape.polynomials, -1)
+        z = self.z
+        width = self.z.shape[2]
+        theta = theta.view(self.model.shape.polynomials, -1)
         coefficients = self.times.basis @ theta
         forms = coefficients[:, 1 + width :].unflatten(1, (-1, width, width))
         slope = coefficients[:, None, 1 : 1 + width]
         for r, form in enumerate(forms.unbind(1)):
             for j in range(width):
-                ahead, behind = z[:, :, j : j + 1].roll(-r, 1), z[:, :, j : j + 1].roll(r, 1)
+                ahead = z[:, :, j : j + 1].roll(-r, 1)
+                behind = z[:, :, j : j + 1].roll(r, 1)
                 slope = slope + ahead * form[:, None, :, j] + behind * form[:, None, j]
-        odd, even = slope * self.step, forms[:, None, 0].diagonal(dim1=2, dim2=3) * self.step**2
+        odd = slope * self.step
+        even = forms[:, None, 0].diagonal(dim1=2, dim2=3) * self.step**2
         value, rate = ((self.moments * c).sum(1) for c in (coefficients, self.times.basis_rate @ theta))
         return Differences(value, rate, (even + odd).flatten(1), (even - odd).flatten(1))
 
     def jacobian(self, theta: Tensor, seeds: Differences) -> list[Tensor]:
-        z, width, products = self.z, self.z.shape[2], self.model.products
+        z = self.z
+        width = self.z.shape[2]
+        products = self.model.products
         odd = (seeds.up - seeds.down).reshape(z.shape) * self.step
         even = (seeds.up + seeds.down).reshape(z.shape) * self.step**2
         by_form = products(odd, z) + products(z, odd)
         by_form[:, : width**2] += even.sum(1).diag_embed().flatten(1)
         moved = torch.cat([torch.zeros_like(by_form[:, :1]), odd.sum(1), by_form], dim=1)
-        now, rate = moved + seeds.value[:, None] * self.moments, seeds.rate[:, None] * self.moments
+        now = moved + seeds.value[:, None] * self.moments
+        rate = seeds.rate[:, None] * self.moments
         times = self.times
         return [(times.basis[:, :, None] * now[:, None] + times.basis_rate[:, :, None] * rate[:, None]).flatten(1)]

@@ -81,7 +81,8 @@ def _held_control(
     The policy is for a control that may change at any instant. Held for a coarse step, it overshoots. So
     the options lie between its control now and the one it would want after holding that for the step.
     """
-    substeps, later = stable_substeps(problem, dt), (t + dt).clamp(max=problem.horizon)
+    substeps = stable_substeps(problem, dt)
+    later = (t + dt).clamp(max=problem.horizon)
     now = policy(t, x)
     then = policy(later, problem.wrap(step(problem, t, x, now, dt, substeps)[0]))
     shares = torch.linspace(0, 1, 2 if isinstance(problem.controls, Finite) else _BLENDS, device=x.device).to(x)
@@ -119,7 +120,8 @@ class Adapter:
         device: torch.device | str = "cpu",
     ) -> np.ndarray:
         """The action for one observation, or a batch. Given the problem and its value, it looks one step ahead."""
-        observed, shape = as_array(observation), self.observation_space.shape
+        observed = as_array(observation)
+        shape = self.observation_space.shape
         if observed.ndim not in (1, 2) or observed.shape[-1:] != shape:
             raise ValueError(f"An observation must have shape {shape} or (B, {shape[0]}), got {observed.shape}.")
         if not np.isfinite(observed).all():

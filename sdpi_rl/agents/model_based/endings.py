@@ -58,7 +58,8 @@ def boundary(alive: np.ndarray, ended: np.ndarray, angles: int) -> Quadric:
     centre, scale = _units(alive, angles)
     first, second = torch.triu_indices(len(centre) + 1, len(centre) + 1)
     offered = (first == 0) | (first == second) | (len(centre) <= _MOST_PAIRED)
-    first, second = first[offered], second[offered]
+    first = first[offered]
+    second = second[offered]
     terms = Quadric(angles, centre, scale, first, second, torch.ones(len(first))).terms
     signed = torch.cat([terms(torch.tensor(alive)), -terms(torch.tensor(ended))]).numpy()
     prices = np.where(first > 0, _PRODUCT_PRICE, second > 0)

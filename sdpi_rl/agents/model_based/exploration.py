@@ -23,7 +23,8 @@ _JITTER = 0.3  # around a policy: the size of the added control, or for finite c
 
 def _random_signal(controls: ControlSet, count: int, longest: int, generator: torch.Generator) -> Callable[[], Tensor]:
     """Random controls, each held for 1 to `longest` steps, so that both fast and slow modes are stirred."""
-    held, left = controls.sample(count, generator), torch.zeros(count)
+    held = controls.sample(count, generator)
+    left = torch.zeros(count)
 
     def draw() -> Tensor:
         nonlocal held, left
@@ -47,9 +48,13 @@ def collect(
     jitter: float = _JITTER,
 ) -> Experience:
     """Spend at most `budget` steps, from new episodes. The steps of each copy stay together and in order."""
-    controls, count, steps = system.controls, stepper.count, budget // stepper.count
+    controls = system.controls
+    count = stepper.count
+    steps = budget // stepper.count
     longest = min(_LONGEST_HOLD, max(1, budget // 25)) if policy is None else 3
-    signal, parts, kept = _random_signal(controls, count, longest, generator), [], []
+    signal = _random_signal(controls, count, longest, generator)
+    parts = []
+    kept = []
     stepper.reset()
     for _ in range(steps):
         u = signal()

@@ -60,9 +60,11 @@ class ForeignSystem:
     """Whether the latest model is a formula that fits closely, and not a rough one or a network."""
 
     def __init__(self, stepper: Stepper) -> None:
-        self.observation_space, self.action_space = stepper.observation_space, stepper.action_space
+        self.observation_space = stepper.observation_space
+        self.action_space = stepper.action_space
         check_spaces(self.observation_space, self.action_space)
-        self.controls, self.limit = control_set(self.action_space), _stated_limit(stepper.env)
+        self.controls = control_set(self.action_space)
+        self.limit = _stated_limit(stepper.env)
         stated = (getattr(find_base_env(stepper.env), name, None) for name in ("dt", "tau"))
         self.dt = next((float(dt) for dt in stated if isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf), 1.0)
 
@@ -80,7 +82,8 @@ class ForeignSystem:
         """The last reward becomes a terminal cost, and early ends a target or a constraint."""
         if not np.isfinite(experience.rewards).all():
             raise ValueError("The environment returned a reward that is NaN or infinite.")
-        encoding, dt = Encoding.of(experience), self.dt
+        encoding = Encoding.of(experience)
+        dt = self.dt
         angles = len(encoding.angles)
         limit = self._time_limit(experience) or _ASSUMED_LIMIT
         before, after = encoding.states(experience.observations), encoding.states(experience.outcomes)
@@ -118,7 +121,9 @@ class ForeignSystem:
         description = "\n".join([report.description, *task.notes])
         dynamics.report = replace(report, description=description, faults=tuple(faults))
         self.adapter = Adapter(self.observation_space, self.action_space, encoding, dt, problem.duration)
-        self.problem, self.task, self.episode_steps = problem, task, limit
+        self.problem = problem
+        self.task = task
+        self.episode_steps = limit
         return problem
 
     def _time_limit(self, experience: Experience) -> int | None:
@@ -130,7 +135,8 @@ class ForeignSystem:
 
     def _walls(self, encoding: Encoding, low: np.ndarray, high: np.ndarray) -> Box:
         """The bounds of the observation space, where they are finite and the env keeps to them."""
-        angles, ends = len(encoding.angles), []
+        angles = len(encoding.angles)
+        ends = []
         for sign, bounds, reached in ((-1, self.observation_space.low, low), (1, self.observation_space.high, high)):
             bound = np.append(np.full(angles, np.inf), sign * bounds[encoding.plain].astype(np.float64))
             ends.append(sign * np.where((bound < 1e20) & (sign * reached <= bound) & (high > low), bound, np.inf))

@@ -24,7 +24,8 @@ class Encoding:
     @classmethod
     def of(cls, experience: Experience) -> Encoding:
         """Recognise the entries from how they behave."""
-        seen, clock = experience.observations, _find_clock(experience)
+        seen = experience.observations
+        clock = _find_clock(experience)
         free = [k for k in range(seen.shape[1]) if clock is None or k != clock[0]]
         bounded = [k for k in free if np.abs(seen[:, k]).max() < 1.2 and len(np.unique(seen[:, k])) > 3]
         angles = []

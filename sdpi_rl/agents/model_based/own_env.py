@@ -17,7 +17,8 @@ from sdpi_rl.simulation.closed_loop import Policy
 from sdpi_rl.simulation.integrator import time_grid
 
 # How far the cost may rise above its largest value on the domain, in units of its size there.
-_ASTRAY, _BLOWN_UP = 3.0, 50.0
+_ASTRAY = 3.0
+_BLOWN_UP = 50.0
 _STARTS, _STARTS_WITH_PARAMETERS = 5, 25  # random episodes in a round: each shows only one value of the parameters
 
 
@@ -35,7 +36,9 @@ class OwnSystem:
     adapter = None  # the agent reads this env's observations as they are
 
     def __init__(self, problem: Problem, dt: float, stepper: Stepper) -> None:
-        self.problem, self.controls, self.dt = problem, problem.typical_controls, dt
+        self.problem = problem
+        self.controls = problem.typical_controls
+        self.dt = dt
         self.times = np.array(time_grid(problem.duration, dt))
         expenses = self._expense(*problem.probe(64, problem.domain, torch.Generator().manual_seed(0)))
         self.dearest = float(expenses.max())
@@ -54,7 +57,8 @@ class OwnSystem:
 
     def should_restart(self, step: Experience, budget: int, at_random: bool) -> bool:
         """Episodes are cut where no good policy would go, and random ones also in order to see several starts."""
-        age, dim = step.index.min() + 1, self.problem.dim
+        age = step.index.min() + 1
+        dim = self.problem.dim
         starts, shortest = (_STARTS, 20) if self.problem.moving == dim else (_STARTS_WITH_PARAMETERS, 4)
         if at_random and len(step.index) < starts and age >= max(shortest, budget // starts):
             return True
@@ -73,7 +77,8 @@ class OwnSystem:
 
     def model(self, experience: Experience, seed: int) -> Problem:
         """The problem, with its dynamics learned from `experience`."""
-        problem, moving = self.problem, self.problem.moving
+        problem = self.problem
+        moving = self.problem.moving
         # The step that reaches the target stops there, after less than dt.
         whole = experience.take(~(experience.terminated & problem.stop_at_target))
         steps = whole.take(clear_of(problem.state_limits, whole.outcomes[:, : problem.dim]))

@@ -17,7 +17,9 @@ _STANDARD_ERRORS = 2.0  # allowed on top of it
 
 def _model_returns(system: ForeignSystem, policy: Policy, first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The return of `policy` on the latest model, from the observations `first` (B, k), in at most `lengths` steps."""
-    problem, task, dt = system.problem, system.task, system.dt
+    problem = system.problem
+    task = system.task
+    dt = system.dt
     substeps = stable_substeps(problem, dt)
     t, x = system.adapter.locate(first)
     returns = np.zeros(len(x))

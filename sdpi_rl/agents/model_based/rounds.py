@@ -58,12 +58,14 @@ def learn_from_steps(
             f'dynamics="learned" needs to see the whole state and every parameter, which {plant} hides. '
             'Log some episodes, and use identify(data, extra_states="auto").'
         )
-    stepper, known = Stepper(env, seed), find_problem(env)
+    stepper = Stepper(env, seed)
+    known = find_problem(env)
     transitions = whole_number("transitions", transitions, max(20, 4 * stepper.count))
     system: System = ForeignSystem(stepper) if known is None else OwnSystem(*known, stepper)
     generator = torch.Generator().manual_seed(seed)
     parts: list[Experience] = []
-    policy, solved = None, None
+    policy = None
+    solved = None
     trial_steps = _trial_steps(system, stepper, transitions)
     for share in _SHARES:
         budget = int(share * (transitions - trial_steps)) - stepper.spent
@@ -76,7 +78,8 @@ def learn_from_steps(
         except UnidentifiableError:
             continue  # explore further
         if solved is None or not _agree(solved, problem):
-            policy, solved = train(problem, system, _QUICK, stepper.spent), problem
+            policy = train(problem, system, _QUICK, stepper.spent)
+            solved = problem
     explored = Experience.joined(parts)
     policy = train(system.model(explored, seed), system, 1.0, stepper.spent)
     if not isinstance(system, ForeignSystem) or trial_steps < stepper.count:

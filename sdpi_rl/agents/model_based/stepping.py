@@ -36,7 +36,8 @@ class Stepper:
     """Steps `count` copies at once, resets those that end, and counts every step it asks for in `spent`."""
 
     def __init__(self, env: Any, seed: int) -> None:
-        self.env, self.spent = env, 0
+        self.env = env
+        self.spent = 0
         self._seed: int | None = seed
         self._is_vector = isinstance(env, VectorEnv)
         self._is_baselines = not self._is_vector and hasattr(env, "step_async")
@@ -61,16 +62,20 @@ class Stepper:
     def step(self, actions: np.ndarray, controls: np.ndarray) -> tuple[Experience, np.ndarray]:
         """One row per copy, and which rows are real: some vector envs spend a step on each reset."""
         self.spent += self.count
-        real, finals = ~self._resetting, None
+        real = ~self._resetting
+        finals = None
         if self._is_baselines:
             after, rewards, done, infos = self.env.step(actions)
             truncated = np.array([info.get("TimeLimit.truncated", False) for info in infos])
-            terminated, finals = done & ~truncated, [info.get("terminal_observation") for info in infos]
+            terminated = done & ~truncated
+            finals = [info.get("terminal_observation") for info in infos]
         else:
             after, rewards, terminated, truncated, info = self.env.step(actions if self._is_vector else actions[0])
             finals = info.get("final_obs") if self._is_vector else None
         terminated, truncated = (np.array(flags, dtype=bool).reshape(-1) for flags in (terminated, truncated))
-        done, outcomes, following = terminated | truncated, self._rows(after), self._rows(after)
+        done = terminated | truncated
+        outcomes = self._rows(after)
+        following = self._rows(after)
         self._resetting = np.zeros_like(done)
         if finals is not None:
             for k in np.flatnonzero(done):

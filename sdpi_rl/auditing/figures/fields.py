@@ -91,7 +91,8 @@ def _paths(trials: dict[str, Trial], across: np.ndarray, up: np.ndarray, names: 
     """A panel for each policy: every agent's path in the plane of two quantities."""
     figure, all_axes = panels(len(trials), 3.2)
     for axes, (name, trial), colour in zip(all_axes, trials.items(), colours_of(trials).values()):
-        x, y = trial.states[:, across], trial.states[:, up]
+        x = trial.states[:, across]
+        y = trial.states[:, up]
         axes.plot(x, y, color=colour, linewidth=0.8, alpha=0.7)
         axes.scatter(x[0], y[0], s=14, facecolor="white", edgecolor=colour, zorder=3)
         axes.scatter(x[-1], y[-1], s=14, color=colour, zorder=3)

@@ -53,7 +53,8 @@ class SimulatedBench:
 
     def _pushed_out(self, x: Tensor, distances: Tensor, directions: Tensor) -> Tensor:
         """Each start moved away from the domain's centre, until it is its distance (B, 1) outside, in half widths."""
-        problem, domain = self._problem, self._problem.domain
+        problem = self._problem
+        domain = self._problem.domain
         is_free = ~problem.is_periodic & (torch.arange(problem.dim) < problem.moving)
         offsets = ((x - domain.center) / self._scale).where(x != domain.center, 1e-3 * directions) * is_free
         offsets = offsets / offsets.abs().amax(1, keepdim=True).clamp(min=1e-300)
@@ -81,7 +82,8 @@ class SimulatedBench:
         return law
 
     def _follow(self, faults: Sequence[Fault], numbers: Tensor, times: list[float], deadline: float) -> Rollout:
-        problem, count = self._problem, int(numbers.max()) + 1
+        problem = self._problem
+        count = int(numbers.max()) + 1
         sizes = {kind: self._x.new_tensor([[fault.of(kind)] for fault in faults]) for kind in KINDS}
         generator = torch.Generator().manual_seed(self._seed + 2)
         directions = (2 * uniform((count, problem.dim), generator) - 1)[numbers]

@@ -31,7 +31,9 @@ def _standardised(run: Run) -> Run:
 
     A box around the data then holds few states that the system is never in.
     """
-    system, width, n = run.system, run.log.outputs.shape[1], run.states.shape[1]
+    system = run.system
+    width = run.log.outputs.shape[1]
+    n = run.states.shape[1]
     root = np.linalg.cholesky(_covariance(run))
     basis = np.vstack([np.eye(n)[:width], np.linalg.inv(root)[width:]])
     shift = np.append(np.zeros(width), -basis[width:] @ run.states.mean(0))
@@ -43,8 +45,10 @@ def _standardised(run: Run) -> Run:
 
 
 def _formula(run: Run, layout: Layout, states: Units) -> SparseSum:
-    system, log = run.system, run.log
-    n, width = len(system.A), log.outputs.shape[1]
+    system = run.system
+    log = run.log
+    n = len(system.A)
+    width = log.outputs.shape[1]
     places = [k for k, variable in enumerate(layout.variables) if variable.kind != "time"]
     centre = np.append(states.centre, log.input_units.centre)
     scale = np.append(states.scale, log.input_units.scale)
@@ -67,14 +71,16 @@ def _steps(run: Run, states: Units) -> Transitions:
 def as_fit(run: Run, logged: Layout) -> Fit:
     """The system of `run`, for a log with the `logged` variables."""
     run, log = _standardised(run), run.log
-    system, names = run.system, logged.names
+    system = run.system
+    names = logged.names
     extra = len(system.A) - logged.width
     hidden = [f"z{i + 1}" for i in range(extra)]
     layout = Layout(names["state"] + hidden, names["control"], [0.0] * len(system.A), None, names["parameter"])
     states = Units(
         np.append(log.output_units.centre, np.zeros(extra)), np.append(log.output_units.scale, np.ones(extra))
     )
-    formula, steps = _formula(run, layout, states), _steps(run, states)
+    formula = _formula(run, layout, states)
+    steps = _steps(run, states)
 
     controls = range(logged.width, logged.width + logged.control_width)
     is_affine = all(sum(i in controls for i in term) <= 1 for term in system.terms)

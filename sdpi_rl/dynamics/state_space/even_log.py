@@ -64,7 +64,8 @@ class EvenLog:
             runs = [rows[max(0, len(rows) - count) // 2 :][:count] for rows, count in zip(runs, kept)]
         parts = [_resampled(data.take(rows), held_out[rows], step) for rows in runs]
         outputs, inputs, measured, held = map(np.concatenate, zip(*parts))
-        output_units, input_units = Units.of(outputs), Units.of(inputs)
+        output_units = Units.of(outputs)
+        input_units = Units.of(inputs)
         return cls(
             output_units.standard(outputs),
             input_units.standard(inputs),
@@ -90,7 +91,8 @@ class EvenLog:
 
     def delayed(self, delays: np.ndarray) -> np.ndarray:
         """The inputs (N, m) that act after `delays` (m,) steps. A run's first and last stand in for those beyond it."""
-        rows, firsts = np.arange(len(self.run)), self.firsts
+        rows = np.arange(len(self.run))
+        firsts = self.firsts
         lasts = np.append(firsts[1:], len(rows)) - 1
         sent = (rows - delays[:, None]).clip(firsts[self.run], lasts[self.run])
         return np.column_stack([np.interp(when, rows, values) for when, values in zip(sent, self.inputs.T)])
@@ -120,7 +122,8 @@ def _resampled(run: Transitions, held_out: np.ndarray, step: float) -> tuple[np.
     # A step's end is a row of its own only before a gap.
     alone = np.append(run.gaps[:-1] > 0, True)
     order = np.argsort(times := np.append(begins, ends[alone]))
-    times, states = times[order], np.vstack([run.states, run.next_states[alone]])[order]
+    times = times[order]
+    states = np.vstack([run.states, run.next_states[alone]])[order]
     sound = ~_spikes(states)
     outputs = np.column_stack([np.interp(clock, times[sound], values) for values in states[sound].T])
 

@@ -15,7 +15,8 @@ _ITERATIONS = 30
 _PROGRESS = 1e-3  # the share of the squared error below which an iteration is not worth another
 _FASTEST = 3.0  # of the poles, per step: the log cannot show a faster one, which would only make the model stiff
 _RIDGE = 1e-2  # pulls towards zero what the log does not determine
-_FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
+_FIRST_DAMPING = 1e-4
+_MOST_DAMPING = 1e3
 
 
 def _bad_poles(A: np.ndarray, steps: int) -> np.ndarray:
@@ -28,9 +29,11 @@ class _LeastSquares:
     """The problem around one run, in its `wanted` unknowns. Each state's errors count relative to their size now."""
 
     def __init__(self, run: Run, objective: Objective, wanted: np.ndarray | None = None) -> None:
-        system, count = run.system, int(objective.rows.sum())
+        system = run.system
+        count = int(objective.rows.sum())
         wanted = np.ones(len(system.unknowns), dtype=bool) if wanted is None else wanted
-        self.rows, self.whitenings = objective.rows, objective.whitenings(run)
+        self.rows = objective.rows
+        self.whitenings = objective.whitenings(run)
         errors = self._whitened(run.errors[None])[0]
         self.sizes = np.sqrt(np.square(errors).mean(1, keepdims=True)) + EXACT
         self.ridge = np.where(np.arange(len(wanted)) < len(wanted) - len(system.delays), _RIDGE, 0.0)
@@ -66,7 +69,8 @@ class _LeastSquares:
 
 def _directions(run: Run, descent: np.ndarray) -> np.ndarray:
     """As columns, the ways in which the unknowns may move. A delay that presses on its lower limit stays there."""
-    system, controls = run.system, run.log.control_count
+    system = run.system
+    controls = run.log.control_count
     directions = np.eye(len(descent))
     first = len(descent) - len(system.delays)
     if system.rule.is_shared:
@@ -113,7 +117,8 @@ class Objective:
 
     def with_best_gains(self, run: Run) -> Run:
         """The run with the B and the first states that give the least plain error. A linear run is linear in those."""
-        system, unknowns = run.system, run.system.unknowns
+        system = run.system
+        unknowns = run.system.unknowns
         wanted = np.zeros(len(unknowns), dtype=bool)
         wanted[system.A.size : -len(system.delays)] = True
         unknowns[wanted] += _LeastSquares(run, replace(self, is_weighted=False), wanted).step(1e-9)
@@ -124,7 +129,8 @@ class Objective:
         damping = _FIRST_DAMPING
         for _ in range(0 if run.blew_up else iterations):
             problem = _LeastSquares(run, self)
-            directions, before = _directions(run, problem.descent), problem.cost(run)
+            directions = _directions(run, problem.descent)
+            before = problem.cost(run)
             while True:
                 system = run.system.with_unknowns(run.system.unknowns + problem.step(damping, directions))
                 system = replace(system, delays=system.delays.clip(system.rule.earliest, self.log.longest / 2))

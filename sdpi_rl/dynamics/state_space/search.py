@@ -62,7 +62,8 @@ class Search:
     """Among systems for `log`. `delays` (m,), in its steps, are those that suit a model with no extra states."""
 
     def __init__(self, log: EvenLog, delays: np.ndarray) -> None:
-        self.log, self.width = log, log.outputs.shape[1]
+        self.log = log
+        self.width = log.outputs.shape[1]
         self.objective = Objective(log, log.measured, is_weighted=True)
         rows = np.arange(len(log.run))
         is_late = rows - log.firsts[log.run] >= ROWS_READ

@@ -21,7 +21,8 @@ class Subspace:
     def __init__(self, log: EvenLog, delays: np.ndarray, stride: int) -> None:
         from scipy.ndimage import uniform_filter1d
 
-        self.delays, self.stride = delays, stride
+        self.delays = delays
+        self.stride = stride
         count, self.width = log.outputs.shape
         inputs = uniform_filter1d(log.delayed(delays), stride, axis=0, mode="nearest", origin=-(stride // 2))
         channels = self.width + inputs.shape[1]

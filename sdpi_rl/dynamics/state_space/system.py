@@ -83,7 +83,8 @@ class Run:
     """The free run of a system: `states` (N, n), which are NaN if it `blew_up`. `guess` is a run that is near it."""
 
     def __init__(self, system: System, log: EvenLog, guess: np.ndarray | None = None) -> None:
-        self.system, self.log = system, log
+        self.system = system
+        self.log = log
         self._inputs = log.delayed(system.delays)
         self._width = log.outputs.shape[1]
         self._feeds_back = any(min(term) < self._width for term in system.terms if term)
@@ -126,7 +127,8 @@ class Run:
         transitions = np.tile(self._Phi, (count - 1, 1, 1))
         self._implicit = None
         if self._feeds_back:
-            half_slopes, plain = np.zeros_like(transitions), self._terms(self._inputs)
+            half_slopes = np.zeros_like(transitions)
+            plain = self._terms(self._inputs)
             for i, shift in enumerate(NUDGE * np.eye(self._width)):
                 change = self._terms(self._inputs, shift) - plain
                 half_slopes[:, :, i] = change @ (self._Gamma @ self.system.B).T / (2 * NUDGE)
@@ -152,7 +154,8 @@ class Run:
 
     def slopes(self, wanted: np.ndarray) -> np.ndarray:
         """The derivatives (wanted.sum(), N, k) of the logged states by those of the `unknowns` marked in `wanted`."""
-        system, (count, n) = self.system, self.states.shape
+        system = self.system
+        (count, n) = self.states.shape
         by_A, by_B, by_first, by_delay = np.split(
             wanted, np.cumsum([system.A.size, system.B.size, system.first_states.size])
         )

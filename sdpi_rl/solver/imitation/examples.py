@@ -47,7 +47,8 @@ class Examples:
     def draw(policy: FittedPolicy, guides: Guides, count: int, generator: torch.Generator) -> Examples:
         problem = policy.problem
         index = choose(len(guides.t), count, generator)
-        t, x = guides.t[index], guides.x[index]
+        t = guides.t[index]
+        x = guides.x[index]
         reach = _REACH * max(1.0, problem.dim / _CROWDED)
         distance = reach * _NEAREST ** uniform((count, 1), generator) / problem.dim**0.25
         dx = distance * _spread(policy, t, x) * normal(tuple(x.shape), generator)

@@ -23,7 +23,8 @@ def with_tables_fitted(policy: FittedPolicy, guides: Guides, generator: torch.Ge
     """`policy` with its linear table fitted to what the network leaves over, by three rounds of reweighting."""
     count = len(policy.linear)
     examples = Examples.draw(policy, guides, max(4 * BATCH, _PER_ROW * count), generator)
-    position, z = examples.features.position, examples.features.z
+    position = examples.features.position
+    z = examples.features.z
     before = position.long()
     after = (before + 1).clamp(max=count - 1)
     share = position.frac()[:, None]

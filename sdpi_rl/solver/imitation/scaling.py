@@ -91,7 +91,8 @@ def _is_kinked(problem: Problem, guides: Guides, unit: Tensor) -> Tensor:
     """Whether the running cost has a kink at zero in each control, (m,) booleans."""
     bounds = problem.controls.bounds
     size = len(unit)
-    t, x = guides.t[:1].expand(3 * size), guides.x[:1].expand(3 * size, -1)
+    t = guides.t[:1].expand(3 * size)
+    x = guides.x[:1].expand(3 * size, -1)
 
     def bend(share: float) -> Tensor:
         u = guides.u[0].where(torch.eye(size).to(unit) == 0, share * unit * unit.new_tensor([1, -1, 0])[:, None, None])

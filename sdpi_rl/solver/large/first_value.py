@@ -78,8 +78,11 @@ class Linearised:
         is_fine = problem.dim <= _MOST_FINE
         if problem.is_endless:
             regulator = problem.derived(Regulator.of, generator.device)
-            x, u, model = regulator.state, regulator.control, regulator.model
-            times, values = [0.0], regulator.P[None]
+            x = regulator.state
+            u = regulator.control
+            model = regulator.model
+            times = [0.0]
+            values = regulator.P[None]
         else:
             x, u = (z.to(generator.device) for z in find_equilibrium(problem))
             model = LinearQuadratic.around(problem, problem.duration / 2, x, u, x)
@@ -104,7 +107,8 @@ class Linearised:
 
         model = model_at(problem.duration / (1 if problem.is_endless else 2))
         if problem.is_endless:
-            times, values = [0.0], riccati.stationary(model, None if problem.discount else problem.moving)[None]
+            times = [0.0]
+            values = riccati.stationary(model, None if problem.discount else problem.moving)[None]
         else:
             times, values = riccati.along_path(
                 model_at, terminal_form(problem, origin, origin), problem.horizon, _PIECES

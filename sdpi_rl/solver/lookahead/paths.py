@@ -23,14 +23,18 @@ class LookaheadPaths:
     """Many paths, which go on from one round to the next."""
 
     def __init__(self, problem: Problem, dt: float, generator: torch.Generator) -> None:
-        self.problem, self.dt, self.generator = problem, dt, generator
+        self.problem = problem
+        self.dt = dt
+        self.generator = generator
         self.t, self.x = self._starts()
 
     def _chance(self, share: float) -> Tensor:
         return uniform((_PATHS,), self.generator) < share
 
     def _starts(self) -> tuple[Tensor, Tensor]:
-        problem, generator, anywhere = self.problem, self.generator, self._chance(_ANYWHERE)
+        problem = self.problem
+        generator = self.generator
+        anywhere = self._chance(_ANYWHERE)
         x = problem.domain.sample(_PATHS, generator).where(anywhere[:, None], problem.sample_starts(_PATHS, generator))
         steps = choose(round(problem.duration / self.dt), _PATHS, generator).to(x)
         return self.dt * steps * anywhere * (not problem.is_endless), x
@@ -40,7 +44,9 @@ class LookaheadPaths:
 
         That is what the best step promises, corrected by how far the value is from such a promise further on.
         """
-        problem, room, rows = self.problem, self.problem.around(policy.greedy.region, _ROOM), []
+        problem = self.problem
+        room = self.problem.around(policy.greedy.region, _ROOM)
+        rows = []
         for _ in range(_STEPS):
             u, promised = policy.best(self.t, self.x)
             u = problem.controls.sample(_PATHS, self.generator).where(self._chance(_AT_RANDOM)[:, None], u)
@@ -48,10 +54,13 @@ class LookaheadPaths:
             ends = is_done | fails | ~room.contains(moved) | self._chance(1 / _LIFE)
             rows.append((self.t, self.x, promised, ends))
             t, x = self._starts()
-            self.t, self.x = t.where(ends, self.t + self.dt * (not problem.is_endless)), x.where(ends[:, None], moved)
+            self.t = t.where(ends, self.t + self.dt * (not problem.is_endless))
+            self.x = x.where(ends[:, None], moved)
         t, x, promised, ends = (torch.stack(part) for part in zip(*rows))
-        tau, x = problem.duration - t.flatten(), x.flatten(0, 1)
-        values, fading = policy.greedy.model.values(tau, x).view_as(t), _TRACE * math.exp(-problem.discount * self.dt)
+        tau = problem.duration - t.flatten()
+        x = x.flatten(0, 1)
+        values = policy.greedy.model.values(tau, x).view_as(t)
+        fading = _TRACE * math.exp(-problem.discount * self.dt)
         for k in reversed(range(_STEPS - 1)):
             promised[k] += fading * ~ends[k] * (promised[k + 1] - values[k + 1])
         return tau, x, promised.flatten()

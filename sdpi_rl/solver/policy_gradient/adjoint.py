@@ -28,9 +28,12 @@ def _derivative(function: Callable[[Tensor], Tensor], z: Tensor, shifts: Tensor)
 
 def sensitivities(policy: FittedPolicy, episodes: Episodes, outcomes: Outcomes, margins: Margins) -> Tensor:
     """Derivatives (B, C, steps, n) in the policy's outputs: of the cost, the last moving states and the slacks."""
-    problem, run, peaks = policy.problem, outcomes.run, outcomes.peaks
+    problem = policy.problem
+    run = outcomes.run
+    peaks = outcomes.peaks
     steps, count = outcomes.spans.shape
-    d, n = problem.moving, policy.last.shape[1]
+    d = problem.moving
+    n = policy.last.shape[1]
     t = run.times[:steps].repeat_interleave(count)
     x = run.states[:steps].flatten(0, 1)
     seen = run.estimates[:steps].flatten(0, 1)

@@ -30,7 +30,8 @@ def stable_hold_time(task: Task, policy: Policy) -> float | None:
     Stable means that from where episodes end, the state keeps the constraints and neither drifts nor grows, and the
     cost accrues no faster than it did in the episodes.
     """
-    problem, dt = task.problem, task.dt
+    problem = task.problem
+    dt = task.dt
     if task.looks_ahead or not can_go_on(problem):
         return None
     generator = torch.Generator(task.generator.device).manual_seed(task.seed)

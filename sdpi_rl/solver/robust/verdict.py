@@ -40,7 +40,9 @@ def judged_on_plant(task: Task, result: Result, faults: list[str]) -> Result:
 
 def _lost_saving(result: Result, run: Rollout, draws: Draws) -> list[str]:
     """A fault if the controller does little good. Without constraints, a loop that swings wildly breaks nothing."""
-    problem, plant, starts = result.problem, draws.plant, run.states[0]
+    problem = result.problem
+    plant = draws.plant
+    starts = run.states[0]
     told = dataclasses.replace(draws.scaled(0.0), process=draws.process, sensor=draws.sensor[:, :, :0])
     told = dataclasses.replace(told, plant=SampledPlant(problem, Plant(noise=plant.plant.noise), plant.dt))
     idle = plant.idle.to(starts).expand(len(starts), -1)

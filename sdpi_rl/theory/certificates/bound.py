@@ -25,13 +25,18 @@ _ROUND_UP = 1 + 1e-9  # covers the few sums and products that make the terms out
 
 def bound_distance(candidate: Candidate, verify: bool, deadline: float, seed: int) -> Certificate:
     """A certificate without its closed-loop statement. It is proved only if the drift keeps within 2N as well."""
-    equation, problem = candidate.equation, candidate.equation.problem
-    random, saved = np.random.default_rng(seed), saving(candidate, seed)
+    equation = candidate.equation
+    problem = candidate.equation.problem
+    random = np.random.default_rng(seed)
+    saved = saving(candidate, seed)
     if (proof := prove(candidate, saved, random, deadline) if verify else None) is not None:
-        tube, suprema, finished = proof.tube, proof.suprema, proof.finished
+        tube = proof.tube
+        suprema = proof.suprema
+        finished = proof.finished
     else:
         tube = sampled_tube(equation, random, deadline, candidate.drift_error)
-        finished, suprema = time.monotonic() < deadline, sample_suprema(candidate, tube, random, deadline)
+        finished = time.monotonic() < deadline
+        suprema = sample_suprema(candidate, tube, random, deadline)
 
     payoffs = edge_payoffs(suprema.terminal_cost, suprema.running_cost, suprema.value, problem.horizon)
     options = [_terms(tube, suprema, last, payoff) for last, payoff in enumerate(payoffs)]
@@ -39,7 +44,8 @@ def bound_distance(candidate: Candidate, verify: bool, deadline: float, seed: in
     terms = {name: size for name, size in options[last].items() if size or name not in ("model", "envelope")}
     # With a learned model, the tubes rest on its sampled error too.
     unproved = terms if proof is None else () if candidate.drift_error is None else ("model", "exit")
-    bound, trivial = sum(terms.values()), min(saved, suprema.cost_range(problem.horizon))
+    bound = sum(terms.values())
+    trivial = min(saved, suprema.cost_range(problem.horizon))
     region, costs_box = (Box(tube.boxes[0][k], tube.boxes[1][k]) for k in (last, len(payoffs) - 1))
     # The true drift can make the policy less greedy than the model says, by twice the model term.
     gap = (tube.expectation(suprema.gap, last) + 2 * terms.get("model", 0.0)) / problem.horizon

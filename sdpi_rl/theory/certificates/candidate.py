@@ -47,7 +47,8 @@ class Candidate:
     @functools.cached_property
     def floor(self) -> float:
         """One value of L. Ranges are taken of L - floor and W - floor tau, so that a constant in L changes none."""
-        problem, rest = self.equation.problem, self.rest
+        problem = self.equation.problem
+        rest = self.rest
         return float(
             problem.running_cost(rest.new_zeros(1), problem.domain.center.to(rest)[None], rest).nan_to_num(0, 0, 0)
         )
@@ -58,7 +59,8 @@ def differenced(problem: Problem, value: Value) -> Callable[[Tensor, Tensor, Ten
 
     def stencil(tau: Tensor, x: Tensor, h: Tensor) -> Stencil:
         x = problem.wrap(x)
-        middle, instant = value(tau, x), 1e-6 * problem.horizon
+        middle = value(tau, x)
+        instant = 1e-6 * problem.horizon
         before, after = (tau - instant).clamp(min=0), (tau + instant).clamp(max=problem.horizon)
         blocks = [
             value(tau.repeat(2 * block.shape[1]), problem.wrap(block.flatten(0, 2))).view(block.shape[:3])
@@ -74,6 +76,7 @@ def unwrapped(problem: Problem) -> Problem:
     """The same functions with no wrapping. Over one period nothing changes, and the seam is no longer a jump."""
     if not problem.periodic:
         return problem
-    walls, free = problem.state_limits, problem.is_periodic
+    walls = problem.state_limits
+    free = problem.is_periodic
     walls = walls and Box(walls.low.masked_fill(free, -math.inf), walls.high.masked_fill(free, math.inf))
     return problem.replace(periodic=None, state_limits=walls)

@@ -96,7 +96,8 @@ def _certify(
     confidence: float,
     gap: bool,
 ) -> Certificate:
-    max_seconds, seed = positive_number("max_seconds", max_seconds), whole_number("seed", seed, 0)
+    max_seconds = positive_number("max_seconds", max_seconds)
+    seed = whole_number("seed", seed, 0)
     probabilities(confidence=positive_number("confidence", confidence), strict=True)
     if coverage is not None:
         probabilities(coverage=positive_number("coverage", coverage), strict=True)

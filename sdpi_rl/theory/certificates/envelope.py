@@ -25,7 +25,9 @@ def tubes_within_envelope(
     drift: Callable[[Taylor, Taylor, Taylor], Taylor], N: np.ndarray, controls: ControlSet, tube: Tube, deadline: float
 ) -> int:
     """On how many tubes, from the innermost, |drift(t, x, u)| <= 2N is proved for all controls. N is (k,)."""
-    dim, horizon, proved = tube.shape.dim, tube.taus[-1], len(tube.tails)
+    dim = tube.shape.dim
+    horizon = tube.taus[-1]
+    proved = len(tube.tails)
     ends = (controls.points,) * 2 if isinstance(controls, Finite) else (controls.bounds.low, controls.bounds.high)
     pieces = [end.numpy().reshape(-1, controls.dim) for end in ends]
     slab, piece = (index.ravel() for index in np.indices((len(tube.taus) - 1, len(pieces[0]))))
@@ -33,7 +35,8 @@ def tubes_within_envelope(
         np.column_stack([tube.taus[slab + side], box[slab], pieces[side][piece]])
         for side, box in enumerate(tube.shape.bounding(tube.offsets[-1]))
     )
-    basis, limit = monomials(low.shape[1], 2), 2 * N * (1 + TOLERANCE)
+    basis = monomials(low.shape[1], 2)
+    limit = 2 * N * (1 + TOLERANCE)
     extent = np.maximum(high.max(0) - low.min(0), 1e-300)
 
     def level(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -46,7 +49,8 @@ def tubes_within_envelope(
     for done in range(_MOST_ROUNDS):
         points = cube(basis, low, high)
         speeds = drift(-points[:, 0] + horizon, points[:, 1 : 1 + dim], points[:, 1 + dim :])
-        center, too_fast = (low + high) / 2, (np.abs(speeds.coefficients[0]) - speeds.error[0] > limit).any(1)
+        center = (low + high) / 2
+        too_fast = (np.abs(speeds.coefficients[0]) - speeds.error[0] > limit).any(1)
         proved = int(level(center, center)[too_fast].min(initial=proved))
         unproved = ~(speeds.span.magnitude <= limit)
         (left,) = np.nonzero(unproved.any(1) & (level(low, high) < proved))
@@ -56,7 +60,10 @@ def tubes_within_envelope(
         blame = np.nan_to_num(((speeds.size + speeds.error)[1:] / limit * unproved).sum(2).T, nan=0.0, posinf=0.0)
         axis = (blame + 0.1 * (high - low) / extent).argmax(1)
         cut = np.arange(low.shape[1]) == axis[left, None]
-        slab, low, high, center = np.tile(slab[left], 2), low[left], high[left], center[left]
+        slab = np.tile(slab[left], 2)
+        low = low[left]
+        high = high[left]
+        center = center[left]
         low, high = np.vstack([low, np.where(cut, center, low)]), np.vstack([np.where(cut, center, high), high])
         left = np.arange(len(low))
     return int(level(low, high)[left].min(initial=proved))

@@ -61,7 +61,8 @@ class _Episodes:
     """Samples of episodes from independent starts. Those that choose a sample's size are no part of it."""
 
     def __init__(self, actor: Actor, seed: int) -> None:
-        self.actor, self.problem = actor, actor.problem
+        self.actor = actor
+        self.problem = actor.problem
         stream = int(np.random.SeedSequence([seed, _STREAM]).generate_state(1)[0])
         self.generator = torch.Generator(actor.device).manual_seed(stream)
         self.steps = math.ceil(self.problem.duration / actor.dt)
@@ -116,7 +117,8 @@ def _gap(episodes: _Episodes, coverage: float, confidence: float, seconds: float
     """The gap at the highest coverage, up to about `coverage`, that there is time for; or why there is none."""
     if episodes.plant is not None:
         return "optimised trajectories know nothing of the plant's faults, and no controller on it need reach them."
-    deadline, optimiser = time.perf_counter() + seconds, None
+    deadline = time.perf_counter() + seconds
+    optimiser = None
     with contextlib.suppress(NotApplicable):  # `best_known` has a slower method for what this cannot serve
         optimiser = Optimiser(episodes.problem, episodes.actor.dt)
     try:
@@ -161,7 +163,8 @@ def measure(
     actor: Actor, coverage: float | None, confidence: float, gap: bool, seconds: float, seed: int
 ) -> ClosedLoop:
     """The statement at `coverage`, or at the highest that fits in about `seconds`. The gap gets what time is left."""
-    episodes, deadline = _Episodes(actor, seed), time.perf_counter() + seconds
+    episodes = _Episodes(actor, seed)
+    deadline = time.perf_counter() + seconds
     each = claim_confidence(confidence)
     if coverage is None:
         allowed = _EPISODES_SHARE * seconds

@@ -15,7 +15,8 @@ _MOST_PATHS, _MOST_NUMBERS, _FEWEST_STEPS = 64, 1024, 40  # small, since only th
 
 def _episodes(candidate: Candidate, policy: Policy | Controller, seed: int) -> Rollout:
     """From the domain's centre and the same few starts, whatever the policy."""
-    problem, generator = candidate.equation.problem, torch.Generator(candidate.equation.N.device).manual_seed(seed)
+    problem = candidate.equation.problem
+    generator = torch.Generator(candidate.equation.N.device).manual_seed(seed)
     starts = problem.sample_starts(max(2, min(_MOST_PATHS, _MOST_NUMBERS // problem.dim)), generator)
     starts[0] = problem.domain.center.to(starts)
     return rollout(problem, policy, starts, min(problem.horizon / _FEWEST_STEPS, 4 * candidate.actor.dt))
@@ -27,7 +28,9 @@ def viscosity_bias(candidate: Candidate, seed: int) -> float:
 
     That integral is the first-order distance from the semi-discrete value to the continuous one.
     """
-    equation, problem, terms = candidate.equation, candidate.equation.problem, []
+    equation = candidate.equation
+    problem = candidate.equation.problem
+    terms = []
     law = candidate.actor.policy
     assert not isinstance(law, Controller)  # there is no bound on a plant
 

@@ -28,7 +28,9 @@ def exit_bound(problem: Problem, region: Box, h: float, N: Any, verify: bool = F
     It is the smaller of `poisson_tail` and a bound that knows the drift. That one is proved with `verify`, for up to
     two states; otherwise it rests on sampled speeds. Periodic coordinates never leave.
     """
-    equation, domain, moves = equation_of(problem, h, N), problem.domain, ~problem.is_periodic
+    equation = equation_of(problem, h, N)
+    domain = problem.domain
+    moves = ~problem.is_periodic
     if not isinstance(region, Box) or region.dim != problem.dim:
         raise ValueError(f"region must be a Box in {problem.dim} dimensions, got {region!r}.")
     if not moves.any():

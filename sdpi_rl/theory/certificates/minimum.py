@@ -29,7 +29,8 @@ def minimise(model: Taylor, controls: int, ball: bool) -> Taylor:
     """
     if not controls:
         return model
-    basis, coefficients = model.basis, model.padded(len(model.basis))
+    basis = model.basis
+    coefficients = model.padded(len(model.basis))
     free = range(basis.variables - controls, basis.variables)
     degree = basis.powers[:, free].sum(1)
     undefined = 0 * model.span.magnitude

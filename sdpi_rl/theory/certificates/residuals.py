@@ -57,12 +57,16 @@ def require_verifiable(problem: Problem) -> None:
 class Residuals:
     """The whole residual of a problem with few states, as the one part of a proof."""
 
-    count, block = 1, 512
+    count = 1
+    block = 512
     """How often the part occurs, and how many of its cells to enclose at once."""
 
     def __init__(self, candidate: Candidate, records: Records) -> None:
-        self.equation, problem = candidate.equation, candidate.equation.problem
-        self.records, self.dynamics, self.floor = records, records.dynamics, candidate.floor
+        self.equation = candidate.equation
+        problem = candidate.equation.problem
+        self.records = records
+        self.dynamics = records.dynamics
+        self.floor = candidate.floor
         self.h, self.N = self.equation.h.cpu().numpy(), self.equation.N.cpu().numpy()
         self.seams = {i: (float(problem.domain.low[i]), float(problem.domain.high[i])) for i in problem.periodic}
         self.controls = controls = problem.controls
@@ -73,14 +77,14 @@ class Residuals:
 
     def ranges(self, low: np.ndarray, high: np.ndarray) -> list[Interval]:
         """The values of g, L - floor and W - floor tau over boxes (B, 1 + d) and all controls."""
-        basis, bounds = monomials(low.shape[1], 2), self.controls.bounds
+        basis = monomials(low.shape[1], 2)
+        bounds = self.controls.bounds
         points = cube(basis, low, high)
-        tau, x = points[:, 0], points[:, 1:]
+        tau = points[:, 0]
+        x = points[:, 1:]
         u = Taylor.spanning(basis, Interval(bounds.low.numpy(), bounds.high.numpy())).broadcast((len(low), bounds.dim))
-        terminal, running = (
-            self.records.terminal_cost(x),
-            self.records.running_cost(-tau + self.equation.problem.horizon, x, u),
-        )
+        terminal = self.records.terminal_cost(x)
+        running = self.records.running_cost(-tau + self.equation.problem.horizon, x, u)
         return [terminal.span, (running - self.floor).span, (self.records.value(tau, x) - tau * self.floor).span]
 
     def initial(self, low: np.ndarray, high: np.ndarray, cuts: np.ndarray) -> Sizes:
@@ -94,7 +98,9 @@ class Residuals:
         """|dW/dtau - viscosity - min_u (f . gradient + L)|, with each cell's control set halved `cuts` (B,) times."""
         cubes, rate, differences = enclose_stencil(self.records.value, self.h, self.seams, low, high)
         basis = monomials(low.shape[1] + self.free, ORDER)
-        points, rest, centred = cube(basis, *cubes), -rate.on(basis), []
+        points = cube(basis, *cubes)
+        rest = -rate.on(basis)
+        centred = []
         for N, pair in zip(self.equation.N.tolist(), differences):
             forward, backward = (quotient.on(basis) for quotient in pair)
             rest = rest + (forward - backward) * N
@@ -102,15 +108,19 @@ class Residuals:
         gradient = stack(centred)
 
         owner, pieces = self._pieces(basis, cuts)
-        lowest, blame = np.full((4, len(low)), np.inf), np.zeros((basis.variables, len(low)))
+        lowest = np.full((4, len(low)), np.inf)
+        blame = np.zeros((basis.variables, len(low)))
         for start in range(0, len(owner), _MOST_ROWS):
-            cell, u = owner[start : start + _MOST_ROWS], pieces[start : start + _MOST_ROWS]
-            t, x = -points[cell, 0] + self.equation.problem.horizon, points[cell, 1:]
+            cell = owner[start : start + _MOST_ROWS]
+            u = pieces[start : start + _MOST_ROWS]
+            t = -points[cell, 0] + self.equation.problem.horizon
+            x = points[cell, 1:]
             total = (
                 (self.records.drift(t, x, u) * gradient[cell]).sum(1) + self.records.running_cost(t, x, u) + rest[cell]
             )
             least = minimise(total, self.free, self.ball)
-            center, error = least.coefficients[0], least.error[0]
+            center = least.coefficients[0]
+            error = least.error[0]
             for row, part in zip(lowest, (*least.span, center - error, center + error)):
                 np.minimum.at(row, cell, part)
             # Only a piece that may hold the minimum has a say in where to cut.
@@ -127,7 +137,8 @@ class Residuals:
             return np.arange(len(cuts)).repeat(len(points)), Taylor.constant(basis, np.tile(points, (len(cuts), 1)))
         grids = [np.array(list(itertools.product(range(2**k), repeat=self.free))) for k in range(cuts.max() + 1)]
         owner = np.arange(len(cuts)).repeat(2 ** (cuts * self.free))
-        place, count = np.concatenate([grids[k] for k in cuts]), 2.0 ** cuts[owner, None]
+        place = np.concatenate([grids[k] for k in cuts])
+        count = 2.0 ** cuts[owner, None]
         low, high = self.controls.bounds.low.numpy(), self.controls.bounds.high.numpy()
         columns = []
         for j in range(self.free):

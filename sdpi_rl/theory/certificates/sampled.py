@@ -22,10 +22,13 @@ _SEARCH_RADII = (0.1, 0.03, 0.01, 0.002)  # of the rounds that look around the w
 
 def _pointwise(candidate: Candidate, tau: Tensor, x: Tensor, generator: torch.Generator) -> Tensor:
     """(8, B): the sizes of the residual, the envelope and model terms, the gap and the initial mismatch; W, L and g."""
-    equation, problem = candidate.equation, candidate.equation.problem
-    t, stencil = problem.horizon - tau, candidate.stencil(tau, x, equation.h)
+    equation = candidate.equation
+    problem = candidate.equation.problem
+    t = problem.horizon - tau
+    stencil = candidate.stencil(tau, x, equation.h)
     p = stencil.gradient
-    u, gap = candidate.minimiser(problem, t, x, p.nan_to_num(0.0, 0.0, 0.0)), torch.zeros_like(t)
+    u = candidate.minimiser(problem, t, x, p.nan_to_num(0.0, 0.0, 0.0))
+    gap = torch.zeros_like(t)
     residual = equation.frozen(tau, x, u).residual(stencil)
     if not candidate.minimiser.exact:
         gap = minimiser_gap(Hamiltonian(problem, t, x, p), u, generator)
@@ -58,7 +61,8 @@ def _fresh(tube: Tube, count: int, random: np.random.Generator) -> tuple[np.ndar
 @torch.no_grad()
 def sample_suprema(candidate: Candidate, tube: Tube, random: np.random.Generator, deadline: float) -> Suprema:
     """Sample every tube and slab, then search around the worst residuals until the rounds or the time run out."""
-    equation, trained = candidate.equation, candidate.trained_on
+    equation = candidate.equation
+    trained = candidate.trained_on
     generator = torch.Generator(equation.N.device).manual_seed(int(random.integers(2**31)))
     levels, slabs, dim = *tube.offsets.shape[:2], tube.shape.dim
     count = int(np.clip(_MOST_NUMBERS // (levels * slabs * dim), *_POINTS))
@@ -79,7 +83,8 @@ def sample_suprema(candidate: Candidate, tube: Tube, random: np.random.Generator
         values, moments, places = (np.concatenate(parts, axis=-1) for parts in zip(*rounds))
         if radius is None or time.monotonic() > deadline:
             break
-        worst, nearby = values[:1].argmax(-1, keepdims=True), (levels, slabs, max(2, count // 4))
+        worst = values[:1].argmax(-1, keepdims=True)
+        nearby = (levels, slabs, max(2, count // 4))
         moment = np.clip(np.take_along_axis(moments, worst, -1)[0] + 0.3 * random.normal(size=nearby), 0, 1)
         points = np.moveaxis(np.take_along_axis(places, worst, -1), 0, -1)
         points = points + radius * (high - low) * random.normal(size=(*nearby, dim))

@@ -28,7 +28,8 @@ class Found:
 
 
 def _first_cells(tube: Tube) -> np.ndarray:
-    dim, slabs = tube.shape.dim, len(tube.taus) - 1
+    dim = tube.shape.dim
+    slabs = len(tube.taus) - 1
     kinds = [("low", float, 1 + dim), ("high", float, 1 + dim), ("bound", float)]
     kinds += [(name, np.int16) for name in ("slab", "level", "cuts", "axis")]  # type: ignore[misc]
     edges = np.linspace(*tube.shape.bounding(tube.offsets[-1]), 4, axis=1)  # (S, 4, d)
@@ -45,9 +46,11 @@ def _first_cells(tube: Tube) -> np.ndarray:
 
 def _halved(cells: np.ndarray) -> np.ndarray:
     """Each cell cut in two along its axis. Past the last axis, the cell stays and its control set is cut."""
-    finer, first = cells[cells["axis"] == cells["low"].shape[1]], cells[cells["axis"] < cells["low"].shape[1]]
+    finer = cells[cells["axis"] == cells["low"].shape[1]]
+    first = cells[cells["axis"] < cells["low"].shape[1]]
     finer["cuts"] += 1
-    second, place = first.copy(), (np.arange(len(first)), first["axis"])
+    second = first.copy()
+    place = (np.arange(len(first)), first["axis"])
     first["high"][place] = second["low"][place] = (first["low"][place] + first["high"][place]) / 2
     return np.concatenate([finer, first, second])
 
@@ -72,7 +75,8 @@ def maximise(
     `attained` (K, S) holds sizes that the function is known to reach. With the `edge_payoffs`, it tells which
     tubes are worth the work. It never enters a bound. `block` cells are enclosed at once.
     """
-    weights, cells = tube.weights(len(tube.tails) - 1), _first_cells(tube)
+    weights = tube.weights(len(tube.tails) - 1)
+    cells = _first_cells(tube)
     extent = cells["high"].max(0) - cells["low"].min(0)
 
     def enclosed(new: np.ndarray) -> np.ndarray:
@@ -96,7 +100,10 @@ def maximise(
         attained = np.maximum(attained, _by_tube(tube, level, new["slab"], reached))
         return new
 
-    cells, finished, best, enough = enclosed(cells), False, np.inf, _PATIENCE
+    cells = enclosed(cells)
+    finished = False
+    best = np.inf
+    enough = _PATIENCE
     while not finished and len(cells) < _MOST_CELLS and time.monotonic() < deadline:
         totals = [tube.expectation(attained, k) for k in range(len(payoffs))]
         last = int(np.argmin(totals + tube.tails[: len(payoffs)] * payoffs))
@@ -109,10 +116,12 @@ def maximise(
         loose = np.flatnonzero((excess > tolerance) & (cells["level"] <= last))
         total = tube.expectation(_by_tube(tube, cells["level"], cells["slab"], cells["bound"]), last)
         if total < 0.95 * best:
-            best, enough = total, 4 * len(cells) + _PATIENCE
+            best = total
+            enough = 4 * len(cells) + _PATIENCE
         finished = not len(loose) or len(cells) > enough
         loose = loose[np.argsort(-excess[loose], kind="stable")][: max(block // 2, len(cells) // 16)]
-        children, done = [], 0
+        children = []
+        done = 0
         while done < len(loose) and time.monotonic() < deadline:
             # Fewer at a time where the control set is cut finely, so that the deadline is looked at as often.
             count = max(8, block >> max(1, int(cells["cuts"][loose[done : done + block]].max()) - 1))

@@ -29,7 +29,8 @@ def of_agent(agent: Any) -> tuple[Actor, Candidate | str]:
         raise RuntimeError("The agent has not been trained: call learn(env) first.")
     if agent.allow_non_monotone:
         raise ValueError("A grid solved with allow_non_monotone=True has no certificate: the theory needs |f| <= 2N.")
-    problem, grid = agent.problem.joined, agent.scheme
+    problem = agent.problem.joined
+    grid = agent.scheme
     actor = Actor(problem, agent.act, default_dt(problem), agent.cost_to_go)
     if reason := _uncovered(problem, grid.equation.problem):
         return actor, reason
@@ -55,8 +56,11 @@ def _uncovered(problem: Problem, solved: Problem) -> str:
 
 
 def _of_result(result: Result) -> tuple[Actor, Candidate | str]:
-    solution, report, problem = result.solution, result.model_report, result.problem.lenient
-    N, is_greedy = solution.equation.N, result.policy.kind == "greedy"
+    solution = result.solution
+    report = result.model_report
+    problem = result.problem.lenient
+    N = solution.equation.N
+    is_greedy = result.policy.kind == "greedy"
     actor = Actor(problem, result.policy, result.dt, result.value, N.device, is_greedy, report is not None)
     if reason := _uncovered(problem, solution.problem):
         return actor, reason
@@ -93,7 +97,8 @@ def of_function(problem: Problem, value: Value, h: float, N: Any) -> tuple[Actor
     t, x, _ = problem.probe(5, problem.domain, torch.Generator().manual_seed(0))
     if not isinstance(result := value(t, x), Tensor) or result.shape != t.shape or result.dtype != t.dtype:
         raise ValueError(f"value(tau, x) must return a float64 tensor of shape (B,), but for B=5 gave {result!r}.")
-    stencil, minimiser = differenced(problem, value), choose_minimiser(problem, problem.domain)
+    stencil = differenced(problem, value)
+    minimiser = choose_minimiser(problem, problem.domain)
 
     def policy(t: Tensor, x: Tensor) -> Tensor:
         return minimiser(problem, t, x, stencil(problem.horizon - t, x, equation.h).gradient.nan_to_num(0, 0, 0))

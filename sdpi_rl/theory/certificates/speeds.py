@@ -26,7 +26,8 @@ def enclosed_speeds(drift: Callable[[Taylor, Taylor, Taylor], Taylor], controls:
         shape: Cuboid, times: tuple[float, float], before: np.ndarray, after: np.ndarray, noise: np.ndarray
     ) -> np.ndarray:
         low, high = (end[..., None, :] for end in near_faces(shape, before, after, noise))
-        basis, count = monomials(shape.dim, 2), _CUTS if len(before[0]) > 4 else _SIDE_CUTS
+        basis = monomials(shape.dim, 2)
+        count = _CUTS if len(before[0]) > 4 else _SIDE_CUTS
         cells = np.array(list(itertools.product(range(count), repeat=shape.dim)))
         low, high = low + cells / count * (high - low), low + (cells + 1) / count * (high - low)
         normals = np.broadcast_to(shape.normals[:, None, None], low.shape).reshape(-1, shape.dim)

@@ -27,11 +27,14 @@ class Quotient:
 
     def on(self, basis: Monomials, places: Sequence[int] | None = None) -> Taylor:
         """The quantity as a model on a basis of no higher order, in its variables `places`: by default the first."""
-        own, places = self.basis, list(places or range(self.basis.variables))
-        kept, rows = own.up_to[basis.order], [0, *(1 + place for place in places)]
+        own = self.basis
+        places = list(places or range(self.basis.variables))
+        kept = own.up_to[basis.order]
+        rows = [0, *(1 + place for place in places)]
         powers = np.zeros((kept, basis.variables), dtype=int)
         powers[:, places] = own.powers[:kept]
-        coefficients, error = np.zeros((len(basis), len(self.error))), np.zeros((1 + basis.variables, len(self.error)))
+        coefficients = np.zeros((len(basis), len(self.error)))
+        error = np.zeros((1 + basis.variables, len(self.error)))
         coefficients[[basis.index[tuple(row)] for row in powers.tolist()]] = self.coefficients[:kept]
         blame = np.nan_to_num(self.blame, nan=1e100, posinf=1e100) + UNDERFLOW
         error[rows] = np.vstack([self.error, self.error * blame / blame.sum(0)])
@@ -79,7 +82,8 @@ def enclose_stencil(
     shifted values get their own models, so that the enclosure can resolve what happens within h of a kink.
     `seams` holds the ends of each periodic coordinate.
     """
-    cubes, h = widened(low, high, h), np.insert(h, 0, 0.0)
+    cubes = widened(low, high, h)
+    h = np.insert(h, 0, 0.0)
     wide = high - low >= 2 * h
     basis = monomials(len(h), ORDER, True)
     points = cube(basis, *cubes)
@@ -93,7 +97,9 @@ def enclose_stencil(
     rate = _quotient(middle, 0, [1 / radius[0]], middle.error[1] / radius[0])
     differences = []
     for j in range(1, len(h)):
-        axis, narrow, pair = np.eye(len(h))[j], np.flatnonzero(~wide[:, j]), []
+        axis = np.eye(len(h))[j]
+        narrow = np.flatnonzero(~wide[:, j])
+        pair = []
         remainder = np.fmin(2 * middle.error[0] / h[j], middle.error[1 + j] / radius[j])
         for sign in (1, -1):
             weights = [sign * (sign * h[j] / radius[j]) ** k / h[j] for k in range(1, ORDER + 1)]

@@ -47,7 +47,8 @@ def _ranges(part: Part, tube: Tube, step: float) -> np.ndarray:
     low, high = (
         np.insert(end + sign * step, 0, tau, axis=1) for end, sign, tau in zip(tube.boxes, (-1, 1), tube.taus[[0, -1]])
     )
-    edges, axes = np.linspace(low, high, _RANGE_CUTS + 1, axis=1), range(low.shape[1])
+    edges = np.linspace(low, high, _RANGE_CUTS + 1, axis=1)
+    axes = range(low.shape[1])
     places = np.array(list(itertools.product(range(_RANGE_CUTS), repeat=len(axes))))
     spans = part.ranges(*(edges[:, places + end, axes].reshape(-1, len(axes)) for end in (0, 1)))
     return np.array([[span.low.reshape(len(low), -1).min(1), span.high.reshape(len(low), -1).max(1)] for span in spans])
@@ -65,20 +66,28 @@ def _search(
 
     The rare parts come first. They get less of the `slack` and of the time in all, and more for each site.
     """
-    shares, total = np.sqrt([part.count for part in parts]), sum(part.count for part in parts)
+    shares = np.sqrt([part.count for part in parts])
+    total = sum(part.count for part in parts)
     at_end = dataclasses.replace(tube, taus=np.array([0.0, 1.0]), offsets=tube.offsets[:, :1])
     rough = _INITIAL_SLACKS[0] * slack + _INITIAL_SLACKS[1] * np.nan_to_num(
         tube.expectation(seen.residual, 0), posinf=0.0
     )
     known = float(total == 1)  # samples of the whole say nothing about a part
-    initial, residual, finished = np.zeros(len(tube.tails)), np.zeros_like(seen.residual), True
+    initial = np.zeros(len(tube.tails))
+    residual = np.zeros_like(seen.residual)
+    finished = True
     for k in range(len(parts)):
-        part, turn, edge = parts[k], shares[k] / shares[k:].sum(), payoffs / total
-        own, soon = shares[k] / shares.sum() / part.count, _share(turn * _INITIAL_TIME, deadline)
+        part = parts[k]
+        turn = shares[k] / shares[k:].sum()
+        edge = payoffs / total
+        own = shares[k] / shares.sum() / part.count
+        soon = _share(turn * _INITIAL_TIME, deadline)
         first = maximise(part.initial, at_end, known * seen.initial[:, None], edge, own * rough, soon, part.block)
-        rate, later = own * slack / tube.taus[-1], _share(turn, deadline)
+        rate = own * slack / tube.taus[-1]
+        later = _share(turn, deadline)
         found = maximise(part.bellman, tube, known * seen.residual, edge, rate, later, part.block)
-        initial, residual = initial + part.count * first.suprema[:, 0], residual + part.count * found.suprema
+        initial = initial + part.count * first.suprema[:, 0]
+        residual = residual + part.count * found.suprema
         finished = finished and first.finished and found.finished
     return initial, residual, finished
 
@@ -89,7 +98,8 @@ def prove(candidate: Candidate, saving: float, random: np.random.Generator, dead
 
     The model term and the minimiser's gap stay sampled. Otherwise samples only tell the search when to stop.
     """
-    equation, problem = dataclasses.replace(candidate.equation, extends=False), candidate.equation.problem
+    equation = dataclasses.replace(candidate.equation, extends=False)
+    problem = candidate.equation.problem
     if candidate.is_table:
         raise ValueError("verify=True cannot enclose the value function of a grid. Leave it out for a sampled grade.")
     is_chain = problem.structure is not None and problem.dim > MOST_STATES

@@ -18,7 +18,8 @@ def select(mask: np.ndarray, a: Taylor, b: Taylor) -> Taylor:
         return a if mask.all() else b
     count = max(len(a.coefficients), len(b.coefficients))
     known = Interval(*(np.where(mask, first, second) for first, second in zip(a.span, b.span)))
-    coefficients, error = np.where(mask, a.padded(count), b.padded(count)), np.where(mask, a.error, b.error)
+    coefficients = np.where(mask, a.padded(count), b.padded(count))
+    error = np.where(mask, a.error, b.error)
     return Taylor(a.basis, coefficients, error, known, a.varies | b.varies)
 
 
@@ -45,13 +46,16 @@ def _unknown(x: Taylor, span: Interval, slope: Any) -> Taylor:
 
 def smooth(function: series.Series, x: Taylor) -> Taylor:
     """function(x), by its Taylor series about x's constant term; or by its range, where that is tighter."""
-    basis, span, center = x.basis, x.span, x.coefficients[0]
+    basis = x.basis
+    span = x.span
+    center = x.coefficients[0]
     values = function(0, span)
     flat = _unknown(x, values, function(1, span).magnitude if basis.slopes else 0.0)
     if not x.varies:
         return flat
     offset = Taylor(basis, np.concatenate([0 * x.coefficients[:1], x.coefficients[1:]]), x.error, span)
-    coefficients, error = np.zeros((len(basis) if len(x.coefficients) > 1 else 1, *x.shape)), np.zeros_like(x.error)
+    coefficients = np.zeros((len(basis) if len(x.coefficients) > 1 else 1, *x.shape))
+    error = np.zeros_like(x.error)
     coefficients[0], radius = function(0, Interval(center, center)).ball()
     error[0] = rounded(radius, np.abs(coefficients[0]))
     term = offset
@@ -101,10 +105,8 @@ def kink(x: Taylor, left: float) -> Taylor:
 def maximum(a: Taylor, b: Any) -> Taylor:
     a, b = a.aligned(b)
     gap = a - b
-    first, second = (
-        (gap.span.low >= 0) | (a.span.low >= b.span.high),
-        (gap.span.high <= 0) | (a.span.high <= b.span.low),
-    )
+    first = (gap.span.low >= 0) | (a.span.low >= b.span.high)
+    second = (gap.span.high <= 0) | (a.span.high <= b.span.low)
     result = select(first, a, b)
     if not (first | second).all():
         result = select(first | second, result, b + kink(gap, 0.0))
@@ -124,7 +126,8 @@ def step(function: Callable[[np.ndarray], np.ndarray], x: Taylor) -> Taylor:
 def where(condition: Taylor, a: Any, b: Any) -> Taylor:
     """`a` where the condition is 1 and `b` where it is 0. Where it may be either, a model that holds both."""
     condition, a, b = condition.aligned(a, b)
-    yes, no = condition.span.low > 0.5, condition.span.high < 0.5
+    yes = condition.span.low > 0.5
+    no = condition.span.high < 0.5
     result = select(yes, a, b)
     if (yes | no).all():
         return result

@@ -22,7 +22,8 @@ class Enclosure:
     """
 
     def __init__(self, name: str, function: Callable[..., Tensor], examples: Sequence[Tensor]) -> None:
-        self.name, self.shapes = name, [example.shape[1:] for example in examples]
+        self.name = name
+        self.shapes = [example.shape[1:] for example in examples]
         try:
             self.graph = trace(function, examples)
         except TraceError as error:
@@ -35,7 +36,8 @@ class Enclosure:
         return to_program(self.graph, self.shapes)
 
     def __call__(self, *inputs: Taylor) -> Taylor:
-        cells, basis = inputs[0].shape[0], inputs[0].basis
+        cells = inputs[0].shape[0]
+        basis = inputs[0].basis
         back_end = BACK_END | {"constant": lambda values: Taylor.constant(basis, values[None])}
         try:
             with np.errstate(all="ignore"):

@@ -64,7 +64,10 @@ class Interval(NamedTuple):
         return Interval(0.0 - self.high, 0.0 - self.low)
 
     def times(self, other: Interval) -> Interval:
-        a, b, c, d = self.low * other.low, self.low * other.high, self.high * other.low, self.high * other.high
+        a = self.low * other.low
+        b = self.low * other.high
+        c = self.high * other.low
+        d = self.high * other.high
         low = np.minimum(np.minimum(a, b), np.minimum(c, d))
         # A minimum of zeros may pick either sign, so the sign of an underflow is settled from the factors.
         low = np.where((self.low >= 0) & (other.low >= 0), down(np.abs(low)), down(low) - UNDERFLOW)

@@ -17,7 +17,9 @@ class Monomials:
     """
 
     def __init__(self, variables: int, order: int, slopes: bool) -> None:
-        self.variables, self.order, self.slopes = variables, order, slopes
+        self.variables = variables
+        self.order = order
+        self.slopes = slopes
         listed = [
             tuple(chosen.count(j) for j in range(variables))
             for degree in range(order + 1)

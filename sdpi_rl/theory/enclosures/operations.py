@@ -55,7 +55,8 @@ def _gather(*arguments: Any) -> Taylor:
 
 def _matmul(a: Taylor, b: Taylor, sizes: tuple[int, int, int]) -> Taylor:
     n, k, m = sizes
-    a, b = a.reshape(-1, n, k), b.reshape(-1, k, m)
+    a = a.reshape(-1, n, k)
+    b = b.reshape(-1, k, m)
     if _is_constant(b):
         product = a @ b.coefficients[0, 0]
     elif _is_constant(a):

@@ -86,8 +86,10 @@ def _raised(x: Interval, exponent: float) -> Interval:
 
 def _wave(x: Interval, quarters: int) -> Interval:
     """sin(x + quarters pi / 2)."""
-    function, sign = (np.sin, np.cos)[quarters % 2], 1 - (quarters & 2)
-    first, second = sign * function(x.low), sign * function(x.high)
+    function = (np.sin, np.cos)[quarters % 2]
+    sign = 1 - (quarters & 2)
+    first = sign * function(x.low)
+    second = sign * function(x.high)
     slack = 1e-9 * (1 + x.magnitude)
 
     def reaches(phase: float) -> np.ndarray:

@@ -65,7 +65,8 @@ class Taylor:
     @functools.cached_property
     def graded(self) -> np.ndarray:
         """(order + 1, 1 + n, ...): bounds on each degree of P and on its partial derivatives."""
-        count, grading = len(self.coefficients), self.basis.grading
+        count = len(self.coefficients)
+        grading = self.basis.grading
         sizes = grading[..., :count].reshape(-1, count) @ np.abs(self.coefficients).reshape(count, -1)
         return sizes.reshape(*grading.shape[:2], *self.shape)
 
@@ -140,7 +141,8 @@ class Taylor:
         known = a.span.times(b.span)
         return Taylor(a.basis, coefficients, rounded(error, leibniz(a.size, b.size)), known, a.varies | b.varies)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def sum(self, axis: int) -> Taylor:
         """The sum along one axis."""
@@ -150,7 +152,8 @@ class Taylor:
 
     def __matmul__(self, matrix: np.ndarray) -> Taylor:
         """The product (..., k) @ (k, l) with exact floats."""
-        terms, weight = len(matrix), np.abs(matrix)
+        terms = len(matrix)
+        weight = np.abs(matrix)
 
         def times(part: np.ndarray, right: np.ndarray) -> np.ndarray:
             return (part.reshape(-1, terms) @ right).reshape(*part.shape[:-1], right.shape[1])
@@ -183,7 +186,8 @@ def truncated_product(
         if len(targets := basis.products[i][first : len(b)]):
             factors = torch.from_numpy(a[i] * b[first : first + len(targets)])
             torch.from_numpy(result).index_add_(0, torch.from_numpy(targets), factors)
-    dropped, tail = 0.0, 0.0
+    dropped = 0.0
+    tail = 0.0
     for degree in range(1, basis.order + 1 if top > basis.order else 0):
         tail = tail + b_graded[basis.order + 1 - degree]
         dropped = dropped + leibniz(a_graded[degree], tail)

@@ -32,7 +32,9 @@ def fastest_rate(model: LinearQuadratic, end: Tensor | None = None) -> float:
         state, costate = model.A @ state - G @ costate, -model.Q @ state - costate @ model.A
         last = 0 * last if end is None else G @ (end @ last)
         sizes = torch.stack([state.norm() + costate.norm(), last.norm()]).clamp(min=1e-150)
-        state, costate, last = state / sizes[0], costate / sizes[0], last / sizes[1]
+        state = state / sizes[0]
+        costate = costate / sizes[0]
+        last = last / sizes[1]
         growth.append(sizes)
     return float(torch.stack(growth[8:]).log().mean(0).exp().max())
 

@@ -145,7 +145,8 @@ class Equilibria:
         prices = prices[self.settling]
         held = found.bound_multipliers[kept]
         hessian = convex(np.nan_to_num(hessian), FLOOR * max(1.0, np.abs(np.nan_to_num(hessian)).max()))
-        A, B = jacobian[1:, :d] - (discount / 2 + FLOOR) * np.eye(d), jacobian[1:, d:]
+        A = jacobian[1:, :d] - (discount / 2 + FLOOR) * np.eye(d)
+        B = jacobian[1:, d:]
         # A control that rests on its limit has a price for leaving it.
         Q = hessian[:d, :d]
         S = hessian[:d, d:]

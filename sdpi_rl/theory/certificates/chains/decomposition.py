@@ -42,7 +42,8 @@ def require_verifiable(candidate: Candidate) -> None:
 
     `windows` checks the rest on the recorded operations: what each term reads, and which sites compute the same.
     """
-    equation, problem = candidate.equation, candidate.equation.problem
+    equation = candidate.equation
+    problem = candidate.equation.problem
     assert problem.structure is not None
     if (width := problem.structure.states_per_site) > 1:
         raise _refusal(f"it has {width} states on each site, and the most is one")
@@ -95,7 +96,8 @@ def windows(candidate: Candidate, records: Records) -> list[Window]:
     """A window for each kind of site, the rarest first. Their residuals, times their counts, sum to the chain's."""
     problem = candidate.equation.problem
     assert problem.structure is not None
-    terms, closed = Terms(problem.dim, problem.structure.closed), problem.structure.closed
+    terms = Terms(problem.dim, problem.structure.closed)
+    closed = problem.structure.closed
     dynamics, drift = (_read(terms, record, "txu") for record in (records.dynamics, records.drift))
     totals = {"running_cost": "txu", "terminal_cost": "x", "value": "tx"}
     sums = {name: _read(terms, getattr(records, name), takes)[0] for name, takes in totals.items()}

@@ -31,13 +31,15 @@ def remembered(enclose: OnCells) -> OnCells:
     rows: dict[bytes, np.ndarray] = {}
 
     def recall(low: np.ndarray, high: np.ndarray) -> list[Quotient]:
-        basis, keys = monomials(low.shape[1], ORDER), [cell.tobytes() for cell in np.hstack([low, high])]
+        basis = monomials(low.shape[1], ORDER)
+        keys = [cell.tobytes() for cell in np.hstack([low, high])]
         new = list({key: i for i, key in enumerate(keys) if key not in rows}.values())
         for cells in (new[start : start + _AT_ONCE] for start in range(0, len(new), _AT_ONCE)):
             models = [quotient.on(basis) for quotient in enclose(low[cells], high[cells])]
             table = np.array([np.vstack([model.coefficients, model.error]) for model in models])
             rows.update(zip((keys[i] for i in cells), np.moveaxis(table, -1, 0).copy()))
-        table, size = np.stack([rows[key] for key in keys], axis=-1), len(basis)
+        table = np.stack([rows[key] for key in keys], axis=-1)
+        size = len(basis)
         return [Quotient(basis, part[:size], part[size], part[size + 1 :]) for part in table]
 
     return recall
@@ -45,7 +47,8 @@ def remembered(enclose: OnCells) -> OnCells:
 
 def _named(model: Taylor, variable: int) -> Taylor:
     """The same function, with its remainder written as a multiple of a new variable."""
-    coefficients, error = model.padded(len(model.basis)).copy(), model.error.copy()
+    coefficients = model.padded(len(model.basis)).copy()
+    error = model.error.copy()
     movable = np.isfinite(error[0]) & (coefficients[model.basis.position(variable)] == 0)
     coefficients[model.basis.position(variable), movable], error[0, movable] = error[0, movable], 0.0
     return Taylor(model.basis, coefficients, error, model.span, model.varies | 1 << variable)
@@ -56,7 +59,9 @@ class Shared:
 
     def __init__(self, candidate: Candidate, formulas: Sequence[Formula], timed: dict[str, int | None]) -> None:
         """`timed` holds each total's term of time alone."""
-        self.candidate, self.formulas, self.timed = candidate, formulas, timed
+        self.candidate = candidate
+        self.formulas = formulas
+        self.timed = timed
         self.h = float(candidate.equation.h[0])
         self.stencil = functools.cache(lambda number: remembered(functools.partial(self._stencil, number)))
         """W's term with this formula -> its time derivative, then each site's forward and backward quotient."""
@@ -109,6 +114,7 @@ class Shared:
         return tuple(kink for kink in kinks if not reads_control(*kink))[:_MOST_KINKS]
 
     def _stencil(self, number: int, low: np.ndarray, high: np.ndarray) -> list[Quotient]:
-        value, h = functools.partial(self.evaluate, [(number, 0)]), np.full(low.shape[1] - 1, self.h)
+        value = functools.partial(self.evaluate, [(number, 0)])
+        h = np.full(low.shape[1] - 1, self.h)
         _, rate, differences = enclose_stencil(value, h, {}, low, high)
         return [rate, *(quotient for pair in differences for quotient in pair)]

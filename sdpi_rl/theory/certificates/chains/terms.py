@@ -49,7 +49,8 @@ class Terms:
     """The formulas of one chain, and a back end for programs whose vectors are lists of `Sum`s."""
 
     def __init__(self, sites: int, closed: bool) -> None:
-        self.sites, self.closed = sites, closed
+        self.sites = sites
+        self.closed = closed
         self.formulas: list[Formula] = []
         self._numbers: dict[Formula, int] = {}
 
@@ -150,7 +151,8 @@ class Terms:
 
 
 def _gather(*arguments: Any) -> list[Sum]:
-    joined, index = [value for vector in arguments[:-1] for value in vector], np.asarray(arguments[-1])
+    joined = [value for vector in arguments[:-1] for value in vector]
+    index = np.asarray(arguments[-1])
     return [joined[i] for i in index.tolist()]
 
 

@@ -36,11 +36,15 @@ def _polynomials(z: Taylor, count: int) -> Taylor:
 
 def balance(windows: Sequence[Window], tube: Tube) -> None:
     """Give all the windows the transfer that makes the last one's residual least in the mean square."""
-    bulk, random = windows[-1], np.random.default_rng(0)
+    bulk = windows[-1]
+    random = np.random.default_rng(0)
     low, high = (np.insert(end[-1], 0, tau) for end, tau in zip(tube.boxes, tube.taus[[0, -1]]))
-    middle, radius, counts = (low + high) / 2, (high - low) / 2, (_IN_TIME, _IN_STATE, _IN_STATE, _IN_STATE)
+    middle = (low + high) / 2
+    radius = (high - low) / 2
+    counts = (_IN_TIME, _IN_STATE, _IN_STATE, _IN_STATE)
     z = np.column_stack([random.choice(chebyshev.chebpts1(count + _SPARE_NODES), _SAMPLES) for count in counts])
-    points, h = middle + radius * z, np.full(3, bulk.shared.h)
+    points = middle + radius * z
+    h = np.full(3, bulk.shared.h)
     reach = np.insert(1.01 * h, 0, 1e-3 * radius[0])  # wide enough for one model to serve the whole stencil
     residual = bulk.residual(points - reach, points + reach).coefficients[0]
     level = tube.level(np.searchsorted(tube.taus, points[:, 0]) - 1, points[:, 1:], points[:, 1:])

@@ -40,7 +40,10 @@ class Window:
     """Cells to enclose at once: many, since each of its many small operations has a fixed cost."""
 
     def __init__(self, shared: Shared, site: Site, members: Sequence[int]) -> None:
-        self.shared, self.site, self.members, self.count = shared, site, members, len(members)
+        self.shared = shared
+        self.site = site
+        self.members = members
+        self.count = len(members)
         equation = shared.candidate.equation
         self.horizon = equation.problem.horizon
         self.sites = equation.problem.dim
@@ -56,7 +59,8 @@ class Window:
 
     def _share(self, name: str, t: Taylor, x: Taylor, u: Taylor | None = None, kinks: Kinks = ()) -> Taylor:
         """The site's terms of a total, and an equal share of its term of time alone."""
-        own, timed = self.sum(getattr(self.site, name), t, x, u, kinks), self.shared.timed[name]
+        own = self.sum(getattr(self.site, name), t, x, u, kinks)
+        timed = self.shared.timed[name]
         return own if timed is None else own + self.shared.evaluate([(timed, 0)], t, x) * (1 / self.sites)
 
     def dynamics(self, t: Taylor, x: Taylor, u: Taylor) -> Taylor:
@@ -69,8 +73,10 @@ class Window:
 
     def ranges(self, low: np.ndarray, high: np.ndarray) -> list[Interval]:
         """The site's shares of g, L - floor and W - floor tau, over cells and all controls."""
-        points, floor = cube(monomials(low.shape[1], 1), low, high), self.shared.candidate.floor / self.sites
-        tau, x = points[:, 0], points[:, 1:]
+        points = cube(monomials(low.shape[1], 1), low, high)
+        floor = self.shared.candidate.floor / self.sites
+        tau = points[:, 0]
+        x = points[:, 1:]
         running = self._share("running_cost", -tau + self.horizon, x, self._control(points)) - floor
         return [
             self._share("terminal_cost", tau, x).span,
@@ -90,7 +96,9 @@ class Window:
 
     def residual(self, low: np.ndarray, high: np.ndarray) -> Taylor:
         """viscosity + min_u (f gradient + L) - dW/dtau, each the site's share, plus the transfers."""
-        basis, site, shared = monomials(low.shape[1] + len(self.kinks) + 1, ORDER), self.site, self.shared
+        basis = monomials(low.shape[1] + len(self.kinks) + 1, ORDER)
+        site = self.site
+        shared = self.shared
         points = cube(basis, *widened(low, high, np.full(low.shape[1] - 1, shared.h)))
 
         def on(enclose: OnCells, columns: list[int], wanted: Sequence[int]) -> list[Taylor]:
@@ -100,16 +108,21 @@ class Window:
         rest = forward = backward = Taylor.constant(basis, np.zeros(len(low)))
         for number, _, span in site.value:
             rate, up, down = on(shared.stencil(number), [0, 2, 3][: 1 + span], (0, 1, 2))
-            rest, forward, backward = rest - rate, forward + up, backward + down
+            rest = rest - rate
+            forward = forward + up
+            backward = backward + down
         if site.value_on_left is not None:
             up, down = on(shared.stencil(site.value_on_left), [0, 1, 2], (3, 4))
-            forward, backward = forward + up, backward + down
+            forward = forward + up
+            backward = backward + down
         if (timed := shared.timed["value"]) is not None:
             rest = rest - on(shared.stencil(timed), [0, 2], (0,))[0] * (1 / self.sites)
         for present, columns, sign in zip(site.bonds, ([0, 1, 2], [0, 2, 3]), (1.0, -1.0)):
             if present and self.transfer is not None:
                 rest = rest + on(self.transfer, columns, (0,))[0] * sign
-        t, x, u = -points[:, 0] + self.horizon, points[:, 1:], self._control(points, basis.variables - 1)
+        t = -points[:, 0] + self.horizon
+        x = points[:, 1:]
+        u = self._control(points, basis.variables - 1)
         hamiltonian = self.sum(site.drift, t, x, u) * (forward + backward) * 0.5 + self._share(
             "running_cost", t, x, u, self.kinks
         )
