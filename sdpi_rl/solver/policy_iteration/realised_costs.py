@@ -13,6 +13,11 @@ from sdpi_rl.solver.solution import Solution
 _OVERRUN = 0.5  # a path is cut once it has cost this share more than was predicted
 _MOST_VISITS = 40_000  # kept from one set of rollouts, to bound the memory
 _MOST_NUMBERS = 2_000_000  # in all of them together
+_CHEAP = 0.1  # the quantile of the cost at which a path counts as cheap
+_OF_CHEAP = 0.2  # of that cost: the least scale, since an untrained V may be near 0
+_UNJUDGED = 4  # times the overrun, allowed over steps beyond the trained times to go
+_BELOW_FLOOR = 0.1  # of the scale: a V this far below its floor is wrong, and its paths say nothing of the region
+_MOST_CORRECTION = 2  # times the overrun, so that one runaway path does not pull the anchors up
 
 
 def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator: torch.Generator) -> Visits:
@@ -36,8 +41,9 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
         known = tau.clamp(max=trained)
         return model.values(known.flatten(), x.flatten(0, 1)).view(tau.shape) - floor(known)
 
+    unclipped = height(tau, x)
     after = height(next_tau, moved).clamp(min=0) * (-problem.discount * dt).exp()
-    before = height(tau, x).clamp(min=0)
+    before = unclipped.clamp(min=0)
     cost = (cost - floor(dt, 0.0)) * inside
     # Nothing is known beyond the leash, and a value that is too low there would draw the policy out.
     leaves = inside & ~torch.cat([inside[1:], inside[-1:]])
@@ -46,16 +52,17 @@ def read_paths(solution: Solution, paths: NoisyPaths, trained: float, generator:
     judged = surprise * (tau <= trained)
     is_full = tau[0] == reach
     predicted = before[0] + (surprise - judged).sum(0).clamp(-before[0], before[0])
-    scale = float(predicted[is_full].mean()) or model.frame.gain
+    scale = max(float(predicted[is_full].mean()), _OF_CHEAP * float(cost.sum(0)[is_full].quantile(_CHEAP)))
+    scale = scale or model.frame.gain
 
     # A poor policy runs away. Following it would spend the network on states that no good policy visits, and the
     # region would grow without end.
     allowed = _OVERRUN * (scale + before[0])
-    overrun = judged.cumsum(0) - judged > allowed
+    overrun = (judged.cumsum(0) - judged > allowed) | (surprise.cumsum(0) - surprise > _UNJUDGED * allowed + scale)
     alive = inside & (overrun.cumsum(0) == 0)
-    is_sound = (alive == inside).all(0)
+    is_sound = (alive == inside).all(0) & (unclipped.where(inside, 0.0).amin(0) > -_BELOW_FLOOR * scale)
     later = (surprise * alive).flip(0).cumsum(0).flip(0) / worth
-    realised = before + later.clamp(-before, scale + before[0])
+    realised = before + later.clamp(-before, _MOST_CORRECTION * allowed)
     outcome = (before[0] + surprise.sum(0)).maximum((cost * worth).sum(0))[: quiet_paths(len(is_full))]
 
     # By time, distance and cost alike: most of the time is spent at rest, where little is to be learned.

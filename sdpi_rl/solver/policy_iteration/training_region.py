@@ -22,8 +22,9 @@ from sdpi_rl.solver.settings import Settings
 from sdpi_rl.solver.task import Task
 
 _FOCUSED = 0.3  # the share of a batch that comes from `Settings.focus`
-_SHARE = 0.1  # of a batch, for each of the domain, the region and the largest residuals. The paths get the rest.
-_FEW_STATES = 5  # with more, a box is nearly all corners, which no path visits
+_IN_DOMAIN = 0.1  # of a batch
+_CHASED = 0.1  # chasing more residuals starves the smooth part, and doubles the error
+_IN_REGION = (3, 0.2), (5, 0.1)  # by the most states: in more, a box is nearly all corners, which no path visits
 _CHASED_IN_A_BOX = 0.3  # without rollouts the largest residual is all there is to judge by
 _WARM_ROOM = 0.2  # a new model needs wide starts to learn any slope, and a trained one does not
 _TUBE_GUESS = 1.4  # times the region: about how far a certificate's tube reaches, for a first N
@@ -42,8 +43,11 @@ def _mixture(problem: Problem, stage: Stage, settings: Settings) -> Mixture:
 
     if settings.region is not None or stage.kind == "spectral":
         return Mixture(hard=_CHASED_IN_A_BOX * adapts, extra=extra, source=source)
-    region = _SHARE if problem.dim <= _FEW_STATES else 0.0
-    return Mixture(stage.paths, 2 * _SHARE, region, region * adapts, extra, source)
+    region = next((share for most, share in _IN_REGION if problem.dim <= most), 0.0)
+    hard = _CHASED if region else 0.0
+    # The largest errors that refining is for are those at the initial states.
+    domain, region = (2 * _IN_DOMAIN, region / 2) if stage.refines else (_IN_DOMAIN, region)
+    return Mixture(stage.paths, domain, region, hard * adapts, extra, source)
 
 
 def cover(task: Task, problem: Problem, full: Problem, stage: Stage, is_warm: bool) -> tuple[Sampler, Asked]:
