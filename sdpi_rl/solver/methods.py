@@ -15,7 +15,7 @@ from sdpi_rl.solver.large.setting import is_large
 from sdpi_rl.solver.large.valuation import TermValuation
 from sdpi_rl.solver.lookahead.iteration import LookaheadIteration
 from sdpi_rl.solver.method import Method
-from sdpi_rl.solver.policy_gradient.method import PolicyGradient
+from sdpi_rl.solver.policy_gradient.method import NearDescent, PolicyGradient
 from sdpi_rl.solver.policy_iteration.greedy import QUICK_STAGES, GreedyIteration, GreedyStep, PlainIteration
 from sdpi_rl.solver.resuming import Resuming
 from sdpi_rl.solver.robust.method import Backoff, PlantGradient
@@ -89,7 +89,7 @@ def _from_guides(task: Task, imitation: Imitation) -> list[Method]:
         return [*first, descent, Evaluation(task, share), GreedyStep(task), *rest]
     greedy = [Evaluation(task, rounds=1), GreedyStep(task), GreedyIteration(task)]
     if task.problem.dim <= QUICK_STAGES:
-        return [*first, *greedy, descent, Evaluation(task)]
+        return [*first, NearDescent(task, imitation), *greedy, descent, Evaluation(task)]
     return [*first, descent, *greedy, Evaluation(task)]
 
 

@@ -14,6 +14,7 @@ GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
 _LAST = 3e-5  # h, in the units below
 _STEPS_PER_CHECK = 14  # between rollouts, which cost as much as several steps
+_FEWEST_CHECKS = 5  # in a stage, so that a short one has a sound state to go back to
 _MOST_CHECKS = 40
 _RESOLVED = 1e-11  # of a coordinate's size: float64 keeps five digits of a shift this small
 _FIRST_REACH = 0.7  # of the fastest mode's time
@@ -77,4 +78,4 @@ class Pace:
 
     def next_check(self) -> float:
         """The progress at which to roll out and validate next."""
-        return self.progress + max(self.stride * _STEPS_PER_CHECK, 1 / _MOST_CHECKS)
+        return self.progress + min(max(self.stride * _STEPS_PER_CHECK, 1 / _MOST_CHECKS), 1 / _FEWEST_CHECKS)

@@ -69,3 +69,10 @@ class PolicyGradient(Method):
         plans = self.imitation.tried
         room = -self.task.problem.target(plans[self.imitation.usable(plans)].states[-1].to(path))
         return Margins(path, room.amin(0).maximum(1e-3 * room.abs().amax(0)).clamp(min=1e-100))
+
+
+class NearDescent(PolicyGradient):
+    """Only for a policy near the optimum. One that is far may have taken wrong routes, which descent cannot leave."""
+
+    def is_needed(self, best: Incumbent) -> bool:
+        return super().is_needed(best) and not best.is_far
