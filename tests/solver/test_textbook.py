@@ -90,6 +90,7 @@ def test_a_step_of_descent_heeds_no_constraint_of_a_wild_episode():
     slacks = torch.tensor([[-1.0, math.inf]] * 4)
     slopes = torch.tensor([1.0, 2.0, 3.0, 1e4]).view(4, 1, 1).expand(4, 2, 5)
     assert walls_to_model(slacks, slopes).tolist() == [[True, False]] * 3 + [[False, False]]
+    assert walls_to_model(slacks, slopes * (slopes > 3))[:, 0].all()
 
 
 def test_only_an_episode_that_misses_by_far_more_than_most_is_astray():

@@ -5,6 +5,7 @@ Imitation makes each control nearly right. What is left adds up along a path, wh
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -100,7 +101,7 @@ class Descent:
         on_cost, on_last_state, on_slacks = rows.tensor_split([1, 1 + self.problem.moving], 1)
 
         norms = on_cost.norm(dim=2)
-        tamed = (_WILD * norms.median() / norms.clamp(min=1e-300)).clamp(max=1)
+        tamed = (_wild_above(norms) / norms.clamp(min=1e-300)).clamp(max=1)
         gradient = (tamed * on_cost[:, 0]).mean(0) / self.unit
         bends = _final_curvature(self.problem, run) * tamed**2 / (count * self.unit)
         stiff = (on_last_state * bends.sqrt()[:, :, None])[bends > 0]
@@ -134,13 +135,18 @@ def mean_gains(merits: Tensor) -> Tensor:
     return (_LARGE_GAIN * (gains / _LARGE_GAIN).asinh()).mean(1)
 
 
+def _wild_above(sensitivities: Tensor) -> float:
+    """There is no limit where most are zero, as with controls that stay saturated."""
+    return _WILD * float(sensitivities.median()) or math.inf
+
+
 def walls_to_model(slacks: Tensor, slopes: Tensor) -> Tensor:
     """Which `slacks` (B, J) a step heeds, given their `slopes` (B, J, P). A wild episode's hold for no useful step."""
     is_wall = slacks.isfinite()
     if not is_wall.any():
         return is_wall
     steepest = slopes.norm(dim=2).where(is_wall, 0.0).amax(1, keepdim=True)
-    return is_wall & (steepest <= _WILD * steepest.median())
+    return is_wall & (steepest <= _wild_above(steepest))
 
 
 def is_astray(slacks: Tensor) -> Tensor:

@@ -86,9 +86,9 @@ class Sampler:
         """After rolling the present policy out from times to go of up to `reach`. The region follows."""
         count = self.mixture.paths
         generator = self.generator
-        starts = self.starts
         if not count:
             return replace(self, reach=reach)
+        starts = self.starts
         trained = min(reach, self.reach)
         x = starts(count, generator)
         late = int(_LATE * count)
