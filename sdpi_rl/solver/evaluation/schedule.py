@@ -14,7 +14,8 @@ GROWN = 0.5  # the whole horizon is trained from this share of a stage on
 SETTLED = 0.7  # and h is final from this one
 _LAST = 3e-5  # h, in the units below
 _STEPS_PER_CHECK = 14  # between rollouts, which cost as much as several steps
-_FEWEST_CHECKS = 5  # in a stage, so that a short one has a sound state to go back to
+_IN_A_SHORT_STAGE = 9  # steps between them, so that it too has a sound state to go back to
+_SHORT_STAGE = 64  # steps
 _MOST_CHECKS = 40
 _RESOLVED = 1e-11  # of a coordinate's size: float64 keeps five digits of a shift this small
 _FIRST_REACH = 0.7  # of the fastest mode's time
@@ -78,4 +79,5 @@ class Pace:
 
     def next_check(self) -> float:
         """The progress at which to roll out and validate next."""
-        return self.progress + min(max(self.stride * _STEPS_PER_CHECK, 1 / _MOST_CHECKS), 1 / _FEWEST_CHECKS)
+        steps = _IN_A_SHORT_STAGE if self.steps < _SHORT_STAGE else _STEPS_PER_CHECK
+        return self.progress + max(self.stride * steps, 1 / _MOST_CHECKS)
